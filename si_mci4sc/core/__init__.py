@@ -1,0 +1,1 @@
+"""What the methods share: conditioning, detection, clustering and matching."""

@@ -1,0 +1,107 @@
+"""Band-pass, resample and whiten a chunk in one pass through the frequency domain."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from si_mci4sc.core.arrays import Floats, Ints, kernel
+from si_mci4sc.core.chunks import BLOCK, BLOCKS_PER_CHUNK, CHUNK, HOP, MARGIN, Chunk, Grid
+from si_mci4sc.core.source import Source
+
+
+def band_gain(frequencies: Floats, low: float, high: float) -> Floats:
+    """Gain of a zero-phase Butterworth band-pass: second order below, where ringing is long."""
+    rising = (frequencies / low) ** 4
+    return np.asarray(rising / (1 + rising) / (1 + (frequencies / high) ** 16))
+
+
+@dataclass(frozen=True)
+class Conditioner:
+    """A zero-phase filter from each channel's neighbours to that channel.
+
+    Attributes
+    ----------
+    grid
+        The working rate.
+    band
+        Edges of the pass band, in Hz.
+    neighbours : (channels, k)
+        The channels that enter each output channel.
+    response : (channels, k, frequencies)
+        Their gains, on top of the band-pass, at equal steps from 0 to half the working rate.
+    """
+
+    grid: Grid
+    band: tuple[float, float]
+    neighbours: Ints
+    response: Floats
+
+    @classmethod
+    def band_pass(cls, grid: Grid, band: tuple[float, float], channels: int) -> "Conditioner":
+        """The band-pass alone."""
+        return cls(grid, band, np.arange(channels)[:, None], np.ones((channels, 1, 3)))
+
+    @cached_property
+    def pass_band(self) -> Floats:
+        """Gain of the band-pass at the frequencies of a block. It ends below both Nyquist limits."""
+        frequencies = fft.rfftfreq(BLOCK, 1 / self.grid.rate)
+        limit = min(self.grid.rate, self.grid.recording_rate) / 2
+        fade = np.sin(np.pi / 2 * np.clip(10 * (1 - frequencies / limit), 0, 1)) ** 2
+        return np.asarray(band_gain(frequencies, *self.band) * fade)
+
+    @cached_property
+    def _gains(self) -> Floats:
+        """The whole response at the frequencies of a block, through a short impulse response."""
+        half = self.response.shape[2] - 1
+        impulse = fft.irfft(self.response.astype(np.float32))[..., :half]
+        lags = np.arange(half)
+        impulse *= np.sin(np.pi / 2 * np.minimum(2 * (1 - lags / half), 1)) ** 2 * np.where(lags, 2, 1)
+        gains = fft.rfft(impulse, BLOCK).real * (self.pass_band / self.grid.ratio).astype(np.float32)
+        return np.ascontiguousarray(gains)
+
+    def apply(self, source: Source, chunk: Chunk) -> Floats:
+        """The chunk as (channels, CHUNK) float32, zero where nothing was recorded."""
+        margin = self.grid.margin
+        block, hop = BLOCK // MARGIN * margin, HOP // MARGIN * margin
+        first = (chunk.start // MARGIN - 1) * margin
+        raw = source.read(chunk.segment, first, first + BLOCKS_PER_CHUNK * hop + 2 * margin)
+        centred = np.empty(raw.shape[::-1], np.float32)
+        _transpose_centred(np.ascontiguousarray(raw), centred)
+        traces = np.empty((source.channels, CHUNK), np.float32)
+        mixed = np.zeros((source.channels, BLOCK // 2 + 1), np.complex64)
+        for index, samples in enumerate(sliding_window_view(centred, block, 1)[:, ::hop].swapaxes(0, 1)):
+            spectra = fft.rfft(samples).view(np.float32)
+            _mix(spectra, self.neighbours, self._gains, mixed.view(np.float32))
+            traces[:, index * HOP : (index + 1) * HOP] = fft.irfft(mixed)[:, MARGIN:-MARGIN]
+        start, stop = self.grid.recorded(source, chunk)
+        traces[:, :start] = traces[:, stop:] = 0
+        return traces
+
+
+@kernel
+def _transpose_centred(raw: Floats, out: Floats) -> None:
+    """Transpose, less the first sample: an offset then costs no precision, and a flat channel is zero."""
+    for start in range(0, len(raw), 64):
+        rows = raw[start : start + 64]
+        for channel in range(raw.shape[1]):
+            row, offset = out[channel, start:], raw[0, channel]
+            for t in range(len(rows)):
+                row[t] = rows[t, channel] - offset
+
+
+@kernel
+def _mix(spectra: Floats, neighbours: Ints, gains: Floats, out: Floats) -> None:
+    """out[c, f] = sum over k of gains[c, k, f] * spectra[neighbours[c, k], f], complex as float pairs."""
+    count = min(spectra.shape[1], out.shape[1]) // 2
+    for channel in range(len(out)):
+        total = out[channel]
+        for f in range(2 * count):
+            total[f] = 0
+        for k in range(neighbours.shape[1]):
+            gain, spectrum = gains[channel, k], spectra[neighbours[channel, k]]
+            for f in range(count):
+                total[2 * f] += gain[f] * spectrum[2 * f]
+                total[2 * f + 1] += gain[f] * spectrum[2 * f + 1]

@@ -1,0 +1,79 @@
+"""Find events of either polarity in whitened traces."""
+
+import numpy as np
+from scipy import special
+
+from si_mci4sc.core.arrays import Floats, Ints, add_correlation, kernel
+from si_mci4sc.core.sample import Events, Sample
+
+_POOLED = 4  # channels whose energy is summed, for spikes that are small on each
+_DEAD_MS = 1.0
+_NEIGHBOURS = 16  # of which only the largest reports an event
+
+
+def detect(sample: Sample, shape: Floats, threshold: float) -> tuple[Events, Ints]:
+    """Events in what the sample now holds, and the channel on which each is largest.
+
+    Traces are correlated with `shape`, a unit vector centred on its middle. An event passes
+    `threshold` noise SDs on one channel, or an equally improbable energy on a few.
+    """
+    neighbours = sample.source.nearest(_NEIGHBOURS)
+    pooled = min(_POOLED, neighbours.shape[1])
+    energy = float(special.chdtri(pooled, special.erfc(threshold / np.sqrt(2))))
+    dead, taps = sample.grid.samples(_DEAD_MS), np.ascontiguousarray(shape, np.float32)
+
+    def detect_chunk(index: int) -> Floats:
+        traces = sample.traces[index]
+        found = np.empty((traces.size // dead, 2))
+        count = _peaks(traces, taps, neighbours, pooled, threshold**2, energy, dead, np.zeros_like(traces), found)
+        return found[:count].copy()
+
+    peaks = sample.workers.map(detect_chunk, range(len(sample.chunks)))
+    chunk = np.repeat(np.arange(len(peaks)), [len(found) for found in peaks])
+    time, channel = np.concatenate(peaks).T
+    events = Events(chunk, time, np.full((len(chunk), 2), -1))
+    owned = sample.owns(events)
+    return events[owned], channel[owned].astype(np.int64)
+
+
+@kernel
+def _peaks(
+    traces: Floats,
+    taps: Floats,
+    neighbours: Ints,
+    pooled: int,
+    least_alone: float,
+    least_pooled: float,
+    dead: int,
+    power: Floats,
+    found: Floats,
+) -> int:
+    samples, half = traces.shape[1], len(taps) // 2
+    for c in range(len(traces)):
+        row = power[c, half : samples - half]
+        add_correlation(row, traces[c], taps)
+        for t in range(len(row)):
+            row[t] *= row[t]
+    count, least = 0, min(least_alone, least_pooled / pooled)
+    for c in range(len(traces)):
+        row = power[c, dead - 1 : samples - dead + 1]
+        for i in range(len(row) - 2):
+            peak = row[i + 1]
+            if peak < least or peak <= row[i] or peak < row[i + 2]:
+                continue
+            t, energy = i + dead, 0.0
+            for other in neighbours[c, :pooled]:
+                energy += power[other, t]
+            if peak < least_alone and energy < least_pooled:
+                continue
+            larger = 0
+            for other in neighbours[c]:
+                larger += other < c and power[other, t] == peak
+                around = power[other, t - dead : t + dead + 1]
+                for k in range(len(around)):
+                    larger += around[k] > peak
+            if not larger and count < len(found):
+                rise, fall = peak - row[i], peak - row[i + 2]
+                found[count, 0], found[count, 1] = t + 0.5 * (rise - fall) / (rise + fall), c
+                count += 1
+    return count

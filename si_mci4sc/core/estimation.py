@@ -1,0 +1,202 @@
+"""From groups of events to their features and templates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from si_mci4sc.core.arrays import Floats, Ints, robust_sd
+from si_mci4sc.core.sample import Events, Sample, Window
+from si_mci4sc.core.templates import MAX_RANK, Template
+
+_FEATURES = 96  # of an event: its channels times the shapes that each is projected on
+_SHAPES = 12, 28  # least and most
+_CORE = 12  # channels that features are taken from
+_AVERAGED = 1000  # events, at most
+_LEAST_VARIANCE = 0.3  # of the noise: a smaller variation is not worth a waveform
+_AMPLITUDE_SD = 0.03  # no cell is steadier than this
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Events, aligned on their mean waveform.
+
+    Attributes
+    ----------
+    events
+    channels : (c,)
+        Where the mean stands out of its own noise, strongest first.
+    mean : (c, samples)
+    """
+
+    events: Events
+    channels: Ints
+    mean: Floats
+
+    @property
+    def core(self) -> Ints:
+        """The channels that tell this waveform from others."""
+        return self.channels[:_CORE]
+
+    @property
+    def norm(self) -> float:
+        """Of the mean waveform, in noise SDs."""
+        return float(np.linalg.norm(self.mean))
+
+
+def derivative(waveforms: Floats) -> Floats:
+    """Along the last axis, per sample, exact up to about a third of the sampling rate."""
+    padded = np.zeros((*waveforms.shape[:-1], waveforms.shape[-1] + 6), waveforms.dtype)
+    padded[..., 3:-3] = waveforms
+    steps = [padded[..., 3 + k :][..., : waveforms.shape[-1]] for k in range(-3, 4)]
+    return 0.8 * (steps[4] - steps[2]) - 0.2 * (steps[5] - steps[1]) + (steps[6] - steps[0]) / 30
+
+
+def common_shapes(window: Window, groups: Sequence[Group] = ()) -> Floats:
+    """(shapes, samples): orthonormal waveforms that span spikes, the most useful first.
+
+    They span the groups' means at nearby lags, and then any brief, smooth waveform.
+    """
+    lags = np.arange(window.length) - window.before
+    envelope = 1 / (1 + np.abs(lags / np.where(lags < 0, 10, 14)) ** 1.5)
+    moment = np.outer(envelope, envelope) / (1 + ((lags[:, None] - lags) / 2.5) ** 2)
+    moment /= np.trace(moment)
+    if groups:
+        rows = np.concatenate([group.mean[:4] / group.norm for group in groups])
+        seen = rows.T @ rows / len(groups)
+        moment = moment + sum(np.roll(seen, (lag, lag), (0, 1)) for lag in range(-2, 3))
+    return np.ascontiguousarray(np.linalg.eigh(moment)[1][:, : -_SHAPES[1] - 1 : -1].T, np.float32)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Measures groups of events in a sample, on the channels within `radius_um` of their peak."""
+
+    sample: Sample
+    shapes: Floats
+    radius_um: float
+
+    def group(self, events: Events, channel: int) -> Group:
+        """Average events that peak near a channel, and centre them on the peak of that average."""
+        channels = self.sample.source.within(channel, self.radius_um)
+        averaged = events.at_most(_AVERAGED)
+        mean = self.sample.mean_waveform(averaged, channels)
+        before = self.sample.window.before
+        shift = int(np.abs(mean).max(0).argmax()) - before
+        if np.abs(mean).max() > 1.2 * np.abs(mean[:, before]).max():
+            events, averaged = events.shifted(shift), averaged.shifted(shift)
+            mean = self.sample.mean_waveform(averaged, channels)
+        order, mean = _denoise(mean, len(averaged))
+        return Group(events, channels[order], mean)
+
+    def aligned(self, events: Events, channels: Ints) -> Events:
+        """Move each event onto the mean of them all, by one Newton step."""
+        waveforms = self.sample.waveforms(events, channels[:6])
+        mean = waveforms.mean(0)
+        slope, flat = derivative(mean).ravel(), waveforms.reshape(len(events), -1)
+        amplitude = np.maximum(flat @ mean.ravel() / max(np.vdot(mean, mean), 1e-9), 0.5)
+        return events.shifted(np.clip(-(flat @ slope) / (amplitude * (slope @ slope + 1)), -1.5, 1.5))
+
+    def features(self, events: Events, channels: Ints) -> Floats:
+        """(events, channels * shapes), in noise SDs, blind to small errors of alignment."""
+        waveforms, shapes = self.sample.waveforms(events, channels), self._shapes_for(len(channels))
+        features = (waveforms.reshape(-1, waveforms.shape[2]) @ shapes.T).reshape(len(events), -1)
+        slope = (derivative(waveforms.mean(0)) @ shapes.T).ravel()
+        slope /= max(np.linalg.norm(slope), 1e-9)
+        return np.asarray(features - np.outer((features - features.mean(0)) @ slope, slope))
+
+    def template(self, group: Group) -> Template:
+        """Clean a group of its outliers, and fit the mean and variations of the rest (step A4)."""
+        events = group.events.at_most(_AVERAGED)
+        features = self.features(events, group.core)
+        distance = np.sqrt(np.linalg.norm(features - np.median(features, axis=0), axis=1))
+        typical = distance <= np.median(distance) + 4 * robust_sd(distance)
+        mean = group.mean
+        if typical.mean() < 0.98:
+            order, mean = _denoise(self.sample.mean_waveform(events[typical], group.channels), typical.sum(), False)
+        variations = self._variations(features[typical], mean)
+        return make_template(group.channels, mean, variations, len(group.events) / self.sample.duration)
+
+    def _shapes_for(self, channels: int) -> Floats:
+        return self.shapes[: max(_FEATURES // channels, _SHAPES[0])]
+
+    def _variations(self, features: Floats, mean: Floats) -> Floats:
+        """(k, c, samples): independent changes of the waveform by one SD, beyond what noise would show."""
+        count, size = features.shape
+        centred, core = features - features.mean(0), min(len(mean), _CORE)
+        shapes = self._shapes_for(core)
+        axis = (mean[:core] @ shapes.T).ravel()
+        scale = float(np.linalg.norm(axis))
+        along = centred @ axis / scale
+        amplitude_sd = np.sqrt(max(along.var() - 1, 0))
+        centred = centred - np.outer(along, axis / scale)
+        # The part of the shape that follows the amplitude, as in a burst.
+        follows = along @ centred / (count * max(amplitude_sd, 1))
+        noise = size * along.var() / (count * max(amplitude_sd, 1) ** 2)
+        follows *= max(1 - 1.5 * noise / max(follows @ follows, 1e-9), 0)
+        centred -= np.outer(along, follows * amplitude_sd / max(along.var(), 1))
+
+        values, vectors = np.linalg.eigh(centred.T @ centred / count)
+        ratio = size / count
+        clear = np.flatnonzero(values > 1.1 * (1 + np.sqrt(ratio)) ** 2)[-MAX_RANK:]  # Marchenko-Pastur edge
+        excess = values[clear] - 1 - ratio
+        variances = (excess + np.sqrt(excess**2 - 4 * ratio)) / 2
+        variances *= (1 - ratio / variances**2) / (1 + ratio / variances)  # the share that points the right way
+        changes = np.vstack([follows, (vectors[:, clear] * np.sqrt(variances)).T])
+        variations = np.zeros((len(changes), *mean.shape))
+        variations[:, :core] = changes.reshape(len(changes), core, -1) @ shapes
+        variations[0] += max(amplitude_sd / scale, _AMPLITUDE_SD) * mean
+        return variations
+
+
+def make_template(channels: Ints, mean: Floats, variations: Floats, rate: float) -> Template:
+    """The template of spikes `mean + z @ variations`, z standard normal, that fall anywhere between samples."""
+    mean = mean.astype(float)
+    slope = derivative(mean)
+    bend = derivative(slope)
+    # An offset d, uniform on (-1/2, 1/2), adds -d * slope + d**2 / 2 * bend.
+    centre = mean + bend / 24
+    changes = np.concatenate([variations, [slope / np.sqrt(12), bend / np.sqrt(720)]]).reshape(-1, mean.size)
+
+    norm = np.linalg.norm(centre)
+    first = centre.ravel() / norm
+    rest = changes - np.outer(changes @ first, first)
+    variances, mixtures = np.linalg.eigh(rest @ rest.T)
+    kept = np.argsort(-variances)[: int(np.clip((variances > _LEAST_VARIANCE).sum(), 1, MAX_RANK - 1))]
+    basis = np.vstack([first, (mixtures[:, kept] / np.sqrt(variances[kept])).T @ rest])
+
+    loadings = basis @ changes.T
+    slope_seen = basis @ slope.ravel()
+    covariance = loadings @ loadings.T + (0.02 + 1e-5 * norm**2) * np.eye(len(basis))
+    delay = -slope_seen / max(slope_seen @ slope_seen, 1e-9)
+    return Template(
+        channels=channels,
+        basis=basis.reshape(-1, *mean.shape).astype(np.float32),
+        mean=basis @ centre.ravel(),
+        covariance=covariance,
+        delay=delay,
+        rate=rate,
+    )
+
+
+def _denoise(mean: Floats, count: int, select: bool = True) -> tuple[Ints, Floats]:
+    """The rows of an average of `count` events that hold signal, strongest first, with less noise."""
+    length = mean.shape[1]
+    spectra = fft.rfft(mean)
+    power = np.abs(spectra) ** 2 / length
+    top = np.argsort(-power.sum(1), kind="stable")[:3]
+    smooth = np.convolve(power[top].mean(0), np.hanning(7) / 3, "same")
+    passed = np.maximum(1 - 1.3 / (count * np.maximum(smooth, 1e-30)), 0)  # a Wiener filter
+    if not passed.any():
+        passed[:] = 1
+    mean = fft.irfft(spectra * passed, length)
+    freedom = 2 * (passed**2).sum()
+    energy = (mean**2).sum(1)
+    order = np.arange(len(mean))
+    if select:
+        seen = energy > (freedom + 2 * np.sqrt(2 * freedom)) / count + 0.1
+        order = np.argsort(-energy, kind="stable")[: max(seen.sum(), 4)]
+    left, values, right = np.linalg.svd(mean[order], full_matrices=False)
+    count = max(int((values > (np.sqrt(len(order)) + np.sqrt(freedom)) / np.sqrt(count)).sum()), 1)
+    return order, ((left[:, :count] * values[:count]) @ right[:count]).astype(np.float32)

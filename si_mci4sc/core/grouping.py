@@ -1,0 +1,97 @@
+"""Split and merge groups of events until each holds one waveform."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from si_mci4sc.core.arrays import Floats, spread
+from si_mci4sc.core.clustering import cluster, divide, principal_components
+from si_mci4sc.core.estimation import Estimator, Group
+from si_mci4sc.core.sample import Events
+
+LEAST_EVENTS = 12  # to learn a waveform from
+_COMPONENTS = 8
+_TESTED = 2000  # events, at most, in the test of a pair
+
+
+def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int = 3) -> list[Group]:
+    """Divide a group wherever its waveforms show a valley."""
+    events = group.events
+    if len(events) < 2 * LEAST_EVENTS or depth == 0:
+        return [group]
+    points = principal_components(estimator.features(events, group.core), _COMPONENTS)
+    count = int(np.clip(len(events) // 25, 2, pieces))
+    parts = cluster(points, count, LEAST_EVENTS, np.random.default_rng([seed, len(events)]))
+    if sum(map(len, parts)) == len(events) and len(parts) == 1:
+        return [group]
+    groups = [estimator.group(estimator.aligned(events[rows], group.core), group.channels[0]) for rows in parts]
+    return [part for child in groups for part in split(estimator, child, seed, min(pieces, 8), depth - 1)]
+
+
+def merge(estimator: Estimator, groups: Sequence[Group]) -> list[Group]:
+    """Join groups, the most alike first, that no valley separates once they are aligned."""
+    groups, fresh = list(groups), set(groups)
+    workers = estimator.sample.workers
+    waiting: list[tuple[float, Group, Group, float]] = []
+    while True:
+        waiting = sorted(waiting + _alike(groups, fresh), key=lambda pair: pair[0])
+        busy: set[Group] = set()
+        now, later = [], []
+        for pair in waiting:
+            if busy.isdisjoint(pair[1:3]):
+                busy.update(pair[1:3])
+                now.append(pair)
+            else:
+                later.append(pair)
+        if not now:
+            return groups
+        fresh = set()
+        for (_, a, b, _), joined in zip(now, workers.map(lambda pair: _join(estimator, *pair[1:]), now), strict=True):
+            if joined:
+                groups = [joined if group is a else group for group in groups if group is not b]
+                later = [pair for pair in later if {a, b}.isdisjoint(pair[1:3])]
+                fresh.add(joined)
+        waiting = later
+
+
+def best_lag(a: Group, b: Group) -> tuple[float, float]:
+    """By how much b's mean comes later than a's, and their product once aligned."""
+    _, rows_a, rows_b = np.intersect1d(a.channels, b.channels, assume_unique=True, return_indices=True)
+    length = a.mean.shape[1]
+    spectrum = (fft.rfft(a.mean[rows_a], 2 * length).conj() * fft.rfft(b.mean[rows_b], 2 * length)).sum(0)
+    products = 4 * fft.irfft(spectrum, 8 * length)
+    best = int(products.argmax())
+    return ((best + 4 * length) % (8 * length) - 4 * length) / 4, float(products[best])
+
+
+def _alike(groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, Group, float]]:
+    """Pairs, with a fresh member, near enough to be one: relative distance, larger, smaller, lag."""
+    if not fresh:
+        return []
+    profiles = np.zeros((len(groups), 1 + max(group.channels.max() for group in groups)))
+    for row, group in zip(profiles, groups, strict=True):
+        row[group.channels] = np.linalg.norm(group.mean, axis=1)
+    norms = np.linalg.norm(profiles, axis=1)
+    energies = norms[:, None] ** 2 + norms**2
+    limit = np.maximum(0.4 * np.maximum(norms[:, None], norms), 6) ** 2
+    pairs = []
+    for i, j in np.argwhere(np.triu(energies - 2 * profiles @ profiles.T < limit, 1)):
+        if groups[i] in fresh or groups[j] in fresh:
+            a, b = sorted([groups[i], groups[j]], key=lambda group: -len(group.events))
+            lag, product = best_lag(a, b)
+            distance = (energies[i, j] - 2 * product) / limit[i, j]
+            if distance < 1:
+                pairs.append((distance, a, b, lag))
+    return pairs
+
+
+def _join(estimator: Estimator, a: Group, b: Group, lag: float) -> Group | None:
+    events = Events.join([a.events, b.events.shifted(lag)])
+    rows = spread(len(events), max(_TESTED, 30 * len(events) // len(b.events)))
+    channels = np.array(list(dict.fromkeys([*a.core[:8], *b.core[:8]])))
+    points: Floats = principal_components(estimator.features(events[rows], channels), _COMPONENTS)
+    second = rows >= len(a.events)
+    if divide(points, second) is not None:
+        return None
+    return estimator.group(events, a.channels[0])

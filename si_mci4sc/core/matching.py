@@ -1,0 +1,303 @@
+"""Explain a whitened chunk as a sum of spikes.
+
+Spikes are first peeled off one at a time, largest first. Then each is solved again together
+with its neighbours (`subsets`), until none changes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from si_mci4sc.core.arrays import Floats, Ints, add_scaled, inner_kernel, kernel
+from si_mci4sc.core.subsets import FREED, MAX_SPIKES, START, Search, best_subset, filter_gain, list_subset, new_search, start_search
+from si_mci4sc.core.templates import FILTER_BLOCK, MAX_RANK, SEARCH, Bank
+
+_PEELING_ROUNDS = 3
+_SOLVING_ROUNDS = 4
+_SEED_GAIN = -3.0  # a matched filter alone misses some of a spike, so look a little below zero
+_REACH = SEARCH // 2 - 4  # spikes this near a seed are solved with it
+_GONE, _SETTLED, _UNSETTLED = range(3)
+_BIN = 32  # samples that share one record of when they last changed
+
+
+class Matches(NamedTuple):
+    """Spikes found in a chunk.
+
+    Attributes
+    ----------
+    start : (n,)
+        The first sample of each spike's window.
+    template : (n,)
+    coefficients : (n, MAX_RANK)
+    amplitude : (n,)
+        By least squares, relative to the template (eq. 3.29).
+    """
+
+    start: Ints
+    template: Ints
+    coefficients: Floats
+    amplitude: Floats
+
+    @classmethod
+    def empty(cls, count: int) -> "Matches":
+        """Room for spikes."""
+        start, template = np.empty((2, count), np.int64)
+        return cls(start, template, np.empty((count, MAX_RANK)), np.empty(count))
+
+
+class _Fit(NamedTuple):
+    residual: Floats
+    scores: Floats  # (template, start): matched filters on the residual
+    spikes: Matches
+    status: Ints
+    count: Ints  # rows of `spikes` in use
+    changed: Ints  # the last round that changed each bin
+    freed: Ints  # rows of the spikes being solved
+
+
+def match(bank: Bank, traces: Floats) -> Matches:
+    """Find the spikes in (channels, samples) `traces` and subtract them, in place."""
+    starts = traces.shape[1] - bank.basis.shape[3] + 1
+    room = starts // 8 * max(1, len(traces) // 4)
+    spikes = Matches.empty(room)
+    fit = _Fit(
+        residual=traces,
+        scores=matched_filters(bank, traces),
+        spikes=spikes,
+        status=np.empty(room, np.int64),
+        count=np.zeros(1, np.int64),
+        changed=np.zeros(traces.shape[1] // _BIN + 1, np.int64),
+        freed=np.zeros(MAX_SPIKES, np.int64),
+    )
+    search, seeds, gains = new_search(bank), np.empty((4 * room, 2), np.int64), np.empty(4 * room)
+    for round_ in range(_PEELING_ROUNDS + _SOLVING_ROUNDS):
+        since = 0 if round_ == _PEELING_ROUNDS else round_
+        count = _find_seeds(bank, fit, since, seeds, gains)
+        order = np.argsort(-gains[:count], kind="stable")
+        _run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
+    kept = np.flatnonzero(fit.status[: fit.count[0]] != _GONE)
+    kept = kept[np.lexsort((spikes.template[kept], spikes.start[kept]))]
+    template, start = spikes.template[kept], spikes.start[kept]
+    spikes.amplitude[kept] = (spikes.coefficients[kept, 0] + fit.scores[template, start]) / bank.mean[template, 0]
+    return Matches(*(column[kept] for column in spikes))
+
+
+def surprise(bank: Bank, spikes: Matches) -> Floats:
+    """-2 log prior of each spike. With the residual's energy, it is what `match` minimises."""
+    precision, offsets = bank.precision[spikes.template], spikes.coefficients - bank.mean[spikes.template]
+    volume = np.linalg.slogdet(bank.precision + np.eye(MAX_RANK))[1]
+    return np.asarray(np.einsum("ni,nij,nj->n", offsets, precision, offsets) + (bank.cost + volume)[spikes.template])
+
+
+@kernel
+def add_spikes(bank: Bank, spikes: Matches, traces: Floats) -> None:
+    """Put matched spikes back into their residual."""
+    for n in range(len(spikes.start)):
+        _add_spike(bank, traces, spikes.template[n], spikes.start[n], spikes.coefficients[n], 1.0)
+
+
+@inner_kernel
+def _add_spike(bank: Bank, traces: Floats, u: int, start: int, coefficients: Floats, sign: float) -> None:
+    for c in range(bank.width[u]):
+        window = traces[bank.channels[u, c], start : start + bank.basis.shape[3]]
+        for i in range(bank.rank[u]):
+            add_scaled(window, bank.basis[u, i, c], sign * coefficients[i])
+
+
+def matched_filters(bank: Bank, traces: Floats) -> Floats:
+    """(template, start): the product of each template's mean with the traces (eq. 3.27)."""
+    starts, hop = traces.shape[1] - bank.basis.shape[3] + 1, FILTER_BLOCK - bank.basis.shape[3] + 1
+    scores = np.empty((len(bank.rank), starts), np.float32)
+    batch = hop * max(1, 512 // (len(traces) + len(scores)))  # about what the cache holds
+    planes = np.empty((len(traces) + 1, 2, FILTER_BLOCK // 2 + 1), np.float32)
+    for start in range(0, starts, batch):
+        count = min(batch, starts - start)
+        part, span = traces[:, start:], (count - 1) // hop * hop + FILTER_BLOCK
+        if part.shape[1] < span:
+            part = np.pad(part, ((0, 0), (0, span - part.shape[1])))
+        spectra = fft.rfft(sliding_window_view(part[:, :span], FILTER_BLOCK, 1)[:, ::hop])
+        products = np.zeros((len(scores), *spectra.shape[1:]), np.complex64)
+        _multiply(bank, spectra.view(np.float32), planes, products.view(np.float32))
+        scores[:, start : start + count] = fft.irfft(products)[:, :, :hop].reshape(len(scores), -1)[:, :count]
+    return scores
+
+
+@kernel
+def _multiply(bank: Bank, spectra: Floats, planes: Floats, products: Floats) -> None:
+    """Sum over channels of filter times spectrum. Real and imaginary parts are kept apart, to vectorise."""
+    real, imaginary = planes[-1, 0], planes[-1, 1]
+    for block in range(spectra.shape[1]):
+        for c in range(len(spectra)):
+            spectrum, x, y = spectra[c, block], planes[c, 0], planes[c, 1]
+            for f in range(len(x)):
+                x[f], y[f] = spectrum[2 * f], spectrum[2 * f + 1]
+        for u in range(len(products)):
+            count = min((bank.bandwidth[u] + 31) // 32 * 32, len(real))
+            for f in range(count):
+                real[f] = imaginary[f] = 0
+            for c in range(bank.width[u]):
+                a, b = bank.spectra[u, c, 0], bank.spectra[u, c, 1]
+                x, y = planes[bank.channels[u, c], 0], planes[bank.channels[u, c], 1]
+                for f in range(count):
+                    p, q = a[f] * x[f] - b[f] * y[f], a[f] * y[f] + b[f] * x[f]
+                    real[f] += p
+                    imaginary[f] += q
+            product = products[u, block]
+            for f in range(count):
+                product[2 * f], product[2 * f + 1] = real[f], imaginary[f]
+
+
+@inner_kernel
+def _seed_gain(bank: Bank, u: int, score: float) -> float:
+    law = bank.filter_law
+    return float(filter_gain(max(score, np.float32(0)), np.float32(1), law[u, 0], law[u, 1]) - law[u, 2])
+
+
+@kernel
+def _find_seeds(bank: Bank, fit: _Fit, since: int, seeds: Ints, gains: Floats) -> int:
+    """Peaks of the matched filters, where the residual has changed since a round."""
+    count = 0
+    for u in range(len(fit.scores)):
+        scores = fit.scores[u]
+        least = np.float32(bank.filter_law[u, 0] / 2 + 3)
+        while least > 1 and _seed_gain(bank, u, least) > _SEED_GAIN:
+            least *= np.float32(0.95)
+        for start in range(SEARCH // 2, len(scores) - SEARCH // 2 - _BIN, _BIN):
+            if fit.changed[start // _BIN] < since:
+                continue
+            above, stretch = 0, scores[start:]
+            for t in range(_BIN):
+                above += stretch[t] > least
+            for t in range(start, start + _BIN if above else start):
+                if scores[t] > least and scores[t] > scores[t - 1] and scores[t] >= scores[t + 1]:
+                    gain = _seed_gain(bank, u, scores[t])
+                    if gain > _SEED_GAIN and count < len(gains):
+                        seeds[count, 0], seeds[count, 1], gains[count] = u, t, gain
+                        count += 1
+    return count
+
+
+@inner_kernel
+def _move(bank: Bank, fit: _Fit, n: int, sign: float) -> None:
+    """Add spike n to the residual and the scores, or with a sign of -1 take it out."""
+    u, start, coefficients = fit.spikes.template[n], fit.spikes.start[n], fit.spikes.coefficients[n]
+    _add_spike(bank, fit.residual, u, start, coefficients, sign)
+    middle = bank.gram.shape[3] // 2
+    first = max(start - middle, 0)
+    for v in range(len(fit.scores)):
+        pair = bank.pair[u, v]
+        for i in range(bank.rank[u] if pair >= 0 else 0):
+            overlap = bank.gram[pair, i, 0, middle + first - start :]
+            add_scaled(fit.scores[v, first : start + middle + 1], overlap, sign * coefficients[i])
+
+
+@inner_kernel
+def _open(bank: Bank, fit: _Fit, search: Search, seed: int, time: int, jointly: bool) -> int:
+    """Set the search on the stretch around a seed, and return the subset now in place there."""
+    spikes, state = fit.spikes, search.state
+    start = min(max(time - SEARCH // 2, 0), fit.scores.shape[1] - SEARCH)
+    start_search(search, seed, start, jointly)
+    rivals = bank.rivals[seed, : bank.rival_count[seed]]
+    for rival in range(len(rivals)):
+        local, scores = search.scores[rival], fit.scores[rivals[rival], start:]
+        for t in range(SEARCH):
+            local[t] = scores[t]
+    freed, middle = np.int64(0), bank.gram.shape[3] // 2
+    for n in range(fit.count[0]):
+        if abs(spikes.start[n] - time) > SEARCH or fit.status[n] == _GONE:
+            continue
+        u, lag = spikes.template[n], spikes.start[n] - start
+        is_rival = False
+        for v in rivals:
+            is_rival |= v == u
+        if jointly and is_rival and abs(spikes.start[n] - time) <= _REACH and freed < MAX_SPIKES:
+            fit.freed[freed] = n
+            search.freed[freed] = search.trial[freed] = u * SEARCH + lag
+            for i in range(MAX_RANK):
+                search.freed_coefficients[freed, i] = spikes.coefficients[n, i]
+            for rival in range(len(rivals)):
+                pair = bank.pair[u, rivals[rival]]
+                for i in range(bank.rank[u] if pair >= 0 else 0):
+                    add_scaled(search.scores[rival], bank.gram[pair, i, 0, middle - lag :], spikes.coefficients[n, i])
+            freed += 1
+            continue
+        for rival in range(len(rivals)):
+            if bank.unit[rivals[rival]] == bank.unit[u]:
+                for t in range(max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH)):
+                    search.scores[rival, t] = -1e9
+    state[FREED] = freed
+    for rival in range(0 if jointly else len(rivals)):
+        if rivals[rival] == seed and search.scores[rival, time - start] > 0:
+            search.trial[0] = seed * SEARCH + time - start
+            list_subset(search, freed + 1)
+    return list_subset(search, freed)
+
+
+@inner_kernel
+def _commit(bank: Bank, fit: _Fit, search: Search, best: int, seed: int, time: int, jointly: bool) -> None:
+    """Replace the freed spikes by the subset just inverted."""
+    spikes, start, freed = fit.spikes, search.state[START], search.state[FREED]
+    row = 0
+    for a in range(search.size[best]):
+        key, n = search.keys[best, a], fit.count[0]
+        u, lag = key // SEARCH, key % SEARCH
+        for f in range(freed):
+            if search.freed[f] == key:
+                n, fit.freed[f] = fit.freed[f], -1
+        is_new = n == fit.count[0]
+        if is_new:
+            fit.count[0] += 1
+            spikes.template[n], spikes.start[n], fit.status[n] = u, start + lag, _UNSETTLED
+            for i in range(MAX_RANK):
+                spikes.coefficients[n, i] = 0
+        step = 0.0
+        for i in range(bank.rank[u]):
+            step += (search.coefficients[row + i] - spikes.coefficients[n, i]) ** 2
+        if step > 0.01:
+            for i in range(bank.rank[u]):
+                spikes.coefficients[n, i] -= search.coefficients[row + i]
+            _move(bank, fit, n, 1.0)
+            for i in range(bank.rank[u]):
+                spikes.coefficients[n, i] = search.coefficients[row + i]
+        row += bank.rank[u]
+        if jointly and abs(start + lag - time) <= 2 and (u == seed or is_new):
+            fit.status[n] = _SETTLED
+    for f in range(freed):
+        if fit.freed[f] >= 0:
+            _move(bank, fit, fit.freed[f], 1.0)
+            fit.status[fit.freed[f]] = _GONE
+
+
+@inner_kernel
+def _unsettle(bank: Bank, fit: _Fit, seed: int, time: int, round_: int) -> None:
+    """Mark what a change near a seed may have made wrong, beyond the stretch just solved."""
+    reach = bank.basis.shape[3]
+    for b in range(max(time - reach, 0) // _BIN, min((time + reach) // _BIN + 1, len(fit.changed))):
+        fit.changed[b] = round_
+    for n in range(fit.count[0]):
+        near = _REACH < abs(fit.spikes.start[n] - time) < SEARCH
+        if near and fit.status[n] == _SETTLED and bank.pair[seed, fit.spikes.template[n]] >= 0:
+            fit.status[n] = _UNSETTLED
+
+
+@kernel
+def _run_round(
+    bank: Bank, fit: _Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool
+) -> None:
+    """Solve around every unsettled spike, then around each seed that still stands."""
+    known = fit.count[0] if jointly else 0
+    for n in range(known + len(seeds)):
+        if n < known:
+            u, time = fit.spikes.template[n], fit.spikes.start[n]
+            due = fit.status[n] == _UNSETTLED
+        else:
+            u, time, found = seeds[n - known, 0], seeds[n - known, 1], gains[n - known]
+            due = _seed_gain(bank, u, fit.scores[u, time]) > max(_SEED_GAIN, found - 0.2 * abs(found) - 1)
+        if due and fit.count[0] + MAX_SPIKES <= len(fit.status):
+            current = _open(bank, fit, search, u, time, jointly)
+            best = best_subset(bank, search, fit.residual, current)
+            _commit(bank, fit, search, best, u, time, jointly)
+            if best != current:
+                _unsettle(bank, fit, u, time, round_)

@@ -1,0 +1,118 @@
+"""Measure the noise between spikes, and design the filter that whitens it in time and space.
+
+After Pouzat, Mazor and Laurent (2002), but frequency by frequency: noise is often shared
+between channels at low frequencies and private at high ones.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from si_mci4sc.core.arrays import Bools, Floats, Ints, spread
+from si_mci4sc.core.chunks import BLOCK, WORKING_RATE, Grid
+from si_mci4sc.core.conditioning import Conditioner
+from si_mci4sc.core.source import Source
+from si_mci4sc.core.workers import Workers
+
+WINDOW = 128  # working samples in one spectrum
+NEIGHBOURS = 16  # channels that enter one whitened channel
+_CHUNKS = 12  # of about a second each
+_SPIKE_BAND_HZ = 2500.0
+_QUIET_SD = 3.5  # a window with a larger sample holds a spike
+_LEAST_QUIET = 0.1  # share of the windows that is used however busy the recording
+_SPECTRUM_FLOOR = 0.01  # of the mid-band power: a band that the user filtered out stays out
+_RIDGE = 0.01  # referenced or copied channels have a singular covariance
+_SIGNAL_FLOOR = 1e-3  # of the mean power: a noise-free recording gets a nominal noise level
+_TAPER = np.sqrt(8 / 3 / WINDOW, dtype=np.float32) * np.hanning(WINDOW + 1)[:-1].astype(np.float32)
+
+
+def design_whitener(source: Source, band: tuple[float, float], workers: Workers) -> Conditioner:
+    """A filter whose output noise has unit spectral density in the band, and is private to each channel."""
+    band_pass = Conditioner.band_pass(Grid(source.rate), band, source.channels)
+    passed = _seen_through_window(band_pass.pass_band**2)
+
+    # First each channel alone, so that spikes stand out and spectra are nearly flat.
+    density = np.array(workers.map(_median_spectrum, list(_windows(source, band_pass, workers))))
+    reference = np.median(density[:, passed > 0.8 * passed.max()][:, : WINDOW // 6], axis=1, keepdims=True)
+    density /= passed + 1e-3
+    live = reference > 0
+    gains = np.where(live, density + _SPECTRUM_FLOOR * reference, np.inf) ** -0.5
+    flattener = replace(band_pass, response=gains[:, None])
+    expected = passed * density * gains**2
+
+    windows = _windows(source, flattener, workers)
+    peaks = np.array(workers.map(_peak, list(windows)))
+    spectra = np.ascontiguousarray(fft.rfft(windows * _TAPER).transpose(2, 0, 1))
+    neighbours = source.nearest(NEIGHBOURS)
+
+    def row(channels: Ints) -> Floats:
+        quiet = np.flatnonzero(_quiet(peaks[channels].max(0)))
+        local = np.take(spectra[:, channels], quiet, axis=2).view(np.float32)
+        return _whitening_row(local @ local.swapaxes(1, 2) / len(quiet), expected[channels].T) * gains[channels]
+
+    response = np.array(workers.map(row, list(neighbours))) * live[:, None]
+    return replace(band_pass, neighbours=neighbours, response=response.astype(np.float32))
+
+
+def noise_covariance(source: Source, band: tuple[float, float], workers: Workers) -> Floats:
+    """(channels, channels) covariance of the band-passed noise (Camarda's eq. 4.3)."""
+    windows = _windows(source, Conditioner.band_pass(Grid(source.rate), band, source.channels), workers)
+    peaks = np.array(workers.map(_peak, list(windows)))
+    quiet = np.array([_quiet(peaks[near].max(0)) for near in source.nearest(NEIGHBOURS)], np.float32)
+    kept = (windows * quiet[:, :, None]).reshape(source.channels, -1)
+    return np.asarray(kept @ kept.T / (WINDOW * np.maximum(quiet @ quiet.T, 1)))
+
+
+def _windows(source: Source, conditioner: Conditioner, workers: Workers) -> Floats:
+    """(channels, windows, WINDOW) filtered samples from all over the recording."""
+    chunks = conditioner.grid.chunks(source)
+
+    def cut(index: int) -> Floats:
+        start, stop = conditioner.grid.recorded(source, chunks[index])
+        count = max((stop - start) // WINDOW, 1)
+        traces = conditioner.apply(source, chunks[index])[:, start : start + count * WINDOW]
+        return traces.reshape(source.channels, count, WINDOW)
+
+    return np.concatenate(workers.map(cut, list(spread(len(chunks), _CHUNKS))), axis=1)
+
+
+def _median_spectrum(windows: Floats) -> Floats:
+    """Power spectral density of one channel, little moved by spikes."""
+    power = np.abs(fft.rfft(windows * _TAPER)).astype(float) ** 2
+    return np.asarray(np.maximum(np.median(power, axis=0) / np.log(2), _SIGNAL_FLOOR * power.mean()))
+
+
+def _seen_through_window(density: Floats) -> Floats:
+    """What the spectrum of a window measures, given the true density at the frequencies of a block."""
+    lags = fft.irfft(density) * fft.irfft(np.abs(fft.rfft(_TAPER, BLOCK)) ** 2)
+    return np.asarray(np.maximum(fft.rfft(lags).real[:: BLOCK // WINDOW], 0))
+
+
+def _peak(windows: Floats) -> Floats:
+    """The largest sample of each window of one channel in the spike band, in SDs of the quiet windows."""
+    low_pass = 1 / (1 + (fft.rfftfreq(WINDOW, 1 / WORKING_RATE) / _SPIKE_BAND_HZ) ** 4)
+    smooth = fft.irfft(fft.rfft(windows * np.sqrt(_TAPER / _TAPER.max())) * low_pass.astype(np.float32))
+    peaks = np.abs(smooth).max(1)
+    power = (smooth[:, 3 * WINDOW // 8 : 5 * WINDOW // 8] ** 2).mean(1)
+    sd = max(np.sqrt(np.quantile(power, 0.3)), 1e-30)
+    for _ in range(4):  # spikes raise the estimate and so hide among the noise: close in from below
+        sd = max(np.sqrt(power[_quiet(peaks / sd)].mean()), 1e-30)
+    return np.asarray(peaks / sd)
+
+
+def _quiet(peaks: Floats) -> Bools:
+    return np.asarray(peaks <= max(_QUIET_SD, np.quantile(peaks, _LEAST_QUIET)))
+
+
+def _whitening_row(cross_spectra: Floats, expected: Floats) -> Floats:
+    """First row of the inverse square root at each frequency, as (k, frequencies).
+
+    `expected` (frequencies, k) is the power that white noise would show after the filters so
+    far; measuring against it keeps this step from undoing the band-pass.
+    """
+    scale = (expected + _RIDGE) ** -0.5
+    relative = (cross_spectra + _RIDGE * np.eye(expected.shape[1])) * scale[:, :, None] * scale[:, None]
+    values, vectors = np.linalg.eigh(relative)
+    weights = vectors[:, 0] / np.sqrt(values)
+    return np.asarray(np.einsum("fj,fkj->kf", weights, vectors))

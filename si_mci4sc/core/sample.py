@@ -1,0 +1,197 @@
+"""A bounded, whitened part of a recording to learn from, and the waveforms of events in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Floats, Ints, add_correlation, add_scaled, kernel, spread
+from si_mci4sc.core.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
+from si_mci4sc.core.conditioning import Conditioner
+from si_mci4sc.core.matching import Matches, add_spikes, match
+from si_mci4sc.core.source import Source
+from si_mci4sc.core.templates import Bank
+from si_mci4sc.core.workers import Workers
+
+_MOST_BYTES = 2**30
+_TAPS, _PHASES = 8, 32
+
+
+def _sinc_table() -> Floats:
+    """(phase, tap): Lanczos interpolation from taps 3 before a point to 4 after."""
+    x = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_PHASES)[:, None] / _PHASES
+    table = np.sinc(x) * np.sinc(x / (_TAPS / 2 + 0.5))
+    return np.asarray(table / table.sum(1, keepdims=True), np.float32)
+
+
+_SINC = _sinc_table()
+
+
+class Window(NamedTuple):
+    """The samples that a waveform spans, and how many of them come before its peak."""
+
+    before: int
+    length: int
+
+
+@dataclass(frozen=True)
+class Events:
+    """Points in a sample.
+
+    Attributes
+    ----------
+    chunk : (n,)
+        Index into the sample's chunks.
+    time : (n,)
+        Of the peak within that chunk, in fractional samples.
+    spikes : (n, 2)
+        The subtracted spikes that are part of each event, or -1.
+    """
+
+    chunk: Ints
+    time: Floats
+    spikes: Ints
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, which: np.ndarray) -> "Events":
+        return Events(self.chunk[which], self.time[which], self.spikes[which])
+
+    def shifted(self, by: float | Floats) -> "Events":
+        """The same events, centred later."""
+        return replace(self, time=self.time + by)
+
+    def at_most(self, count: int) -> "Events":
+        """An even selection."""
+        return self[spread(len(self), count)]
+
+    @staticmethod
+    def join(parts: Sequence["Events"]) -> "Events":
+        """All the events of several sets."""
+        return Events(
+            np.concatenate([part.chunk for part in parts]),
+            np.concatenate([part.time for part in parts]),
+            np.concatenate([part.spikes for part in parts]),
+        )
+
+
+class Sample:
+    """Whitened chunks, spread evenly over a recording, from which spikes can be subtracted."""
+
+    def __init__(
+        self, source: Source, whitener: Conditioner, window: Window, seconds: float, workers: Workers
+    ) -> None:
+        self.source, self.window, self.workers = source, window, workers
+        self.grid: Grid = whitener.grid
+        everything = self.grid.chunks(source)
+        most = min(int(np.ceil(seconds * self.grid.rate / STEP)), _MOST_BYTES // (4 * CHUNK * source.channels))
+        self.chunks: list[Chunk] = [everything[i] for i in spread(len(everything), max(most, 1))]
+        ends = np.array([self.grid.recorded(source, chunk)[1] for chunk in self.chunks])
+        self.owned = np.minimum(ends, CHUNK - MARGIN)  # each chunk owns MARGIN up to here
+        self.duration = int((self.owned - MARGIN).sum())
+        self.traces = np.empty((len(self.chunks), source.channels, CHUNK), np.float32)
+
+        def load(index: int) -> None:
+            self.traces[index] = whitener.apply(source, self.chunks[index])
+
+        workers.map(load, range(len(self.chunks)), "mci4sc: whitening")
+        self.bank: Bank | None = None
+        self.matches: list[Matches] = []
+        self.spikes = Matches.empty(0)
+
+    def peel(self, bank: Bank, label: str) -> Events:
+        """Leave the residual of `bank` in `traces`. Event i of the result is row i of `spikes`."""
+
+        def peel_chunk(index: int) -> Matches:
+            if self.bank is not None:
+                add_spikes(self.bank, self.matches[index], self.traces[index])
+            return match(bank, self.traces[index])
+
+        self.matches = self.workers.map(peel_chunk, range(len(self.chunks)), label)
+        self.bank = bank
+        self.spikes = spikes = Matches(*map(np.concatenate, zip(*self.matches, strict=True)))
+        chunk = np.repeat(np.arange(len(self.chunks)), [len(found.start) for found in self.matches])
+        rows = np.column_stack([np.arange(len(chunk)), np.full(len(chunk), -1)])
+        return Events(chunk, peak_times(bank, spikes, self.window), rows)
+
+    def owns(self, events: Events) -> np.ndarray:
+        """False for events in a chunk's margin, which its neighbour also holds."""
+        return np.asarray((events.time >= MARGIN) & (events.time < self.owned[events.chunk]))
+
+    def clock(self, events: Events) -> Floats:
+        """Times on one axis, on which chunks that were not adjacent lie far apart."""
+        origins = np.array([chunk.start + chunk.segment * 2.0**40 for chunk in self.chunks])
+        return np.asarray(origins[events.chunk] + events.time)
+
+    def waveforms(self, events: Events, channels: Ints) -> Floats:
+        """(events, channels, samples): each event's own waveform, with every other spike subtracted."""
+        out = np.zeros((len(events), len(channels), self.window.length), np.float32)
+        self._cut(events, channels, out)
+        return out
+
+    def mean_waveform(self, events: Events, channels: Ints) -> Floats:
+        """The mean of `waveforms`, without holding them all."""
+        out = np.zeros((1, len(channels), self.window.length), np.float32)
+        self._cut(events, channels, out)
+        return np.asarray(out[0] / len(events))
+
+    def _cut(self, events: Events, channels: Ints, out: Floats) -> None:
+        first = np.clip(events.time - self.window.before, _TAPS, CHUNK - self.window.length - _TAPS)
+        place = np.full((len(self.bank.rank) if self.bank else 1, self.source.channels), -1)
+        basis, rank = np.zeros((0, 0, 0, 0), np.float32), np.zeros(0, np.int64)
+        if self.bank:
+            basis, rank = self.bank.basis, self.bank.rank
+            u, c = np.nonzero(np.arange(basis.shape[2]) < self.bank.width[:, None])
+            place[u, self.bank.channels[u, c]] = c
+        _cut(
+            self.traces,
+            np.ascontiguousarray(events.chunk, np.int64),
+            np.round(first * _PHASES).astype(np.int64),
+            np.ascontiguousarray(events.spikes, np.int64),
+            np.ascontiguousarray(channels, np.int64),
+            self.spikes,
+            (basis, rank, place),
+            np.empty(self.window.length + _TAPS, np.float32),
+            _SINC,
+            out,
+        )
+
+
+def peak_times(bank: Bank, spikes: Matches, window: Window) -> Floats:
+    """When matched spikes peak, in fractional samples of their chunk."""
+    delays = np.einsum("ni,ni->n", bank.delay[spikes.template], spikes.coefficients)
+    return np.asarray(spikes.start + window.before + np.clip(delays, -1, 1))
+
+
+@kernel
+def _cut(
+    traces: Floats,
+    chunks: Ints,
+    firsts: Ints,
+    own: Ints,
+    channels: Ints,
+    spikes: Matches,
+    shapes: tuple[Floats, Ints, Ints],
+    buffer: Floats,
+    sinc: Floats,
+    out: Floats,
+) -> None:
+    """Add event n, with its own spikes put back and moved onto the grid, to out[n % len(out)]."""
+    basis, rank, place = shapes
+    for n in range(len(chunks)):
+        first = firsts[n] // _PHASES - (_TAPS // 2 - 1)
+        for c in range(len(channels)):
+            trace = traces[chunks[n], channels[c], first:]
+            for t in range(len(buffer)):
+                buffer[t] = trace[t]
+            for spike in own[n]:
+                if spike < 0:
+                    continue
+                u, lag = spikes.template[spike], spikes.start[spike] - first
+                row = place[u, channels[c]]
+                span = buffer[max(lag, 0) : max(lag + basis.shape[3], 0)]
+                for i in range(rank[u] if row >= 0 else 0):
+                    add_scaled(span, basis[u, i, row, max(-lag, 0) :], spikes.coefficients[spike, i])
+            add_correlation(out[n % len(out), c], buffer, sinc[firsts[n] % _PHASES])

@@ -1,0 +1,151 @@
+"""Templates that vary from spike to spike, and the bank of tables that matching reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.workers import Workers
+
+MAX_RANK = 6  # waveforms that span a template
+FILTER_BLOCK = 512  # samples in one transform of the matched filters
+SEARCH = 64  # lags at which spikes are solved jointly
+_OVERLAP_SD = 0.5  # templates that move each other's scores by less are independent
+_RIVAL_CORRELATION = 0.2  # templates that correlate less never compete for one event
+
+
+@dataclass(frozen=True)
+class Template:
+    """The spikes of one waveform, in whitened noise of SD 1.
+
+    A spike is `coefficients @ basis`, with Gaussian coefficients. They carry its amplitude,
+    its offset from the sampling grid and its changes of shape.
+
+    Attributes
+    ----------
+    channels : (c,)
+        Where the waveform is seen, strongest first.
+    basis : (rank, c, samples)
+        Orthonormal waveforms. The first is the mean's, and serves as the matched filter.
+    mean : (rank,)
+    covariance : (rank, rank)
+    delay : (rank,)
+        `delay @ coefficients` is the spike's offset from the grid, in samples.
+    rate
+        Spikes per sample.
+    """
+
+    channels: Ints
+    basis: Floats
+    mean: Floats
+    covariance: Floats
+    delay: Floats
+    rate: float
+
+    @property
+    def shape(self) -> Floats:
+        """The mean spike, (c, samples)."""
+        return np.tensordot(self.mean.astype(np.float32), self.basis, 1)
+
+    @property
+    def norm(self) -> float:
+        """The mean spike's distance from silence, in noise SDs."""
+        return float(np.linalg.norm(self.mean))
+
+
+class Bank(NamedTuple):
+    """Templates as padded arrays, with a row for each.
+
+    `gram[pair[u, v], i, j, middle + lag]` is the product of waveform i of template u with
+    waveform j of template v placed `lag` samples later; `pair` is -1 where that is negligible.
+    """
+
+    channels: Ints
+    width: Ints
+    basis: Floats
+    rank: Ints
+    spectra: Floats  # (template, channel, real or imaginary, frequency) of the matched filters
+    bandwidth: Ints  # frequencies up to which they hold energy
+    mean: Floats
+    precision: Floats
+    delay: Floats
+    cost: Floats  # of a spike: -2 log rate + log det covariance
+    filter_law: Floats  # mean, variance and cost of the first coefficient alone
+    pair: Ints
+    gram: Floats
+    rivals: Ints
+    rival_count: Ints
+    unit: Ints
+    refractory: int
+
+
+def build_bank(templates: Sequence[Template], units: Ints, refractory: int, workers: Workers) -> Bank:
+    """Tables for templates of which those with equal `units` never fire within `refractory` samples."""
+    pair, gram = _gram_tables(templates, workers)
+    likeness = np.where(pair >= 0, np.abs(gram[:, 0, 0]).max(1)[pair], 0)
+    rivals = [np.flatnonzero(row >= _RIVAL_CORRELATION) for row in likeness]
+    width, length = max(len(t.channels) for t in templates), templates[0].basis.shape[2]
+
+    def stack(arrays: Sequence[Floats | Ints], shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        out = np.zeros((len(arrays), *shape), dtype)
+        for row, array in zip(out, arrays, strict=True):
+            row[tuple(map(slice, array.shape))] = array
+        return out
+
+    spectra = [fft.rfft(t.basis[0], FILTER_BLOCK).conj() for t in templates]
+    powers = [np.cumsum((np.abs(spectrum) ** 2).sum(0)) for spectrum in spectra]
+    rarity = -2 * np.log([t.rate for t in templates])
+    variance = np.array([t.covariance[0, 0] for t in templates])
+    return Bank(
+        channels=stack([t.channels for t in templates], (width,), np.int64),
+        width=np.array([len(t.channels) for t in templates], np.int64),
+        basis=stack([t.basis for t in templates], (MAX_RANK, width, length), np.float32),
+        rank=np.array([len(t.mean) for t in templates], np.int64),
+        spectra=stack([np.stack([s.real, s.imag], 1) for s in spectra], (width, 2, FILTER_BLOCK // 2 + 1), np.float32),
+        bandwidth=np.array([1 + np.searchsorted(power, 0.9999 * power[-1]) for power in powers], np.int64),
+        mean=stack([t.mean for t in templates], (MAX_RANK,), float),
+        precision=stack([np.linalg.inv(t.covariance) for t in templates], (MAX_RANK, MAX_RANK), float),
+        delay=stack([t.delay for t in templates], (MAX_RANK,), float),
+        cost=rarity + [np.linalg.slogdet(t.covariance)[1] for t in templates],
+        filter_law=np.column_stack(
+            [[t.mean[0] for t in templates], variance, rarity + np.log1p(variance)]
+        ).astype(np.float32),
+        pair=pair,
+        gram=gram,
+        rivals=stack(rivals, (max(map(len, rivals)),), np.int64),
+        rival_count=np.array([len(row) for row in rivals], np.int64),
+        unit=np.asarray(units, np.int64),
+        refractory=refractory,
+    )
+
+
+def _gram_tables(templates: Sequence[Template], workers: Workers) -> tuple[Ints, Floats]:
+    count, length = len(templates), templates[0].basis.shape[2]
+    middle = max(length, SEARCH) - 1
+    size = fft.next_fast_len(2 * middle + 1, real=True)
+    channels = 1 + max(t.channels.max() for t in templates)
+    energy = np.zeros((count, channels))
+    for row, template in zip(energy, templates, strict=True):
+        row[template.channels] = (template.shape**2).sum(1)
+    norms = np.array([t.norm for t in templates])
+    bound = np.sqrt(energy) @ np.sqrt(energy).T / np.minimum(norms[:, None], norms)
+    near = bound >= _OVERLAP_SD
+    pair = np.where(near, np.cumsum(near).reshape(near.shape) - 1, -1)
+    gram = np.zeros((near.sum(), MAX_RANK, MAX_RANK, 2 * middle + 1), np.float32)
+    spectra = [np.ascontiguousarray(fft.rfft(t.basis, size).transpose(2, 1, 0)) for t in templates]
+
+    def fill(u: int) -> None:
+        others = u + np.flatnonzero(near[u, u:])
+        own = np.zeros((size // 2 + 1, len(templates[u].mean), channels), np.complex64)
+        own[:, :, templates[u].channels] = spectra[u].swapaxes(1, 2)
+        for v in others:
+            cross = own[:, :, templates[v].channels] @ spectra[v].conj()
+            table = np.roll(fft.irfft(cross.transpose(1, 2, 0), size), middle, 2)[..., : 2 * middle + 1]
+            gram[pair[u, v], : len(table), : table.shape[1]] = table
+            gram[pair[v, u], : table.shape[1], : len(table)] = table.swapaxes(0, 1)[..., ::-1]
+
+    workers.map(fill, range(count))
+    return pair.astype(np.int64), gram

@@ -1,0 +1,1 @@
+"""Multi-Channel Inversion for Spike Classification (Camarda), as published and extended."""

@@ -1,0 +1,100 @@
+"""Find the waveforms of a recording (Camarda's steps A1 to A4), and refine them on the residual."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Floats
+from si_mci4sc.core.detection import detect
+from si_mci4sc.core.estimation import Estimator, Group, common_shapes
+from si_mci4sc.core.grouping import LEAST_EVENTS, merge, split
+from si_mci4sc.core.pruning import is_needless, locked_pairs
+from si_mci4sc.core.sample import Events, Sample
+from si_mci4sc.core.templates import Bank, Template, build_bank
+from si_mci4sc.mci4sc.params import Params
+
+HOOK = lambda *a: None
+_REFRACTORY_MS = 0.5  # short, so that the refractory period stays a test of the result
+_ROUNDS = 5
+_FIRST_PIECES, _LATER_PIECES = 30, 6  # into which a group is cut before its valleys are sought
+
+
+class Learned(NamedTuple):
+    """Templates, and the spikes that they found in the sample."""
+
+    templates: list[Template]
+    bank: Bank
+    spikes: Events
+
+
+def learn(sample: Sample, params: Params) -> Learned | None:
+    """Learn templates, and leave the sample peeled with them. None if there are no spikes."""
+    estimator = Estimator(sample, common_shapes(sample.window), params.radius_um)
+    bump = np.exp(-0.5 * (np.arange(-4, 5) / 1.2) ** 2)
+    groups = merge(estimator, _discover(estimator, bump, params))
+    for round_ in range(1, _ROUNDS + 1):
+        if not groups:
+            return None
+        HOOK("fit", sample, groups)
+        estimator = Estimator(sample, common_shapes(sample.window, groups), params.radius_um)
+        templates = sample.workers.map(estimator.template, groups)
+        bank = build_bank(templates, np.arange(len(templates)), sample.grid.samples(_REFRACTORY_MS), sample.workers)
+        spikes = sample.peel(bank, f"mci4sc: learning, round {round_}")
+        HOOK("peel", sample, spikes, templates)
+        if round_ == _ROUNDS:
+            break
+        groups, is_settled = _refine(estimator, bank, spikes, params, may_grow=round_ < _ROUNDS - 1)
+        if is_settled and round_ > 1:
+            break
+    return Learned(templates, bank, spikes)
+
+
+def _discover(estimator: Estimator, shape: Floats, params: Params) -> list[Group]:
+    """Groups among the events that no template explains yet."""
+    sample = estimator.sample
+    events, channels = detect(sample, shape / np.linalg.norm(shape), params.detect_threshold)
+    positive = sample.traces[events.chunk, channels, np.round(events.time).astype(int)] > 0
+    home = np.unique(np.sort(sample.source.nearest(8), axis=1), axis=0, return_inverse=True)[1].ravel()
+    labels = 2 * home[channels] + positive
+
+    def groups_of(label: int) -> list[Group]:
+        rows = np.flatnonzero(labels == label)
+        if len(rows) < LEAST_EVENTS:
+            return []
+        return split(estimator, estimator.group(events[rows], int(channels[rows[0]])), params.seed, _FIRST_PIECES)
+
+    found = [group for part in sample.workers.map(groups_of, list(np.unique(labels))) for group in part]
+    return [group for group in found if group.norm > params.detect_threshold]
+
+
+def _refine(
+    estimator: Estimator, bank: Bank, spikes: Events, params: Params, may_grow: bool
+) -> tuple[list[Group], bool]:
+    """Better groups from peeled spikes, and whether they are the same waveforms as before."""
+    sample, before = estimator.sample, estimator.sample.window.before
+    labels = np.where(sample.owns(spikes), sample.spikes.template, -1)
+    pairs = locked_pairs(sample, bank, spikes, labels) if may_grow else []
+    groups = []
+    for rows in pairs:
+        events = Events(spikes.chunk[rows[:, 0]], spikes.time[rows[:, 0]], rows)
+        groups.append(estimator.group(events, bank.channels[labels[rows[0, 0]], 0]))
+        labels[rows] = -1
+
+    def revise(template: int) -> tuple[list[Group], bool]:
+        events = spikes[labels == template]
+        if len(events) < LEAST_EVENTS:
+            return [], False
+        group = estimator.group(events, bank.channels[template, 0])
+        if is_needless(sample, bank, template, events):
+            return [group], False
+        return split(estimator, group, params.seed, _LATER_PIECES) if may_grow else [group], True
+
+    revised = sample.workers.map(revise, range(len(bank.rank)))
+    groups += [group for parts, _ in revised for group in parts]
+    if may_grow:
+        half = min(before, sample.window.length - before - 1, 20)
+        groups += _discover(estimator, estimator.shapes[0, before - half : before + half + 1], params)
+    # A needless group may be part of a needed one, so it is offered for merging before it goes.
+    needless = {group for parts, is_needed in revised if not is_needed for group in parts}
+    groups = [group for group in merge(estimator, groups) if group not in needless]
+    return groups, len(groups) == len(revised) and all(is_needed for _, is_needed in revised)
