@@ -1,1 +1,14 @@
+"""A spike sorter for SpikeInterface that resolves collisions, on a CPU.
 
+Importing the package registers it: `spikeinterface.sorters.run_sorter("mci4sc", recording)`.
+"""
+
+from importlib.metadata import version as _version
+
+from si_mci4sc.core.results import Results, read_results
+from si_mci4sc.plugin.registration import register as _register
+
+__all__ = ["Results", "read_results"]
+__version__ = _version("si-mci4sc")
+
+_register()

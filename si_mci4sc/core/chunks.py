@@ -33,11 +33,12 @@ class Grid:
     """Converts between working samples and the samples of a recording."""
 
     recording_rate: float
+    target_rate: float = WORKING_RATE
 
     @property
     def margin(self) -> int:
         """MARGIN in samples of the recording: a whole number with small prime factors."""
-        return int(next_fast_len(round(MARGIN * self.recording_rate / WORKING_RATE)))
+        return int(next_fast_len(round(MARGIN * self.recording_rate / self.target_rate)))
 
     @property
     def ratio(self) -> float:

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints, kernel
+from si_mci4sc.core.arrays import Bools, Floats, Ints
+from si_mci4sc.core.kernels import kernel
 
 _BINS = 96
 _VALLEY_Z = 3.5  # significance of a dip in the counts, whatever the shape around it
 _MIXTURE_GAIN = 24.0  # twice the log likelihood ratio of two Gaussians to one
-_MIXTURE_SD = 1.35  # of the noise: wider parts have a shape of their own, and need a dip
+SAME_CELL = 0.2  # of a spike's size: the spikes of one cell differ by this much
+_MIXTURE_SD = 1.6  # of the noise: wider parts have a shape of their own, and need a dip
 _MIXTURE_DISTANCE = 2.6  # in their SDs: closer parts could not be told apart anyway
 
 
@@ -29,10 +31,10 @@ def kmeans(points: Floats, count: int, rng: np.random.Generator, rounds: int = 1
     return np.unique(labels, return_inverse=True)[1]
 
 
-def cluster(points: Floats, pieces: int, least: int, rng: np.random.Generator) -> list[Ints]:
+def cluster(points: Floats, pieces: int, least: int, size: float, rng: np.random.Generator) -> list[Ints]:
     """Cut the points into pieces, then join neighbours that no valley separates.
 
-    Clusters of fewer than `least` points are left out.
+    Clusters of fewer than `least` points are left out. `size` is the spikes' norm.
     """
     labels = kmeans(points, pieces, rng)
     members = {label: np.flatnonzero(labels == label) for label in range(labels.max() + 1)}
@@ -43,7 +45,7 @@ def cluster(points: Floats, pieces: int, least: int, rng: np.random.Generator) -
         a, b = divmod(int(np.where(untested, distances, np.inf).argmin()), len(centres))
         untested[a, b] = False
         rows = np.concatenate([members[a], members[b]])
-        second = divide(points[rows], np.arange(len(rows)) >= len(members[a]))
+        second = divide(points[rows], np.arange(len(rows)) >= len(members[a]), size)
         if second is None:
             members[a] = rows
             del members[b]
@@ -57,32 +59,35 @@ def cluster(points: Floats, pieces: int, least: int, rng: np.random.Generator) -
     return [np.sort(rows) for rows in members.values() if len(rows) >= least]
 
 
-def divide(points: Floats, second: Bools) -> Bools | None:
+def divide(points: Floats, second: Bools, size: float) -> Bools | None:
     """The projection test: a better division of two groups, or None if they are one.
 
-    The points are projected on the line that best separates the groups, where noise has SD 1.
+    They are two if their density on a line has a clear dip, or is that of two narrow Gaussians.
     """
+    for _ in range(3):
+        line = project(points, second)
+        result = np.zeros(6)
+        _fit_line(line, second, np.zeros(_BINS + 1), result)
+        dip, dip_at, gain, widest, distance, cut = result
+        are_apart = distance > _MIXTURE_DISTANCE and (widest < _MIXTURE_SD or distance > 6)
+        second = line > (dip_at if dip > _VALLEY_Z else cut)
+        if second.all() or not second.any():
+            break
+        if dip > _VALLEY_Z or (gain > _MIXTURE_GAIN and are_apart):
+            apart = np.linalg.norm(points[second].mean(0) - points[~second].mean(0))
+            return second if apart > SAME_CELL * size or distance > 6 else None
+        if gain < _MIXTURE_GAIN / 2 or distance < 2:  # else a better line may show more
+            break
+    return None
+
+
+def project(points: Floats, second: Bools) -> Floats:
+    """The points on the line that best separates two groups (Fisher's), where noise has SD 1."""
     first_mean, second_mean = points[~second].mean(0), points[second].mean(0)
     spread = points - np.where(second[:, None], second_mean, first_mean)
     prior = 5 * points.shape[1]  # few points say little about their covariance
     axis = np.linalg.solve(spread.T @ spread + prior * np.eye(points.shape[1]), second_mean - first_mean)
-    line = points @ (axis / max(np.sqrt(axis @ axis), 1e-300))
-    cut = find_valley(line, second)
-    if cut is None or not 0 < (line > cut).sum() < len(line):
-        return None
-    return np.asarray(line > cut)
-
-
-def find_valley(line: Floats, second: Bools) -> float | None:
-    """Where a density on a line falls and rises again between two groups of its points, if it does."""
-    result = np.zeros(6)
-    _fit_line(np.ascontiguousarray(line, float), second, np.zeros(_BINS + 1), result)
-    dip, dip_at, gain, widest, distance, cut = result
-    if dip > _VALLEY_Z:
-        return float(dip_at)
-    if gain > _MIXTURE_GAIN and distance > _MIXTURE_DISTANCE and (widest < _MIXTURE_SD or distance > 6):
-        return float(cut)
-    return None
+    return np.asarray(points @ (axis / max(np.sqrt(axis @ axis), 1e-300)))
 
 
 @kernel

@@ -7,9 +7,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from si_mci4sc.core.arrays import Floats, Ints, kernel
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.kernels import kernel
 from si_mci4sc.core.chunks import BLOCK, BLOCKS_PER_CHUNK, CHUNK, HOP, MARGIN, Chunk, Grid
 from si_mci4sc.core.source import Source
+
+WAVEFORM_BLOCK = 256  # holds the longest waveform
 
 
 def band_gain(frequencies: Floats, low: float, high: float) -> Floats:
@@ -53,14 +56,37 @@ class Conditioner:
         return np.asarray(band_gain(frequencies, *self.band) * fade)
 
     @cached_property
-    def _gains(self) -> Floats:
-        """The whole response at the frequencies of a block, through a short impulse response."""
+    def _impulse(self) -> Floats:
+        """The response as a short, even impulse response, folded onto the positive lags."""
         half = self.response.shape[2] - 1
-        impulse = fft.irfft(self.response.astype(np.float32))[..., :half]
         lags = np.arange(half)
-        impulse *= np.sin(np.pi / 2 * np.minimum(2 * (1 - lags / half), 1)) ** 2 * np.where(lags, 2, 1)
-        gains = fft.rfft(impulse, BLOCK).real * (self.pass_band / self.grid.ratio).astype(np.float32)
-        return np.ascontiguousarray(gains)
+        taper = np.sin(np.pi / 2 * np.minimum(2 * (1 - lags / half), 1)) ** 2 * np.where(lags, 2, 1)
+        return np.asarray(fft.irfft(self.response)[..., :half] * taper, np.float32)
+
+    @cached_property
+    def _gains(self) -> Floats:
+        scale = (self.pass_band / self.grid.ratio).astype(np.float32)
+        return np.ascontiguousarray(fft.rfft(self._impulse, BLOCK).real * scale)
+
+    @cached_property
+    def channel_gains(self) -> Floats:
+        """(channels,): about what each channel is multiplied by, in the spike band."""
+        return np.asarray(np.median(self.response[:, 0, : self.response.shape[2] // 3], axis=1))
+
+    def matrices(self, channels: Ints) -> Floats:
+        """(frequencies, c, c): the response among some channels, for transforms of WAVEFORM_BLOCK samples."""
+        full = np.zeros((WAVEFORM_BLOCK // 2 + 1, len(channels), len(self.neighbours)), np.float32)
+        gains = fft.rfft(self._impulse[channels], WAVEFORM_BLOCK).real.transpose(2, 0, 1)
+        full[:, np.arange(len(channels))[:, None], self.neighbours[channels]] = gains
+        return full[:, :, channels]
+
+    def undo(self, waveform: Floats, channels: Ints) -> Floats:
+        """The band-passed (c, samples) waveform, in the recording's units, that conditions to this one."""
+        matrices = self.matrices(channels).astype(float)
+        dead = np.flatnonzero(~matrices.any((0, 2)))
+        matrices[:, dead, dead] = 1
+        spectra = np.linalg.solve(matrices, fft.rfft(waveform, WAVEFORM_BLOCK).T[:, :, None])
+        return np.asarray(fft.irfft(spectra[:, :, 0].T)[:, : waveform.shape[1]], np.float32)
 
     def apply(self, source: Source, chunk: Chunk) -> Floats:
         """The chunk as (channels, CHUNK) float32, zero where nothing was recorded."""

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from si_mci4sc.core.arrays import Floats, Ints, add_correlation, kernel
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.kernels import add_correlation, kernel
 from si_mci4sc.core.sample import Events, Sample
 
 _POOLED = 4  # channels whose energy is summed, for spikes that are small on each

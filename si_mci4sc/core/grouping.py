@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
-from si_mci4sc.core.arrays import Floats, spread
-from si_mci4sc.core.clustering import cluster, divide, principal_components
+from si_mci4sc.core.arrays import Bools, Floats, Ints, spread
+from si_mci4sc.core.clustering import cluster, divide, kmeans, principal_components
 from si_mci4sc.core.estimation import Estimator, Group
-from si_mci4sc.core.sample import Events
+from si_mci4sc.core.sample import Events, Sample
 
 LEAST_EVENTS = 12  # to learn a waveform from
+REFRACTORY_MS = 0.6, 2.0  # lags at which a neuron does not fire again, though matching would allow it
 _COMPONENTS = 8
 _TESTED = 2000  # events, at most, in the test of a pair
 
@@ -22,9 +23,13 @@ def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int
         return [group]
     points = principal_components(estimator.features(events, group.core), _COMPONENTS)
     count = int(np.clip(len(events) // 25, 2, pieces))
-    parts = cluster(points, count, LEAST_EVENTS, np.random.default_rng([seed, len(events)]))
+    rng = np.random.default_rng([seed, len(events)])
+    parts = cluster(points, count, LEAST_EVENTS, group.norm, rng)
     if sum(map(len, parts)) == len(events) and len(parts) == 1:
-        return [group]
+        second = kmeans(points, 2, rng) == 1
+        if min(second.sum(), (~second).sum()) < LEAST_EVENTS or not _are_two_cells(estimator.sample, events, second):
+            return [group]
+        parts = [np.flatnonzero(second), np.flatnonzero(~second)]
     groups = [estimator.group(estimator.aligned(events[rows], group.core), group.channels[0]) for rows in parts]
     return [part for child in groups for part in split(estimator, child, seed, min(pieces, 8), depth - 1)]
 
@@ -65,6 +70,20 @@ def best_lag(a: Group, b: Group) -> tuple[float, float]:
     return ((best + 4 * length) % (8 * length) - 4 * length) / 4, float(products[best])
 
 
+def _are_two_cells(sample: Sample, events: Events, second: Bools) -> bool:
+    """Whether events too close for one neuron fall on opposite sides of a division, beyond chance."""
+    times = sample.clock(events)
+    order: Ints = np.argsort(times, kind="stable")
+    gaps = np.diff(times[order]) * 1000 / sample.grid.rate
+    across = np.diff(second[order])[(gaps > REFRACTORY_MS[0]) & (gaps < REFRACTORY_MS[1])]
+    chance = 2 * second.mean() * (1 - second.mean())
+    return (
+        bool(across.mean() > 0.6 and special.bdtrc(across.sum() - 1, len(across), chance) < 0.002)
+        if across.any()
+        else False
+    )
+
+
 def _alike(groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, Group, float]]:
     """Pairs, with a fresh member, near enough to be one: relative distance, larger, smaller, lag."""
     if not fresh:
@@ -88,10 +107,12 @@ def _alike(groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, G
 
 def _join(estimator: Estimator, a: Group, b: Group, lag: float) -> Group | None:
     events = Events.join([a.events, b.events.shifted(lag)])
+    if _are_two_cells(estimator.sample, events, np.arange(len(events)) >= len(a.events)):
+        return None
     rows = spread(len(events), max(_TESTED, 30 * len(events) // len(b.events)))
     channels = np.array(list(dict.fromkeys([*a.core[:8], *b.core[:8]])))
     points: Floats = principal_components(estimator.features(events[rows], channels), _COMPONENTS)
     second = rows >= len(a.events)
-    if divide(points, second) is not None:
+    if divide(points, second, a.norm) is not None:
         return None
     return estimator.group(events, a.channels[0])

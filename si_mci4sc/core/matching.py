@@ -10,8 +10,19 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from si_mci4sc.core.arrays import Floats, Ints, add_scaled, inner_kernel, kernel
-from si_mci4sc.core.subsets import FREED, MAX_SPIKES, START, Search, best_subset, filter_gain, list_subset, new_search, start_search
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.kernels import add_scaled, inner_kernel, kernel
+from si_mci4sc.core.subsets import (
+    FREED,
+    MAX_SPIKES,
+    START,
+    Search,
+    best_subset,
+    filter_gain,
+    list_subset,
+    new_search,
+    start_search,
+)
 from si_mci4sc.core.templates import FILTER_BLOCK, MAX_RANK, SEARCH, Bank
 
 _PEELING_ROUNDS = 3
@@ -224,7 +235,7 @@ def _open(bank: Bank, fit: _Fit, search: Search, seed: int, time: int, jointly: 
             freed += 1
             continue
         for rival in range(len(rivals)):
-            if bank.unit[rivals[rival]] == bank.unit[u]:
+            if rivals[rival] == u:
                 for t in range(max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH)):
                     search.scores[rival, t] = -1e9
     state[FREED] = freed
@@ -283,9 +294,7 @@ def _unsettle(bank: Bank, fit: _Fit, seed: int, time: int, round_: int) -> None:
 
 
 @kernel
-def _run_round(
-    bank: Bank, fit: _Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool
-) -> None:
+def _run_round(bank: Bank, fit: _Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool) -> None:
     """Solve around every unsettled spike, then around each seed that still stands."""
     known = fit.count[0] if jointly else 0
     for n in range(known + len(seeds)):

@@ -27,13 +27,18 @@ _SIGNAL_FLOOR = 1e-3  # of the mean power: a noise-free recording gets a nominal
 _TAPER = np.sqrt(8 / 3 / WINDOW, dtype=np.float32) * np.hanning(WINDOW + 1)[:-1].astype(np.float32)
 
 
-def design_whitener(source: Source, band: tuple[float, float], workers: Workers) -> Conditioner:
-    """A filter whose output noise has unit spectral density in the band, and is private to each channel."""
+def measure_noise(source: Source, band: tuple[float, float], workers: Workers) -> tuple[Conditioner, Floats]:
+    """The whitener, and the covariance of the band-passed noise.
+
+    Whitened noise has unit spectral density in the band, and is private to each channel.
+    """
     band_pass = Conditioner.band_pass(Grid(source.rate), band, source.channels)
+    windows = cut_windows(source, band_pass, workers)
+    covariance = noise_covariance(source, windows, workers)
     passed = _seen_through_window(band_pass.pass_band**2)
 
     # First each channel alone, so that spikes stand out and spectra are nearly flat.
-    density = np.array(workers.map(_median_spectrum, list(_windows(source, band_pass, workers))))
+    density = np.array(workers.map(_median_spectrum, list(windows)))
     reference = np.median(density[:, passed > 0.8 * passed.max()][:, : WINDOW // 6], axis=1, keepdims=True)
     density /= passed + 1e-3
     live = reference > 0
@@ -41,7 +46,7 @@ def design_whitener(source: Source, band: tuple[float, float], workers: Workers)
     flattener = replace(band_pass, response=gains[:, None])
     expected = passed * density * gains**2
 
-    windows = _windows(source, flattener, workers)
+    windows = cut_windows(source, flattener, workers)
     peaks = np.array(workers.map(_peak, list(windows)))
     spectra = np.ascontiguousarray(fft.rfft(windows * _TAPER).transpose(2, 0, 1))
     neighbours = source.nearest(NEIGHBOURS)
@@ -52,19 +57,18 @@ def design_whitener(source: Source, band: tuple[float, float], workers: Workers)
         return _whitening_row(local @ local.swapaxes(1, 2) / len(quiet), expected[channels].T) * gains[channels]
 
     response = np.array(workers.map(row, list(neighbours))) * live[:, None]
-    return replace(band_pass, neighbours=neighbours, response=response.astype(np.float32))
+    return replace(band_pass, neighbours=neighbours, response=response.astype(np.float32)), covariance
 
 
-def noise_covariance(source: Source, band: tuple[float, float], workers: Workers) -> Floats:
-    """(channels, channels) covariance of the band-passed noise (Camarda's eq. 4.3)."""
-    windows = _windows(source, Conditioner.band_pass(Grid(source.rate), band, source.channels), workers)
+def noise_covariance(source: Source, windows: Floats, workers: Workers) -> Floats:
+    """(channels, channels) covariance of the windows that hold no spike (Camarda's eq. 4.3)."""
     peaks = np.array(workers.map(_peak, list(windows)))
     quiet = np.array([_quiet(peaks[near].max(0)) for near in source.nearest(NEIGHBOURS)], np.float32)
-    kept = (windows * quiet[:, :, None]).reshape(source.channels, -1)
-    return np.asarray(kept @ kept.T / (WINDOW * np.maximum(quiet @ quiet.T, 1)))
+    kept = (windows[:, :, ::4] * quiet[:, :, None]).reshape(source.channels, -1)
+    return np.asarray(kept @ kept.T / (WINDOW // 4 * np.maximum(quiet @ quiet.T, 1)))
 
 
-def _windows(source: Source, conditioner: Conditioner, workers: Workers) -> Floats:
+def cut_windows(source: Source, conditioner: Conditioner, workers: Workers) -> Floats:
     """(channels, windows, WINDOW) filtered samples from all over the recording."""
     chunks = conditioner.grid.chunks(source)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Ints
+from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.grouping import LEAST_EVENTS
 from si_mci4sc.core.matching import match, surprise
 from si_mci4sc.core.sample import Events, Sample
@@ -19,18 +19,17 @@ def is_needless(sample: Sample, bank: Bank, template: int, spikes: Events) -> bo
     if len(spikes) >= _SURELY_NEEDED:
         return False
     audited, length = spikes.at_most(_AUDITED), sample.window.length
-    channels, slot = bank.channels[template, : bank.width[template]], 2 * length
-    traces = np.zeros((sample.source.channels, len(audited) + 1, slot), np.float32)
     on_grid = audited.shifted(np.round(audited.time) - audited.time)
-    traces[channels, :-1, length:] = sample.waveforms(on_grid, channels).swapaxes(0, 1)
-    traces = np.pad(traces.reshape(len(traces), -1), ((0, 0), (length, 0)))
+    channels, margin = bank.channels[template, : bank.width[template]], length // 2
+    slot = length + 4 * margin  # a stretch around each spike, between silences
+    traces = np.zeros((sample.source.channels, len(audited), slot), np.float32)
+    traces[channels, :, margin:-margin] = sample.waveforms(on_grid, channels, margin).swapaxes(0, 1)
 
-    def costs(bank: Bank) -> np.ndarray:
+    def costs(bank: Bank) -> Floats:
         residual = traces.copy()
-        found = match(bank, residual)
-        energy = (residual[:, length + length // 2 :][:, : len(audited) * slot] ** 2).sum(0).reshape(-1, slot).sum(1)
-        slots = np.clip((found.start - length) // slot, 0, len(audited) - 1)
-        return np.asarray(energy + np.bincount(slots, surprise(bank, found), len(audited)))
+        found = match(bank, residual.reshape(len(traces), -1))
+        spent = np.bincount((found.start + sample.window.before) // slot, surprise(bank, found), len(audited))
+        return np.asarray((residual**2).sum((0, 2)) + spent)
 
     law = bank.filter_law.copy()
     law[template, 2] = 1e30

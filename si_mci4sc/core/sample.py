@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, add_correlation, add_scaled, kernel, spread
+from si_mci4sc.core.arrays import Floats, Ints, spread
+from si_mci4sc.core.kernels import add_correlation, add_scaled, kernel
 from si_mci4sc.core.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
 from si_mci4sc.core.conditioning import Conditioner
 from si_mci4sc.core.matching import Matches, add_spikes, match
@@ -80,10 +81,8 @@ class Events:
 class Sample:
     """Whitened chunks, spread evenly over a recording, from which spikes can be subtracted."""
 
-    def __init__(
-        self, source: Source, whitener: Conditioner, window: Window, seconds: float, workers: Workers
-    ) -> None:
-        self.source, self.window, self.workers = source, window, workers
+    def __init__(self, source: Source, whitener: Conditioner, window: Window, seconds: float, workers: Workers) -> None:
+        self.source, self.whitener, self.window, self.workers = source, whitener, window, workers
         self.grid: Grid = whitener.grid
         everything = self.grid.chunks(source)
         most = min(int(np.ceil(seconds * self.grid.rate / STEP)), _MOST_BYTES // (4 * CHUNK * source.channels))
@@ -125,10 +124,10 @@ class Sample:
         origins = np.array([chunk.start + chunk.segment * 2.0**40 for chunk in self.chunks])
         return np.asarray(origins[events.chunk] + events.time)
 
-    def waveforms(self, events: Events, channels: Ints) -> Floats:
+    def waveforms(self, events: Events, channels: Ints, margin: int = 0) -> Floats:
         """(events, channels, samples): each event's own waveform, with every other spike subtracted."""
-        out = np.zeros((len(events), len(channels), self.window.length), np.float32)
-        self._cut(events, channels, out)
+        out = np.zeros((len(events), len(channels), self.window.length + 2 * margin), np.float32)
+        self._cut(events.shifted(-margin), channels, out)
         return out
 
     def mean_waveform(self, events: Events, channels: Ints) -> Floats:
@@ -138,7 +137,7 @@ class Sample:
         return np.asarray(out[0] / len(events))
 
     def _cut(self, events: Events, channels: Ints, out: Floats) -> None:
-        first = np.clip(events.time - self.window.before, _TAPS, CHUNK - self.window.length - _TAPS)
+        first = np.clip(events.time - self.window.before, _TAPS, CHUNK - out.shape[2] - _TAPS)
         place = np.full((len(self.bank.rank) if self.bank else 1, self.source.channels), -1)
         basis, rank = np.zeros((0, 0, 0, 0), np.float32), np.zeros(0, np.int64)
         if self.bank:
@@ -153,7 +152,7 @@ class Sample:
             np.ascontiguousarray(channels, np.int64),
             self.spikes,
             (basis, rank, place),
-            np.empty(self.window.length + _TAPS, np.float32),
+            np.empty(out.shape[2] + _TAPS, np.float32),
             _SINC,
             out,
         )

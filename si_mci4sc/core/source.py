@@ -27,16 +27,18 @@ class Source:
         Where the traces come from.
     positions : (channels, 2 or 3), optional
         Contact positions in µm. Without them every channel neighbours every other.
+    gains : (channels,), optional
+        µV for one unit of the traces. Only the results are scaled by them.
     """
 
-    def __init__(self, recording: Recording, positions: Floats | None = None) -> None:
+    def __init__(self, recording: Recording, positions: Floats | None = None, gains: Floats | None = None) -> None:
         self._recording = recording
         self._lock = threading.Lock()  # not every file reader can be shared between threads
         self.rate = float(recording.get_sampling_frequency())
         self.channels = recording.get_num_channels()
-        self.lengths = [
-            int(recording.get_num_samples(segment)) for segment in range(recording.get_num_segments())
-        ]
+        self.lengths = [int(recording.get_num_samples(segment)) for segment in range(recording.get_num_segments())]
+        self.has_gains = gains is not None
+        self.gains = np.ones(self.channels) if gains is None else np.asarray(gains, float)
         self.has_geometry = positions is not None
         self.positions = np.zeros((self.channels, 2)) if positions is None else np.asarray(positions, float)
         self.distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=2)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, inner_kernel
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.kernels import inner_kernel
 from si_mci4sc.core.templates import MAX_RANK, SEARCH, Bank
 
 MAX_SPIKES = 6  # solved jointly; spikes beyond these are held fixed meanwhile
@@ -203,7 +204,7 @@ def _gains_beside(bank: Bank, search: Search, subset: int, rival: int) -> None:
         score[t] = filter_gain(max(score[t], zero), max(room[t], least), mean, variance) - cost
     for a in range(search.size[subset]):
         u, lag = search.keys[subset, a] // SEARCH, search.keys[subset, a] % SEARCH
-        if bank.unit[u] == bank.unit[v]:
+        if u == v:
             for t in range(max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH)):
                 score[t] = -2 * _SLACK
 

@@ -13,6 +13,7 @@ from si_mci4sc.core.workers import Workers
 MAX_RANK = 6  # waveforms that span a template
 FILTER_BLOCK = 512  # samples in one transform of the matched filters
 SEARCH = 64  # lags at which spikes are solved jointly
+DEAD_MS = 0.5  # between spikes of a template: short, so that the refractory period stays a test of the result
 _OVERLAP_SD = 0.5  # templates that move each other's scores by less are independent
 _RIVAL_CORRELATION = 0.2  # templates that correlate less never compete for one event
 
@@ -78,12 +79,11 @@ class Bank(NamedTuple):
     gram: Floats
     rivals: Ints
     rival_count: Ints
-    unit: Ints
     refractory: int
 
 
-def build_bank(templates: Sequence[Template], units: Ints, refractory: int, workers: Workers) -> Bank:
-    """Tables for templates of which those with equal `units` never fire within `refractory` samples."""
+def build_bank(templates: Sequence[Template], refractory: int, workers: Workers) -> Bank:
+    """Tables for templates, none of which fires twice within `refractory` samples."""
     pair, gram = _gram_tables(templates, workers)
     likeness = np.where(pair >= 0, np.abs(gram[:, 0, 0]).max(1)[pair], 0)
     rivals = [np.flatnonzero(row >= _RIVAL_CORRELATION) for row in likeness]
@@ -110,14 +110,13 @@ def build_bank(templates: Sequence[Template], units: Ints, refractory: int, work
         precision=stack([np.linalg.inv(t.covariance) for t in templates], (MAX_RANK, MAX_RANK), float),
         delay=stack([t.delay for t in templates], (MAX_RANK,), float),
         cost=rarity + [np.linalg.slogdet(t.covariance)[1] for t in templates],
-        filter_law=np.column_stack(
-            [[t.mean[0] for t in templates], variance, rarity + np.log1p(variance)]
-        ).astype(np.float32),
+        filter_law=np.column_stack([[t.mean[0] for t in templates], variance, rarity + np.log1p(variance)]).astype(
+            np.float32
+        ),
         pair=pair,
         gram=gram,
         rivals=stack(rivals, (max(map(len, rivals)),), np.int64),
         rival_count=np.array([len(row) for row in rivals], np.int64),
-        unit=np.asarray(units, np.int64),
         refractory=refractory,
     )
 

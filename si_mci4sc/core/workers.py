@@ -20,9 +20,7 @@ class Workers:
     pool: ThreadPoolExecutor | None = None
     progress_bar: bool = False
 
-    def map(
-        self, task: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None
-    ) -> list[_Result]:
+    def map(self, task: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None) -> list[_Result]:
         """Apply `task` to each item; with a label, show progress if that was asked for."""
         results = self.pool.map(task, items) if self.pool else map(task, items)
         if self.progress_bar and label:

@@ -10,11 +10,9 @@ from si_mci4sc.core.estimation import Estimator, Group, common_shapes
 from si_mci4sc.core.grouping import LEAST_EVENTS, merge, split
 from si_mci4sc.core.pruning import is_needless, locked_pairs
 from si_mci4sc.core.sample import Events, Sample
-from si_mci4sc.core.templates import Bank, Template, build_bank
+from si_mci4sc.core.templates import DEAD_MS, Bank, Template, build_bank
 from si_mci4sc.mci4sc.params import Params
 
-HOOK = lambda *a: None
-_REFRACTORY_MS = 0.5  # short, so that the refractory period stays a test of the result
 _ROUNDS = 5
 _FIRST_PIECES, _LATER_PIECES = 30, 6  # into which a group is cut before its valleys are sought
 
@@ -35,12 +33,10 @@ def learn(sample: Sample, params: Params) -> Learned | None:
     for round_ in range(1, _ROUNDS + 1):
         if not groups:
             return None
-        HOOK("fit", sample, groups)
         estimator = Estimator(sample, common_shapes(sample.window, groups), params.radius_um)
         templates = sample.workers.map(estimator.template, groups)
-        bank = build_bank(templates, np.arange(len(templates)), sample.grid.samples(_REFRACTORY_MS), sample.workers)
+        bank = build_bank(templates, sample.grid.samples(DEAD_MS), sample.workers)
         spikes = sample.peel(bank, f"mci4sc: learning, round {round_}")
-        HOOK("peel", sample, spikes, templates)
         if round_ == _ROUNDS:
             break
         groups, is_settled = _refine(estimator, bank, spikes, params, may_grow=round_ < _ROUNDS - 1)

@@ -10,12 +10,36 @@ class Params(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    freq_min: float = Field(200.0, ge=100, le=1000, description="Lower edge of the pass band, in Hz.")
-    freq_max: float = Field(8000.0, ge=2000, description="Upper edge of the pass band, in Hz.")
-    detect_threshold: float = Field(4.5, ge=3, description="In noise SDs.")
-    ms_before: float = Field(2.0, ge=0.5, le=5, description="Length of a waveform before its peak, in ms.")
-    ms_after: float = Field(3.0, ge=1, le=7, description="Length of a waveform after its peak, in ms.")
-    radius_um: float = Field(150.0, gt=0, description="How far from its largest channel a waveform reaches, in µm.")
-    learning_seconds: float = Field(300.0, gt=0, description="x")
-    rounds: int = 4
-    seed: int = 0
+    variant: Literal["extended", "published"] = Field(
+        default="extended", description='"extended", or "published" for the method as Camarda\'s thesis gives it.'
+    )
+    num_units: int | None = Field(
+        default=None, ge=1, description="The number of clusters of the published variant. None finds it."
+    )
+    freq_min: float = Field(default=200.0, ge=100, le=1000, description="Lower edge of the pass band, in Hz.")
+    freq_max: float = Field(
+        default=8000.0, ge=2000, description="Upper edge of the pass band, in Hz. Sampling may set a lower one."
+    )
+    detect_threshold: float = Field(
+        default=4.5, ge=3, description="Height, in noise SDs and of either sign, of the events that are learned from."
+    )
+    ms_before: float = Field(default=2.0, ge=0.5, le=4, description="Length of a template before its peak, in ms.")
+    ms_after: float = Field(default=3.0, ge=1, le=6, description="Length of a template after its peak, in ms.")
+    radius_um: float = Field(
+        default=150.0, gt=0, description="How far from its largest channel a template can reach, in µm."
+    )
+    learning_seconds: float = Field(
+        default=300.0, gt=0, description="The most data to learn from, in seconds, spread over the recording."
+    )
+    seed: int = Field(default=0, ge=0, description="Seed of the clustering.")
+
+    @model_validator(mode="after")
+    def _check_variant(self) -> Self:
+        if self.num_units is not None and self.variant != "published":
+            raise ValueError('num_units needs variant="published"; the default variant finds the number itself')
+        return self
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The pass band."""
+        return self.freq_min, self.freq_max

@@ -7,111 +7,164 @@ import numpy as np
 from scipy import fft, special
 
 from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.grouping import LEAST_EVENTS
+from si_mci4sc.core.clustering import SAME_CELL
+from si_mci4sc.core.conditioning import WAVEFORM_BLOCK, band_gain
+from si_mci4sc.core.grouping import LEAST_EVENTS, REFRACTORY_MS
+from si_mci4sc.core.model import BACKGROUND
 from si_mci4sc.core.sample import Sample
-from si_mci4sc.core.templates import Bank, Template
+from si_mci4sc.mci4sc.learning import Learned
 
-BACKGROUND = -1
-_REFRACTORY_MS = 0.6, 2.0  # lags at which a neuron does not fire again, and matching would allow it
 _STRAY = 0.1  # of the coincidences of independent cells, which errors leave in a single one
-_STRETCHES = 2 ** np.linspace(0, 1.5, 10)  # by which a burst may widen a spike
+_BURST_MS = 100.0
+_STRETCHES = 2 ** np.linspace(0, 2, 13)  # by which a burst may widen a spike
 _CLEAR_OF_NOISE = 9.0  # noise SDs: background activity is smaller
 
 
 class Units(NamedTuple):
-    """For each template: its unit or BACKGROUND, and where its spikes are stamped, in samples after their peak."""
+    """What each template is.
+
+    Attributes
+    ----------
+    labels : (templates,)
+        Its unit, or BACKGROUND.
+    stamps : (templates,)
+        Where its spikes are timed, in samples after their whitened peak.
+    mains : (units,)
+        Each unit's own template; its others are variants.
+    """
 
     labels: Ints
     stamps: Floats
+    mains: Ints
 
 
 class _Likeness(NamedTuple):
-    distance: float  # between the two means, relative to the larger
-    stretched: float  # their cosine, once the first is widened as in a burst
-    lag: float  # of the first one's stamp in the second, from the second's peak
+    """Of a template to another that it may be a variant of."""
+
+    same: float  # log odds that it is the same waveform
+    widened: float  # or the same, smaller and wider, as late in a burst
+    stamp: float  # where the other's stamp falls in it
 
 
-def find_units(sample: Sample, templates: Sequence[Template], bank: Bank, times: Floats, labels: Ints, amplitudes: Floats, stamps: Floats) -> Units:
-    """Group templates into units, given the times, templates and amplitudes of their spikes."""
+def find_units(sample: Sample, learned: Learned, waveforms: Sequence[Floats]) -> Units:
+    """Group templates into units by their band-passed `waveforms` and their spike trains."""
+    templates, owned = learned.templates, sample.owns(learned.spikes)
+    times, labels = sample.clock(learned.spikes)[owned], sample.spikes.template[owned]
     trains = [np.sort(times[labels == u]) for u in range(len(templates))]
-    members = {u: [u] for u in range(len(templates)) if len(trains[u])}
-    stamps = stamps.copy()
-    profiles = np.zeros((len(templates), sample.source.channels))
-    for row, template in zip(profiles, templates, strict=True):
-        row[template.channels] = np.linalg.norm(template.shape, axis=1) / template.norm
-    pairs = [(a, b) for a, b in np.argwhere(profiles @ profiles.T > 0.8).tolist() if a != b and a in members and b in members and templates[b].norm < 1.15 * templates[a].norm]
-    likeness = dict(zip(pairs, sample.workers.map(lambda p: _compare(templates[p[0]], templates[p[1]], sample.window.before, stamps[p[0]]), pairs), strict=True))
-    odds = {pair: _log_odds(sample, trains[pair[0]], trains[pair[1]], likeness[pair]) for pair in pairs}
-    while odds and max(odds.values()) > 0:
+    members = {u: [u] for u, train in enumerate(trains) if len(train)}
+    stamps = np.array([_extremum(waveform, sample.window.before) for waveform in waveforms])
+
+    sizes = np.zeros((len(templates), sample.source.channels))
+    for row, template, waveform in zip(sizes, templates, waveforms, strict=True):
+        row[template.channels] = np.ptp(waveform, axis=1) * sample.whitener.channel_gains[template.channels]
+    ratios = sizes / np.linalg.norm(sizes, axis=1, keepdims=True)
+    agreement, peaks = ratios @ ratios.T, sizes.max(1)
+    candidates = np.argwhere((agreement > 0.95) & (peaks < 1.25 * peaks[:, None])).tolist()
+    pairs = [(a, b) for a, b in candidates if a != b and a in members and b in members]
+
+    def compare(pair: tuple[int, int]) -> _Likeness:
+        return _compare(sample, learned, pair, waveforms[pair[0]], stamps[pair[0]], agreement[pair])
+
+    likeness = dict(zip(pairs, sample.workers.map(compare, pairs), strict=True))
+    odds: dict[tuple[int, int], float] = {}
+    while True:
+        odds |= {(a, b): _log_odds(sample, trains[a], trains[b], likeness[a, b]) for a, b in pairs}
+        if not odds or max(odds.values()) <= 0:
+            break
         a, b = max(odds, key=odds.__getitem__)
-        HOOK(a, b, odds[a, b], likeness[a, b])
-        stamps[members[b]] += likeness[a, b].lag - stamps[b]
+        stamps[members[b]] += likeness[a, b].stamp - stamps[b]
         members[a] += members.pop(b)
         trains[a] = np.sort(np.concatenate([trains[a], trains[b]]))
-        odds = {
-            pair: _log_odds(sample, trains[pair[0]], trains[pair[1]], likeness[pair]) if a in pair else value
-            for pair, value in odds.items()
-            if b not in pair
-        }
+        odds = {pair: value for pair, value in odds.items() if b not in pair}
+        pairs = [pair for pair in odds if a in pair]
+
+    amplitudes = sample.spikes.amplitude[owned]
+    mains = [a for a in members if _is_neuron(sample, learned.bank.filter_law[a], trains[a], amplitudes[labels == a])]
+    mains.sort(key=lambda a: (sizes[a].argmax(), -peaks[a]))
     units = np.full(len(templates), BACKGROUND)
-    neurons = [a for a in members if _is_neuron(sample, bank, a, trains[a], amplitudes[labels == a])]
-    for unit, a in enumerate(sorted(neurons, key=lambda a: (templates[a].channels[0], -templates[a].norm))):
+    for unit, a in enumerate(mains):
         units[members[a]] = unit
-    return Units(units, stamps)
+    return Units(units, stamps, np.array(mains, np.int64))
 
 
-HOOK = lambda *a: None
+def _extremum(waveform: Floats, before: int) -> float:
+    """When a waveform is at its extreme on its first channel. A trough is preferred to a similar peak."""
+    fine = fft.irfft(fft.rfft(waveform[0]), 4 * waveform.shape[1])
+    return float((fine.argmin() if -fine.min() > 0.6 * fine.max() else fine.argmax()) / 4 - before)
 
 
-def _compare(a: Template, b: Template, before: int, stamp: float) -> _Likeness:
-    _, rows_a, rows_b = np.intersect1d(a.channels, b.channels, assume_unique=True, return_indices=True)
-    shape, length = a.shape[rows_a], a.basis.shape[2]
-    points = before + (np.arange(length) - before) / _STRETCHES[:, None]
-    stretched = shape @ np.sinc(points[:, None] - np.arange(length)[:, None]).astype(np.float32)
-    sizes = np.linalg.norm(stretched, axis=(1, 2)) * a.norm / np.linalg.norm(shape)
-    spectra = (fft.rfft(stretched, 2 * length).conj() * fft.rfft(b.shape[rows_b], 2 * length)).sum(1)
-    cosines = 4 * fft.irfft(spectra, 8 * length) / (sizes[:, None] * b.norm)
-    stretch, at = np.unravel_index(cosines.argmax(), cosines.shape)
-    distance = np.sqrt(max(a.norm**2 + b.norm**2 - 2 * a.norm * b.norm * cosines[0].max(), 0))
-    lag = ((at + 4 * length) % (8 * length) - 4 * length) / 4 + stamp * _STRETCHES[stretch]
-    return _Likeness(float(distance / max(a.norm, b.norm)), float(cosines.max()), float(lag))
+def _compare(
+    sample: Sample, learned: Learned, pair: tuple[int, int], waveform: Floats, stamp: float, agreement: float
+) -> _Likeness:
+    """Widen a's band-passed waveform, condition it again, and correlate it with b's template."""
+    a, b = (learned.templates[u] for u in pair)
+    whitener, (before, length) = sample.whitener, sample.window
+    samples = np.arange(length)
+    points = before + (samples - before) / _STRETCHES[:, None]
+    fade = np.minimum(np.minimum(samples, samples[::-1])[None] / 12 + (_STRETCHES[:, None] == 1), 1)
+    widened = waveform @ (np.sinc(points[:, None] - samples[:, None]) * fade[:, None])
+    frequencies = fft.rfftfreq(WAVEFORM_BLOCK, 1 / sample.grid.rate) + 1e-3
+    high_pass = band_gain(frequencies, whitener.band[0], np.inf)
+    lost = high_pass / band_gain(frequencies * _STRETCHES[:, None], whitener.band[0], np.inf)
+    spectra = (fft.rfft(widened, WAVEFORM_BLOCK) * lost[:, None]).T
+    spectra = (whitener.matrices(a.channels) @ spectra).T
+
+    target = np.zeros((sample.source.channels, length), np.float32)
+    target[b.channels] = b.shape
+    products = (spectra.conj() * fft.rfft(target[a.channels], WAVEFORM_BLOCK)).sum(1)
+    norms = np.linalg.norm(fft.irfft(spectra), axis=(1, 2))
+    cosines = 4 * fft.irfft(products, 4 * WAVEFORM_BLOCK) / (norms[:, None] * b.norm)
+    best, at = np.unravel_index(cosines.argmax(), cosines.shape)
+    lag = ((at + 2 * WAVEFORM_BLOCK) % (4 * WAVEFORM_BLOCK)) / 4 - WAVEFORM_BLOCK / 2
+
+    distance = np.sqrt(max(a.norm**2 + b.norm**2 - 2 * a.norm * b.norm * cosines[0].max(), 0)) / max(a.norm, b.norm)
+    shape = 4 * np.log(0.05 / max(1 - cosines.max(), 0.02))
+    # Equal amplitude ratios mean the same position (Camarda, section 3.1), given channels enough.
+    position = np.clip(np.log(0.005 / max(1 - agreement, 1e-9)), -3, 1) if len(a.channels) > 2 else -5
+    unwidened = 3 * (_STRETCHES[best] < 1.15)
+    return _Likeness(
+        25 * (SAME_CELL - distance), float(shape + position - unwidened), float(lag + stamp * _STRETCHES[best])
+    )
+
+
+def _log_odds(sample: Sample, a: Floats, b: Floats, likeness: _Likeness) -> float:
+    """That spike train b belongs to the neuron of train a."""
+    (after, chance), (before, _) = _coincidences(sample, a, b), _coincidences(sample, b, a)
+    refractory = 2 * chance * (1 - _STRAY) + (after + before) * np.log(_STRAY)
+    same = likeness.same + min(refractory, 4) if len(b) <= len(a) else -np.inf
+    follows = _follows(a, b, _BURST_MS * sample.grid.rate / 1000)
+    burst = likeness.widened + min(refractory, 2) + np.clip(follows - 2, 0, 8) - 3 * (len(b) > 0.7 * len(a))
+    return float(max(same, burst))
 
 
 def _coincidences(sample: Sample, a: Floats, b: Floats) -> tuple[int, float]:
     """Spikes of b within the refractory period after one of a: how many, and how many by chance."""
-    first, last = (ms * sample.grid.rate / 1000 for ms in _REFRACTORY_MS)
+    first, last = (ms * sample.grid.rate / 1000 for ms in REFRACTORY_MS)
     count = (np.searchsorted(b, a + last) - np.searchsorted(b, a + first)).sum()
     return int(count), len(a) * len(b) * (last - first) / sample.duration
 
 
 def _follows(a: Floats, b: Floats, reach: float) -> float:
-    """In SDs, how much more often b comes soon after a spike of a than soon before one."""
+    """Log likelihood ratio that b comes soon after spikes of a, rather than as often soon before them.
+
+    Each interval of a has one vote, since b may come in bursts of its own.
+    """
     gap = np.searchsorted(a, b)
     padded = np.concatenate([[-np.inf], a, [np.inf]])
     since, until = b - padded[gap], padded[gap + 1] - b
     votes = np.bincount(gap, np.sign(np.minimum(until, reach) - np.minimum(since, reach)))
-    return float(np.sign(votes).sum() / np.sqrt(max(np.count_nonzero(votes), 1)))
+    after, before = (votes > 0).sum(), (votes < 0).sum()
+    return float(after * np.log(2 * 0.85) + before * np.log(2 * 0.15))
 
 
-def _log_odds(sample: Sample, a: Floats, b: Floats, likeness: _Likeness) -> float:
-    """That two spike trains are one neuron's, with the spikes of b no larger than those of a."""
-    (after, chance), (before, _) = _coincidences(sample, a, b), _coincidences(sample, b, a)
-    refractory = 2 * chance * (1 - _STRAY) + (after + before) * np.log(_STRAY)
-    same_waveform = 25 * (0.2 - likeness.distance) + min(refractory, 4) - (len(b) > len(a)) * 1e-3
-    burst = max(_follows(a, b, 0.1 * sample.grid.rate), 0) ** 2 / 2 - 1 - 20 * (1 - likeness.stretched)
-    return float(max(same_waveform, min(burst, 10) + 10 * (likeness.stretched - 1) * (burst > 10) + np.clip(refractory, -8, 2)))
-
-
-def _is_neuron(sample: Sample, bank: Bank, template: int, train: Floats, amplitudes: Floats) -> bool:
+def _is_neuron(sample: Sample, law: Floats, train: Floats, amplitudes: Floats) -> bool:
     """False for a unit that is cut off by the noise, or that keeps no refractory period."""
     if len(train) < LEAST_EVENTS:
         return False
-    norm, _, cost = bank.filter_law[template]
-    sizes = amplitudes * norm
-    limit = max(np.sqrt(cost), norm / 2 if norm < _CLEAR_OF_NOISE else 0)
-    is_small = norm < _CLEAR_OF_NOISE
+    norm, _, cost = law
+    is_small, sizes = norm < _CLEAR_OF_NOISE, amplitudes * norm
+    is_cut_off = is_small and np.median(sizes) - np.sqrt(cost) < 1.2 * max(sizes.std(), 1)
     count, chance = _coincidences(sample, train, train)
-    allowed = 0.15 if is_small else 0.5
-    is_mixed = count > 0.4 * chance and special.pdtrc(count - 1, allowed * chance) < 0.02
-    HOOK(template, 'clear', (np.median(sizes) - limit), sizes.std(), count, chance)
-    return not is_mixed and not (is_small and np.median(sizes) - limit < 1.2 * max(sizes.std(), 1))
+    # Two cells in equal shares give half the coincidences of chance.
+    is_mixed = count > 0.4 * chance and special.pdtrc(count - 1, (0.15 if is_small else 0.5) * chance) < 0.02
+    return not (is_cut_off or is_mixed)

@@ -1,0 +1,145 @@
+"""What a sorter found, and how it is kept in a folder."""
+
+import errno
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Bools, Floats, Ints
+
+FORMAT_VERSION = 1
+_MANIFEST, _ARRAYS = "results.json", "results.npz"
+
+
+@dataclass(frozen=True)
+class Results:
+    """The model and the spikes of one run. Unit ids are 0, 1, 2, ..., the same as their indices.
+
+    Attributes
+    ----------
+    spikes : structured array
+        In time order: `sample_index`, `segment_index`, `unit_index`, `template_index`,
+        `amplitude` (the signed extreme on the template's largest channel) and `collision`
+        (a neighbouring unit fired within 1 ms).
+    mixing_matrix : (channels, units)
+        Each unit's amplitude ratios, 1 on its largest channel.
+    templates : (templates, samples, channels)
+        Band-passed mean waveforms. Template i is unit i's own; the rest are further waveforms
+        of units that have several.
+    template_units : (templates,)
+        The unit of each template.
+    template_times_ms : (samples,)
+        The time axis of the templates, with 0 near their peak.
+    noise_covariance : (channels, channels)
+        Of the band-passed noise.
+    sampling_frequency
+        Of the recording, in Hz.
+    voltage_unit
+        "uV", or "raw" for a recording without gains.
+    format_version
+        Of the folder.
+    """
+
+    spikes: np.ndarray
+    mixing_matrix: Floats
+    templates: Floats
+    template_units: Ints
+    template_times_ms: Floats
+    noise_covariance: Floats
+    sampling_frequency: float
+    voltage_unit: str
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def unit_ids(self) -> Ints:
+        """The ids of the units, as in the sorting."""
+        return np.arange(self.mixing_matrix.shape[1])
+
+
+def neighbouring(templates: Floats) -> Bools:
+    """(n, n): whether the spikes of (n, samples, channels) templates can collide, by sharing a channel."""
+    sizes = np.ptp(templates, axis=1)
+    seen = (sizes >= 0.2 * sizes.max(1, keepdims=True)).astype(np.float32)
+    return np.asarray(seen @ seen.T > 0)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that appears under its name only once it is whole."""
+    draft = path.with_name(path.name + ".partial")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise OSError(error.errno, f"The disk is full, so {path} was not written. Free some space.") from error
+        raise
+
+
+def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write arrays, stamped with the format version."""
+    with writing(path) as file:
+        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+
+
+def load_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Read what `save_arrays` wrote."""
+    with np.load(path) as file:
+        _check_version(int(file["format_version"]), path)
+        return {name: file[name] for name in file.files if name != "format_version"}
+
+
+def write_results(folder: Path, results: Results) -> None:
+    """Store results. The manifest comes last, and marks the folder as complete."""
+    values = {field.name: getattr(results, field.name) for field in fields(results)}
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    save_arrays(folder / _ARRAYS, arrays)
+    with writing(folder / _MANIFEST) as file:
+        file.write(json.dumps({name: values[name] for name in values if name not in arrays}, indent=2).encode())
+
+
+def output_folder(folder: str | os.PathLike[str]) -> Path:
+    """The `sorter_output` of a sorter folder, given either."""
+    inner = Path(folder) / "sorter_output"
+    return inner if inner.is_dir() else Path(folder)
+
+
+def read_results(folder: str | os.PathLike[str]) -> Results:
+    """Read the model and the spikes of a finished run.
+
+    Parameters
+    ----------
+    folder
+        The `folder` that was given to `run_sorter`.
+
+    Returns
+    -------
+    Results
+    """
+    folder = output_folder(folder)
+    if not (folder / _MANIFEST).is_file():
+        raise FileNotFoundError(
+            f"{folder} holds no finished mci4sc run ({_MANIFEST} is missing). "
+            "Give the folder that was passed to run_sorter, after the run has ended."
+        )
+    manifest: dict[str, Any] = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
+    _check_version(manifest["format_version"], folder)
+    return Results(**(manifest | load_arrays(folder / _ARRAYS)))
+
+
+def _check_version(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this si-mci4sc reads up to {FORMAT_VERSION}. "
+            "Upgrade si-mci4sc to open it."
+        )

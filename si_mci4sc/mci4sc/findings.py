@@ -1,0 +1,52 @@
+"""From what either variant found to the results that users read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.results import Results, neighbouring
+from si_mci4sc.core.source import Source
+from si_mci4sc.core.spikes import join_tables
+from si_mci4sc.mci4sc.ratios import amplitude_ratios
+
+
+class Findings(NamedTuple):
+    """In the recording's own units.
+
+    Attributes
+    ----------
+    tables
+        The spikes of each chunk, with amplitudes relative to their templates.
+    templates : (templates, channels, samples)
+        Band-passed; template i is unit i's own.
+    units : (templates,)
+    times_ms : (samples,)
+    noise_covariance : (channels, channels)
+    """
+
+    tables: list[np.ndarray]
+    templates: Floats
+    units: Ints
+    times_ms: Floats
+    noise_covariance: Floats
+
+    def results(self, source: Source) -> Results:
+        """With one spike table, a mixing matrix, and voltages in µV where the gains are known."""
+        scaled = (self.templates * source.gains[:, None]).astype(np.float32)
+        count = len(np.unique(self.units))
+        templates = np.ascontiguousarray(scaled.swapaxes(1, 2))
+        spikes = join_tables(self.tables, source.rate, neighbouring(templates[:count]))
+        extremes = np.array([template.flat[np.abs(template).argmax()] for template in templates], np.float32)
+        spikes["amplitude"] *= extremes[spikes["template_index"]]
+        columns = [amplitude_ratios(template[None])[0] for template in scaled[:count]]
+        return Results(
+            spikes=spikes,
+            mixing_matrix=np.reshape(columns, (count, source.channels)).T,
+            templates=templates,
+            template_units=self.units,
+            template_times_ms=self.times_ms,
+            noise_covariance=self.noise_covariance * np.outer(source.gains, source.gains),
+            sampling_frequency=source.rate,
+            voltage_unit="uV" if source.has_gains else "raw",
+        )

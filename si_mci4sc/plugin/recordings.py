@@ -1,0 +1,38 @@
+"""Check a SpikeInterface recording, and hand it to the methods."""
+
+from typing import TYPE_CHECKING
+
+from spikeinterface.core import BaseRecording
+
+if TYPE_CHECKING:
+    from si_mci4sc.core.source import Source
+
+_LEAST_RATE = 7000.0
+_MOST_WITHOUT_PROBE = 16
+
+
+def check_recording(recording: BaseRecording) -> None:
+    """Refuse what cannot be sorted."""
+    rate, channels = recording.get_sampling_frequency(), recording.get_num_channels()
+    if rate < _LEAST_RATE:
+        raise ValueError(
+            f"The recording is sampled at {rate:g} Hz, and spikes need {_LEAST_RATE:g} Hz or more. "
+            "If this is an LFP stream, load the spike band instead."
+        )
+    if not channels or not recording.get_total_samples():
+        raise ValueError("The recording has no samples or no channels. Check how it was loaded or sliced.")
+    if channels > _MOST_WITHOUT_PROBE and not recording.has_probe():
+        raise ValueError(
+            f"The recording has {channels} channels and no probe; more than {_MOST_WITHOUT_PROBE} need their "
+            "positions. Attach a probe with set_probe, or sort each tetrode with run_sorter_by_property."
+        )
+
+
+def as_source(recording: BaseRecording) -> "Source":
+    """The recording with its geometry and gains."""
+    from si_mci4sc.core.source import Source
+
+    positions = None
+    if recording.has_probe():
+        positions = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
+    return Source(recording, positions, recording.get_channel_gains())
