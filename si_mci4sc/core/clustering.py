@@ -8,7 +8,7 @@ from si_mci4sc.core.kernels import kernel
 _BINS = 96
 _VALLEY_Z = 3.5  # significance of a dip in the counts, whatever the shape around it
 _MIXTURE_GAIN = 24.0  # twice the log likelihood ratio of two Gaussians to one
-SAME_CELL = 0.2  # of a spike's size: the spikes of one cell differ by this much
+_SAME_CELL = 0.15  # of a spike's size: the spikes of one cell differ by this much
 _MIXTURE_SD = 1.6  # of the noise: wider parts have a shape of their own, and need a dip
 _MIXTURE_DISTANCE = 2.6  # in their SDs: closer parts could not be told apart anyway
 
@@ -64,6 +64,7 @@ def divide(points: Floats, second: Bools, size: float) -> Bools | None:
 
     They are two if their density on a line has a clear dip, or is that of two narrow Gaussians.
     """
+    luck = min(1500 / len(points), 16)  # what choosing the line gains on few points
     for _ in range(3):
         line = project(points, second)
         result = np.zeros(6)
@@ -73,9 +74,9 @@ def divide(points: Floats, second: Bools, size: float) -> Bools | None:
         second = line > (dip_at if dip > _VALLEY_Z else cut)
         if second.all() or not second.any():
             break
-        if dip > _VALLEY_Z or (gain > _MIXTURE_GAIN and are_apart):
+        if dip > _VALLEY_Z or (gain > _MIXTURE_GAIN + luck * (distance < 6) and are_apart):
             apart = np.linalg.norm(points[second].mean(0) - points[~second].mean(0))
-            return second if apart > SAME_CELL * size or distance > 6 else None
+            return second if apart > _SAME_CELL * size or distance > 6 else None
         if gain < _MIXTURE_GAIN / 2 or distance < 2:  # else a better line may show more
             break
     return None

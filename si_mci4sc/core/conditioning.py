@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.kernels import kernel
 from si_mci4sc.core.chunks import BLOCK, BLOCKS_PER_CHUNK, CHUNK, HOP, MARGIN, Chunk, Grid
+from si_mci4sc.core.kernels import kernel
 from si_mci4sc.core.source import Source
 
 WAVEFORM_BLOCK = 256  # holds the longest waveform

@@ -27,12 +27,13 @@ class Group:
     events
     channels : (c,)
         Where the mean stands out of its own noise, strongest first.
-    mean : (c, samples)
+    shape : (c, samples)
+        That mean.
     """
 
     events: Events
     channels: Ints
-    mean: Floats
+    shape: Floats
 
     @property
     def core(self) -> Ints:
@@ -42,7 +43,7 @@ class Group:
     @property
     def norm(self) -> float:
         """Of the mean waveform, in noise SDs."""
-        return float(np.linalg.norm(self.mean))
+        return float(np.linalg.norm(self.shape))
 
 
 def derivative(waveforms: Floats) -> Floats:
@@ -63,7 +64,7 @@ def common_shapes(window: Window, groups: Sequence[Group] = ()) -> Floats:
     moment = np.outer(envelope, envelope) / (1 + ((lags[:, None] - lags) / 2.5) ** 2)
     moment /= np.trace(moment)
     if groups:
-        rows = np.concatenate([group.mean[:4] / group.norm for group in groups])
+        rows = np.concatenate([group.shape[:4] / group.norm for group in groups])
         seen = rows.T @ rows / len(groups)
         moment = moment + sum(np.roll(seen, (lag, lag), (0, 1)) for lag in range(-2, 3))
     return np.ascontiguousarray(np.linalg.eigh(moment)[1][:, : -_SHAPES[1] - 1 : -1].T, np.float32)
@@ -106,13 +107,18 @@ class Estimator:
         slope /= max(np.linalg.norm(slope), 1e-9)
         return np.asarray(features - np.outer((features - features.mean(0)) @ slope, slope))
 
+    def sizes(self, group: Group) -> Floats:
+        """The projections of some of a group's events on its mean, in noise SDs."""
+        waveforms, mean = self.sample.waveforms(group.events.at_most(400), group.core), group.shape[:_CORE]
+        return np.asarray(np.tensordot(waveforms, mean) * group.norm / np.vdot(mean, mean))
+
     def template(self, group: Group) -> Template:
         """Clean a group of its outliers, and fit the mean and variations of the rest (step A4)."""
         events = group.events.at_most(_AVERAGED)
         features = self.features(events, group.core)
         distance = np.sqrt(np.linalg.norm(features - np.median(features, axis=0), axis=1))
         typical = distance <= np.median(distance) + 4 * robust_sd(distance)
-        mean = group.mean
+        mean = group.shape
         if typical.mean() < 0.98:
             order, mean = _denoise(self.sample.mean_waveform(events[typical], group.channels), typical.sum(), False)
         variations = self._variations(features[typical], mean)

@@ -1,6 +1,6 @@
 """Split and merge groups of events until each holds one waveform."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy import fft, special
@@ -9,6 +9,7 @@ from si_mci4sc.core.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.core.clustering import cluster, divide, kmeans, principal_components
 from si_mci4sc.core.estimation import Estimator, Group
 from si_mci4sc.core.sample import Events, Sample
+from si_mci4sc.core.templates import Template
 
 LEAST_EVENTS = 12  # to learn a waveform from
 REFRACTORY_MS = 0.6, 2.0  # lags at which a neuron does not fire again, though matching would allow it
@@ -34,11 +35,21 @@ def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int
     return [part for child in groups for part in split(estimator, child, seed, min(pieces, 8), depth - 1)]
 
 
-def merge(estimator: Estimator, groups: Sequence[Group]) -> list[Group]:
-    """Join groups, the most alike first, that no valley separates once they are aligned."""
-    groups, fresh = list(groups), set(groups)
+def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group] = ()) -> list[Group]:
+    """Join groups, the most alike first, that no valley separates once they are aligned.
+
+    A `spare` group is kept only as part of another that is not.
+    """
+    groups, fresh = [*groups, *spare], set(groups)
     workers = estimator.sample.workers
     waiting: list[tuple[float, Group, Group, float]] = []
+
+    def join(pair: tuple[float, Group, Group, float]) -> Group | None:
+        distance, a, b, lag = pair
+        events = Events.join([a.events, b.events.shifted(lag)])
+        is_copy = (a in spare or b in spare) and distance < 0.6
+        return estimator.group(events, a.channels[0]) if is_copy or _are_one(estimator, a, b, events) else None
+
     while True:
         waiting = sorted(waiting + _alike(groups, fresh), key=lambda pair: pair[0])
         busy: set[Group] = set()
@@ -50,9 +61,9 @@ def merge(estimator: Estimator, groups: Sequence[Group]) -> list[Group]:
             else:
                 later.append(pair)
         if not now:
-            return groups
+            return [group for group in groups if group not in spare]
         fresh = set()
-        for (_, a, b, _), joined in zip(now, workers.map(lambda pair: _join(estimator, *pair[1:]), now), strict=True):
+        for (_, a, b, _), joined in zip(now, workers.map(join, now), strict=True):
             if joined:
                 groups = [joined if group is a else group for group in groups if group is not b]
                 later = [pair for pair in later if {a, b}.isdisjoint(pair[1:3])]
@@ -60,11 +71,11 @@ def merge(estimator: Estimator, groups: Sequence[Group]) -> list[Group]:
         waiting = later
 
 
-def best_lag(a: Group, b: Group) -> tuple[float, float]:
+def best_lag(a: Group | Template, b: Group | Template) -> tuple[float, float]:
     """By how much b's mean comes later than a's, and their product once aligned."""
     _, rows_a, rows_b = np.intersect1d(a.channels, b.channels, assume_unique=True, return_indices=True)
-    length = a.mean.shape[1]
-    spectrum = (fft.rfft(a.mean[rows_a], 2 * length).conj() * fft.rfft(b.mean[rows_b], 2 * length)).sum(0)
+    length = a.shape.shape[1]
+    spectrum = (fft.rfft(a.shape[rows_a], 2 * length).conj() * fft.rfft(b.shape[rows_b], 2 * length)).sum(0)
     products = 4 * fft.irfft(spectrum, 8 * length)
     best = int(products.argmax())
     return ((best + 4 * length) % (8 * length) - 4 * length) / 4, float(products[best])
@@ -90,7 +101,7 @@ def _alike(groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, G
         return []
     profiles = np.zeros((len(groups), 1 + max(group.channels.max() for group in groups)))
     for row, group in zip(profiles, groups, strict=True):
-        row[group.channels] = np.linalg.norm(group.mean, axis=1)
+        row[group.channels] = np.linalg.norm(group.shape, axis=1)
     norms = np.linalg.norm(profiles, axis=1)
     energies = norms[:, None] ** 2 + norms**2
     limit = np.maximum(0.4 * np.maximum(norms[:, None], norms), 6) ** 2
@@ -105,14 +116,12 @@ def _alike(groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, G
     return pairs
 
 
-def _join(estimator: Estimator, a: Group, b: Group, lag: float) -> Group | None:
-    events = Events.join([a.events, b.events.shifted(lag)])
+def _are_one(estimator: Estimator, a: Group, b: Group, events: Events) -> bool:
+    """Test two groups, given their `events` in order and aligned."""
     if _are_two_cells(estimator.sample, events, np.arange(len(events)) >= len(a.events)):
-        return None
+        return False
     rows = spread(len(events), max(_TESTED, 30 * len(events) // len(b.events)))
     channels = np.array(list(dict.fromkeys([*a.core[:8], *b.core[:8]])))
     points: Floats = principal_components(estimator.features(events[rows], channels), _COMPONENTS)
     second = rows >= len(a.events)
-    if divide(points, second, a.norm) is not None:
-        return None
-    return estimator.group(events, a.channels[0])
+    return divide(points, second, a.norm) is None

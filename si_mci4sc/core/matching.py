@@ -15,6 +15,7 @@ from si_mci4sc.core.kernels import add_scaled, inner_kernel, kernel
 from si_mci4sc.core.subsets import (
     FREED,
     MAX_SPIKES,
+    RIVALS,
     START,
     Search,
     best_subset,
@@ -28,6 +29,7 @@ from si_mci4sc.core.templates import FILTER_BLOCK, MAX_RANK, SEARCH, Bank
 _PEELING_ROUNDS = 3
 _SOLVING_ROUNDS = 4
 _SEED_GAIN = -3.0  # a matched filter alone misses some of a spike, so look a little below zero
+_LEAST_SCORE = 0.5  # of its own size: a template that scores less all over a stretch is not in it
 _REACH = SEARCH // 2 - 4  # spikes this near a seed are solved with it
 _GONE, _SETTLED, _UNSETTLED = range(3)
 _BIN = 32  # samples that share one record of when they last changed
@@ -61,11 +63,13 @@ class Matches(NamedTuple):
 class _Fit(NamedTuple):
     residual: Floats
     scores: Floats  # (template, start): matched filters on the residual
+    starts: int  # of those, the windows that lie within the traces
     spikes: Matches
     status: Ints
     count: Ints  # rows of `spikes` in use
     changed: Ints  # the last round that changed each bin
     freed: Ints  # rows of the spikes being solved
+    held: Ints  # and of their rivals nearby, which stay as they are
 
 
 def match(bank: Bank, traces: Floats) -> Matches:
@@ -76,22 +80,28 @@ def match(bank: Bank, traces: Floats) -> Matches:
     fit = _Fit(
         residual=traces,
         scores=matched_filters(bank, traces),
+        starts=starts,
         spikes=spikes,
         status=np.empty(room, np.int64),
         count=np.zeros(1, np.int64),
         changed=np.zeros(traces.shape[1] // _BIN + 1, np.int64),
         freed=np.zeros(MAX_SPIKES, np.int64),
+        held=np.zeros(4 * MAX_SPIKES, np.int64),
     )
     search, seeds, gains = new_search(bank), np.empty((4 * room, 2), np.int64), np.empty(4 * room)
     for round_ in range(_PEELING_ROUNDS + _SOLVING_ROUNDS):
-        since = 0 if round_ == _PEELING_ROUNDS else round_
+        since = 1 if round_ == _PEELING_ROUNDS else round_
         count = _find_seeds(bank, fit, since, seeds, gains)
         order = np.argsort(-gains[:count], kind="stable")
         _run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
     kept = np.flatnonzero(fit.status[: fit.count[0]] != _GONE)
     kept = kept[np.lexsort((spikes.template[kept], spikes.start[kept]))]
-    template, start = spikes.template[kept], spikes.start[kept]
-    spikes.amplitude[kept] = (spikes.coefficients[kept, 0] + fit.scores[template, start]) / bank.mean[template, 0]
+    template, coefficients = spikes.template[kept], spikes.coefficients[kept]
+    # A spike between samples moves some of its size from the mean into the mean's slope.
+    along = np.maximum(coefficients[:, 0] + fit.scores[template, spikes.start[kept]], 0)
+    slope_energy = 1 / np.maximum((bank.delay[template] ** 2).sum(1), 1e-6)
+    aside = slope_energy * np.einsum("ni,ni->n", bank.delay[template], coefficients) ** 2
+    spikes.amplitude[kept] = np.sqrt((along**2 + aside) / (bank.mean[template, 0] ** 2 + slope_energy / 12))
     return Matches(*(column[kept] for column in spikes))
 
 
@@ -118,9 +128,9 @@ def _add_spike(bank: Bank, traces: Floats, u: int, start: int, coefficients: Flo
 
 
 def matched_filters(bank: Bank, traces: Floats) -> Floats:
-    """(template, start): the product of each template's mean with the traces (eq. 3.27)."""
+    """(template, start): the product of each template's mean with the traces (eq. 3.27), and some spare."""
     starts, hop = traces.shape[1] - bank.basis.shape[3] + 1, FILTER_BLOCK - bank.basis.shape[3] + 1
-    scores = np.empty((len(bank.rank), starts), np.float32)
+    scores = np.empty((len(bank.rank), -(-starts // hop), hop), np.float32)
     batch = hop * max(1, 512 // (len(traces) + len(scores)))  # about what the cache holds
     planes = np.empty((len(traces) + 1, 2, FILTER_BLOCK // 2 + 1), np.float32)
     for start in range(0, starts, batch):
@@ -131,8 +141,8 @@ def matched_filters(bank: Bank, traces: Floats) -> Floats:
         spectra = fft.rfft(sliding_window_view(part[:, :span], FILTER_BLOCK, 1)[:, ::hop])
         products = np.zeros((len(scores), *spectra.shape[1:]), np.complex64)
         _multiply(bank, spectra.view(np.float32), planes, products.view(np.float32))
-        scores[:, start : start + count] = fft.irfft(products)[:, :, :hop].reshape(len(scores), -1)[:, :count]
-    return scores
+        scores[:, start // hop :][:, : products.shape[1]] = fft.irfft(products)[:, :, :hop]
+    return scores.reshape(len(scores), -1)
 
 
 @kernel
@@ -175,7 +185,7 @@ def _find_seeds(bank: Bank, fit: _Fit, since: int, seeds: Ints, gains: Floats) -
         least = np.float32(bank.filter_law[u, 0] / 2 + 3)
         while least > 1 and _seed_gain(bank, u, least) > _SEED_GAIN:
             least *= np.float32(0.95)
-        for start in range(SEARCH // 2, len(scores) - SEARCH // 2 - _BIN, _BIN):
+        for start in range(SEARCH // 2, fit.starts - SEARCH // 2 - _BIN, _BIN):
             if fit.changed[start // _BIN] < since:
                 continue
             above, stretch = 0, scores[start:]
@@ -186,6 +196,7 @@ def _find_seeds(bank: Bank, fit: _Fit, since: int, seeds: Ints, gains: Floats) -
                     gain = _seed_gain(bank, u, scores[t])
                     if gain > _SEED_GAIN and count < len(gains):
                         seeds[count, 0], seeds[count, 1], gains[count] = u, t, gain
+                        fit.changed[t // _BIN] = max(fit.changed[t // _BIN], 1)
                         count += 1
     return count
 
@@ -208,41 +219,52 @@ def _move(bank: Bank, fit: _Fit, n: int, sign: float) -> None:
 def _open(bank: Bank, fit: _Fit, search: Search, seed: int, time: int, jointly: bool) -> int:
     """Set the search on the stretch around a seed, and return the subset now in place there."""
     spikes, state = fit.spikes, search.state
-    start = min(max(time - SEARCH // 2, 0), fit.scores.shape[1] - SEARCH)
-    start_search(search, seed, start, jointly)
+    start = min(max(time - SEARCH // 2, 0), fit.starts - SEARCH)
+    start_search(search, start, jointly)
     rivals = bank.rivals[seed, : bank.rival_count[seed]]
-    for rival in range(len(rivals)):
-        local, scores = search.scores[rival], fit.scores[rivals[rival], start:]
-        for t in range(SEARCH):
-            local[t] = scores[t]
-    freed, middle = np.int64(0), bank.gram.shape[3] // 2
+    freed, held, is_refractory = np.int64(0), 0, False
     for n in range(fit.count[0]):
         if abs(spikes.start[n] - time) > SEARCH or fit.status[n] == _GONE:
             continue
-        u, lag = spikes.template[n], spikes.start[n] - start
-        is_rival = False
+        u, is_rival = spikes.template[n], False
         for v in rivals:
             is_rival |= v == u
+        is_refractory |= u == seed and abs(spikes.start[n] - time) <= bank.refractory
         if jointly and is_rival and abs(spikes.start[n] - time) <= _REACH and freed < MAX_SPIKES:
             fit.freed[freed] = n
-            search.freed[freed] = search.trial[freed] = u * SEARCH + lag
+            search.freed[freed] = search.trial[freed] = u * SEARCH + spikes.start[n] - start
             for i in range(MAX_RANK):
                 search.freed_coefficients[freed, i] = spikes.coefficients[n, i]
-            for rival in range(len(rivals)):
-                pair = bank.pair[u, rivals[rival]]
-                for i in range(bank.rank[u] if pair >= 0 else 0):
-                    add_scaled(search.scores[rival], bank.gram[pair, i, 0, middle - lag :], spikes.coefficients[n, i])
             freed += 1
-            continue
-        for rival in range(len(rivals)):
-            if rivals[rival] == u:
-                for t in range(max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH)):
-                    search.scores[rival, t] = -1e9
+        elif is_rival and held < len(fit.held):
+            fit.held[held] = n
+            held += 1
     state[FREED] = freed
-    for rival in range(0 if jointly else len(rivals)):
-        if rivals[rival] == seed and search.scores[rival, time - start] > 0:
-            search.trial[0] = seed * SEARCH + time - start
-            list_subset(search, freed + 1)
+    if not jointly and not is_refractory:
+        search.trial[0] = seed * SEARCH + time - start
+        list_subset(search, freed + 1)
+
+    middle = bank.gram.shape[3] // 2
+    for v in rivals[: len(rivals) * jointly]:
+        local, scores = search.scores[state[RIVALS]], fit.scores[v, start:]
+        least, hopeful = np.float32(_LEAST_SCORE * bank.filter_law[v, 0]), 0
+        for t in range(SEARCH):
+            local[t] = scores[t]
+        for n in fit.freed[:freed]:
+            u = spikes.template[n]
+            for i in range(bank.rank[u] if bank.pair[u, v] >= 0 else 0):
+                overlap = bank.gram[bank.pair[u, v], i, 0, middle + start - spikes.start[n] :]
+                add_scaled(local, overlap, spikes.coefficients[n, i])
+        for t in range(SEARCH):
+            hopeful += max(local[t], scores[t]) > least
+        for n in fit.held[:held]:
+            lag = spikes.start[n] - start
+            for t in range(
+                max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH) * (spikes.template[n] == v)
+            ):
+                local[t] = -1e9
+        search.rivals[state[RIVALS]] = v
+        state[RIVALS] += hopeful > 0
     return list_subset(search, freed)
 
 

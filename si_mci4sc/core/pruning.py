@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.arrays import Bools, Floats, Ints
 from si_mci4sc.core.grouping import LEAST_EVENTS
 from si_mci4sc.core.matching import match, surprise
 from si_mci4sc.core.sample import Events, Sample
@@ -14,8 +14,8 @@ _LEAST_GAIN = 4.0  # for each spike, beyond what fitting its own noise gave
 _LOCK = 2.0  # samples either way, within which a lag counts as fixed
 
 
-def is_needless(sample: Sample, bank: Bank, template: int, spikes: Events) -> bool:
-    """Whether the other templates explain a template's spikes as well as it does."""
+def is_needless(sample: Sample, bank: Bank, template: int, spikes: Events, counts: Ints) -> bool:
+    """Whether the other templates explain a template's spikes as well as it does. Each has `counts` spikes."""
     if len(spikes) >= _SURELY_NEEDED:
         return False
     audited, length = spikes.at_most(_AUDITED), sample.window.length
@@ -25,15 +25,16 @@ def is_needless(sample: Sample, bank: Bank, template: int, spikes: Events) -> bo
     traces = np.zeros((sample.source.channels, len(audited), slot), np.float32)
     traces[channels, :, margin:-margin] = sample.waveforms(on_grid, channels, margin).swapaxes(0, 1)
 
-    def costs(bank: Bank) -> Floats:
-        residual = traces.copy()
-        found = match(bank, residual.reshape(len(traces), -1))
+    def costs(without: Bools) -> Floats:
+        residual, law = traces.copy(), bank.filter_law.copy()
+        law[without, 2] = 1e30
+        found = match(bank._replace(filter_law=law), residual.reshape(len(traces), -1))
         spent = np.bincount((found.start + sample.window.before) // slot, surprise(bank, found), len(audited))
         return np.asarray((residual**2).sum((0, 2)) + spent)
 
-    law = bank.filter_law.copy()
-    law[template, 2] = 1e30
-    gain = np.median(costs(bank._replace(filter_law=law)) - costs(bank))
+    # Other rare templates may be as needless as this one, and lead the search astray.
+    itself = np.arange(len(counts)) == template
+    gain = np.median(np.minimum(costs(itself), costs(counts < 3 * len(spikes))) - costs(np.zeros_like(itself)))
     unknowns = bank.rank[template] * (length / 3 + len(channels))
     return bool(gain < _LEAST_GAIN + unknowns / len(spikes))
 

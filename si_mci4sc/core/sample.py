@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.core.arrays import Floats, Ints, spread
-from si_mci4sc.core.kernels import add_correlation, add_scaled, kernel
 from si_mci4sc.core.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
 from si_mci4sc.core.conditioning import Conditioner
+from si_mci4sc.core.kernels import add_correlation, add_scaled, kernel
 from si_mci4sc.core.matching import Matches, add_spikes, match
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.templates import Bank

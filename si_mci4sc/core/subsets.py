@@ -27,7 +27,7 @@ _REPAIRED = 2  # subsets of each size whose spikes are exchanged, one at a time
 _PROMISE = 0.7  # a proposal must seem to make up this much of what its subset lags by
 _SLACK = 4.0  # of gain: a subset this far behind may still lead somewhere
 # Entries of Search.state.
-START, SEED, FREED, TRIED, STAMP = range(5)
+START, FREED, TRIED, STAMP, RIVALS = range(5)
 # Values of Search.stage.
 _LISTED, _WANTED, _GROWN = range(3)
 
@@ -44,6 +44,7 @@ class Search(NamedTuple):
     leaders: Ints  # (size, place): the best subsets of each size, or -1
     freed: Ints  # keys of the spikes in place, which the residual lacks
     freed_coefficients: Floats
+    rivals: Ints  # templates that could be in the stretch
     scores: Floats  # (rival, lag): matched filters, with the freed spikes put back
     projections: Floats  # (key, waveform), valid where `stamps` holds the current stamp
     stamps: Ints
@@ -68,6 +69,7 @@ def new_search(bank: Bank) -> Search:
         leaders=np.zeros((MAX_SPIKES + 1, _BEAM), np.int64),
         freed=np.zeros(MAX_SPIKES, np.int64),
         freed_coefficients=np.zeros((MAX_SPIKES, MAX_RANK)),
+        rivals=np.zeros(bank.rivals.shape[1], np.int64),
         scores=np.zeros((bank.rivals.shape[1], SEARCH), np.float32),
         projections=np.zeros((keys, MAX_RANK)),
         stamps=np.zeros(keys, np.int64),
@@ -182,7 +184,7 @@ def list_subset(search: Search, size: int) -> int:
 @inner_kernel
 def _gains_beside(bank: Bank, search: Search, subset: int, rival: int) -> None:
     """Into the first row: what a rival would add at each lag, were the subset just inverted refitted too."""
-    v, middle = bank.rivals[search.state[SEED], rival], bank.gram.shape[3] // 2
+    v, middle = search.rivals[rival], bank.gram.shape[3] // 2
     score, room = search.rows[0], search.rows[1]
     for t in range(SEARCH):
         score[t], room[t] = search.scores[rival, t], 1
@@ -230,7 +232,7 @@ def _grow(bank: Bank, search: Search, subset: int) -> None:
     needed = np.float32(max(_PROMISE * (rival_gain - search.gain[subset]), 0) - _SLACK)
     for i in range(wanted):
         best[i] = needed
-    for rival in range(bank.rival_count[search.state[SEED]]):
+    for rival in range(search.state[RIVALS]):
         _gains_beside(bank, search, subset, rival)
         hopeful = 0
         for t in range(SEARCH):
@@ -246,7 +248,7 @@ def _grow(bank: Bank, search: Search, subset: int) -> None:
                     while i > 0 and peak > best[i - 1]:
                         best[i], keys[i] = best[i - 1], keys[i - 1]
                         i -= 1
-                    best[i], keys[i] = peak, bank.rivals[search.state[SEED], rival] * SEARCH + t
+                    best[i], keys[i] = peak, search.rivals[rival] * SEARCH + t
     for i in range(wanted):
         if best[i] > needed:
             for a in range(size):
@@ -298,9 +300,9 @@ def _rank(search: Search, subset: int) -> None:
 
 
 @inner_kernel
-def start_search(search: Search, seed: int, start: int, grow: bool) -> None:
+def start_search(search: Search, start: int, grow: bool) -> None:
     """Forget the last stretch. Without `grow`, only the subsets that the caller lists are tried."""
-    search.state[START], search.state[SEED], search.state[TRIED] = start, seed, 1
+    search.state[START], search.state[RIVALS], search.state[TRIED] = start, 0, 1
     search.state[STAMP] += 1
     search.stage[0] = _WANTED if grow else _GROWN
     for size in range(MAX_SPIKES + 1):

@@ -4,19 +4,19 @@ from pathlib import Path
 
 import numpy as np
 
-from si_mci4sc.core.arrays import robust_sd
+from si_mci4sc.core.arrays import Floats, robust_sd
 from si_mci4sc.core.model import BACKGROUND, Model
 from si_mci4sc.core.noise import measure_noise
 from si_mci4sc.core.sample import Sample, Window
 from si_mci4sc.core.source import Source
-from si_mci4sc.core.templates import DEAD_MS, build_bank
+from si_mci4sc.core.templates import DEAD_MS, Template, build_bank
 from si_mci4sc.core.workers import Workers
 from si_mci4sc.mci4sc.findings import Findings
 from si_mci4sc.mci4sc.learning import learn
 from si_mci4sc.mci4sc.params import Params
 from si_mci4sc.mci4sc.units import find_units
 
-_FLOOR_SD = 5.0  # below a template's usual amplitude
+_FLOOR_SD = 6.0  # below a template's usual amplitude
 
 
 def sort_extended(source: Source, params: Params, workers: Workers, folder: Path) -> Findings:
@@ -44,17 +44,17 @@ def learn_model(source: Source, params: Params, workers: Workers) -> Model:
     window = Window(whitener.grid.samples(params.ms_before), length)
     sample = Sample(source, whitener, window, params.learning_seconds, workers)
     learned = learn(sample, params)
-    if learned is None:
-        return Model(whitener, window, [], np.zeros(0, np.int64), np.zeros(0), np.zeros(0), covariance)
     waveforms = workers.map(lambda template: whitener.undo(template.shape, template.channels), learned.templates)
     units = find_units(sample, learned, waveforms)
 
-    floors = np.zeros(len(waveforms))
-    for index in np.unique(sample.spikes.template):
-        amplitudes = sample.spikes.amplitude[sample.spikes.template == index]
-        sd = max(float(robust_sd(amplitudes)), 1 / learned.templates[index].norm, 0.05)
-        floors[index] = np.median(amplitudes) - _FLOOR_SD * sd
+    floors = np.array([_floor(*pair) for pair in zip(learned.sizes, learned.templates, strict=True)])
     is_variant = ~np.isin(np.arange(len(floors)), units.mains)
     order = np.lexsort((units.labels, is_variant, units.labels == BACKGROUND))
     templates = [learned.templates[index] for index in order]
     return Model(whitener, window, templates, units.labels[order], units.stamps[order], floors[order], covariance)
+
+
+def _floor(sizes: Floats, template: Template) -> float:
+    """The least amplitude of a template's spikes (Camarda's T_B), well below those that it was learned from."""
+    sd = max(float(robust_sd(sizes)), 1, 0.05 * template.norm)
+    return float(np.median(sizes) - _FLOOR_SD * sd) / template.norm

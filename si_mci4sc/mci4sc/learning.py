@@ -13,36 +13,38 @@ from si_mci4sc.core.sample import Events, Sample
 from si_mci4sc.core.templates import DEAD_MS, Bank, Template, build_bank
 from si_mci4sc.mci4sc.params import Params
 
-_ROUNDS = 5
+_ROUNDS = 3
 _FIRST_PIECES, _LATER_PIECES = 30, 6  # into which a group is cut before its valleys are sought
 
 
 class Learned(NamedTuple):
-    """Templates, and the spikes that they found in the sample."""
+    """Templates, with the times and the sizes, in noise SDs, of their spikes in the sample."""
 
     templates: list[Template]
-    bank: Bank
-    spikes: Events
+    trains: list[Floats]
+    sizes: list[Floats]
 
 
-def learn(sample: Sample, params: Params) -> Learned | None:
-    """Learn templates, and leave the sample peeled with them. None if there are no spikes."""
+def learn(sample: Sample, params: Params) -> Learned:
+    """Discover groups of spikes, then peel and refine in turn."""
     estimator = Estimator(sample, common_shapes(sample.window), params.radius_um)
     bump = np.exp(-0.5 * (np.arange(-4, 5) / 1.2) ** 2)
     groups = merge(estimator, _discover(estimator, bump, params))
     for round_ in range(1, _ROUNDS + 1):
         if not groups:
-            return None
+            break
         estimator = Estimator(sample, common_shapes(sample.window, groups), params.radius_um)
         templates = sample.workers.map(estimator.template, groups)
         bank = build_bank(templates, sample.grid.samples(DEAD_MS), sample.workers)
         spikes = sample.peel(bank, f"mci4sc: learning, round {round_}")
-        if round_ == _ROUNDS:
-            break
-        groups, is_settled = _refine(estimator, bank, spikes, params, may_grow=round_ < _ROUNDS - 1)
+        groups, is_settled = _refine(estimator, bank, spikes, params, may_grow=round_ < _ROUNDS)
         if is_settled and round_ > 1:
             break
-    return Learned(templates, bank, spikes)
+    return Learned(
+        sample.workers.map(estimator.template, groups),
+        [np.sort(sample.clock(group.events)) for group in groups],
+        sample.workers.map(estimator.sizes, groups),
+    )
 
 
 def _discover(estimator: Estimator, shape: Floats, params: Params) -> list[Group]:
@@ -76,21 +78,22 @@ def _refine(
         groups.append(estimator.group(events, bank.channels[labels[rows[0, 0]], 0]))
         labels[rows] = -1
 
+    counts = np.bincount(labels[labels >= 0], minlength=len(bank.rank))
+
     def revise(template: int) -> tuple[list[Group], bool]:
         events = spikes[labels == template]
         if len(events) < LEAST_EVENTS:
             return [], False
         group = estimator.group(events, bank.channels[template, 0])
-        if is_needless(sample, bank, template, events):
+        if is_needless(sample, bank, template, events, counts):
             return [group], False
         return split(estimator, group, params.seed, _LATER_PIECES) if may_grow else [group], True
 
     revised = sample.workers.map(revise, range(len(bank.rank)))
-    groups += [group for parts, _ in revised for group in parts]
+    groups += [group for parts, is_needed in revised if is_needed for group in parts]
     if may_grow:
         half = min(before, sample.window.length - before - 1, 20)
         groups += _discover(estimator, estimator.shapes[0, before - half : before + half + 1], params)
-    # A needless group may be part of a needed one, so it is offered for merging before it goes.
-    needless = {group for parts, is_needed in revised if not is_needed for group in parts}
-    groups = [group for group in merge(estimator, groups) if group not in needless]
-    return groups, len(groups) == len(revised) and all(is_needed for _, is_needed in revised)
+    groups = merge(estimator, groups, [group for parts, is_needed in revised if not is_needed for group in parts])
+    are_kept = all(is_needed and len(parts) == 1 for parts, is_needed in revised)
+    return groups, are_kept and not pairs and len(groups) == len(revised)

@@ -32,7 +32,7 @@ def correlations(waveforms: Floats, covariance: Floats) -> tuple[Floats, Floats,
     return measured, expected, sd
 
 
-def are_single(waveforms: Floats, covariance: Floats, allowance: float = 0.0) -> Bools:
-    """Whether each event has one shape on all channels (eq. 4.5), give or take `allowance` of correlation."""
+def are_single(waveforms: Floats, covariance: Floats) -> Bools:
+    """Whether each event has one shape on all channels (eq. 4.5)."""
     measured, expected, sd = correlations(waveforms, covariance)
-    return np.asarray((measured >= expected - 3 * sd - allowance - 1e-6).all(1))
+    return np.asarray((measured >= expected - 3 * sd - 1e-6).all(1))

@@ -7,17 +7,19 @@ import numpy as np
 from scipy import fft, special
 
 from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.clustering import SAME_CELL
 from si_mci4sc.core.conditioning import WAVEFORM_BLOCK, band_gain
-from si_mci4sc.core.grouping import LEAST_EVENTS, REFRACTORY_MS
+from si_mci4sc.core.grouping import REFRACTORY_MS, best_lag
 from si_mci4sc.core.model import BACKGROUND
 from si_mci4sc.core.sample import Sample
+from si_mci4sc.core.templates import Template
 from si_mci4sc.mci4sc.learning import Learned
 
 _STRAY = 0.1  # of the coincidences of independent cells, which errors leave in a single one
+_SAME_WAVEFORM = 0.2  # relative distance at which two templates are as likely one cell as two
 _BURST_MS = 100.0
 _STRETCHES = 2 ** np.linspace(0, 2, 13)  # by which a burst may widen a spike
-_CLEAR_OF_NOISE = 9.0  # noise SDs: background activity is smaller
+_APART = 4.0  # noise SDs between templates, at which 2 % of their spikes are confused
+_CLEAR_OF_NOISE = 8.0  # noise SDs: background activity is smaller
 
 
 class Units(NamedTuple):
@@ -48,10 +50,8 @@ class _Likeness(NamedTuple):
 
 def find_units(sample: Sample, learned: Learned, waveforms: Sequence[Floats]) -> Units:
     """Group templates into units by their band-passed `waveforms` and their spike trains."""
-    templates, owned = learned.templates, sample.owns(learned.spikes)
-    times, labels = sample.clock(learned.spikes)[owned], sample.spikes.template[owned]
-    trains = [np.sort(times[labels == u]) for u in range(len(templates))]
-    members = {u: [u] for u, train in enumerate(trains) if len(train)}
+    templates, trains = learned.templates, list(learned.trains)
+    members = {u: [u] for u in range(len(templates))}
     stamps = np.array([_extremum(waveform, sample.window.before) for waveform in waveforms])
 
     sizes = np.zeros((len(templates), sample.source.channels))
@@ -59,13 +59,19 @@ def find_units(sample: Sample, learned: Learned, waveforms: Sequence[Floats]) ->
         row[template.channels] = np.ptp(waveform, axis=1) * sample.whitener.channel_gains[template.channels]
     ratios = sizes / np.linalg.norm(sizes, axis=1, keepdims=True)
     agreement, peaks = ratios @ ratios.T, sizes.max(1)
-    candidates = np.argwhere((agreement > 0.95) & (peaks < 1.25 * peaks[:, None])).tolist()
-    pairs = [(a, b) for a, b in candidates if a != b and a in members and b in members]
+    are_candidates = (agreement > 0.95) & (peaks < 1.25 * peaks[:, None]) & ~np.eye(len(peaks), dtype=bool)
 
-    def compare(pair: tuple[int, int]) -> _Likeness:
-        return _compare(sample, learned, pair, waveforms[pair[0]], stamps[pair[0]], agreement[pair])
+    def compare(a: int) -> dict[tuple[int, int], _Likeness]:
+        others = np.flatnonzero(are_candidates[a]).tolist()
+        widened = _widen(sample, templates[a], waveforms[a]) if others else np.zeros(0)
+        return {
+            (a, b): _compare(sample, templates[a], widened, stamps[a], templates[b], agreement[a, b]) for b in others
+        }
 
-    likeness = dict(zip(pairs, sample.workers.map(compare, pairs), strict=True))
+    likeness = {
+        pair: value for row in sample.workers.map(compare, range(len(templates))) for pair, value in row.items()
+    }
+    pairs = list(likeness)
     odds: dict[tuple[int, int], float] = {}
     while True:
         odds |= {(a, b): _log_odds(sample, trains[a], trains[b], likeness[a, b]) for a, b in pairs}
@@ -78,8 +84,9 @@ def find_units(sample: Sample, learned: Learned, waveforms: Sequence[Floats]) ->
         odds = {pair: value for pair, value in odds.items() if b not in pair}
         pairs = [pair for pair in odds if a in pair]
 
-    amplitudes = sample.spikes.amplitude[owned]
-    mains = [a for a in members if _is_neuron(sample, learned.bank.filter_law[a], trains[a], amplitudes[labels == a])]
+    mains = [a for a in members if _is_neuron(sample, templates[a], trains[a], learned.sizes[a])]
+    background = [templates[a] for a in members if a not in mains]
+    mains = [a for a in mains if not any(_is_fringe(templates[a], mass) for mass in background)]
     mains.sort(key=lambda a: (sizes[a].argmax(), -peaks[a]))
     units = np.full(len(templates), BACKGROUND)
     for unit, a in enumerate(mains):
@@ -93,11 +100,8 @@ def _extremum(waveform: Floats, before: int) -> float:
     return float((fine.argmin() if -fine.min() > 0.6 * fine.max() else fine.argmax()) / 4 - before)
 
 
-def _compare(
-    sample: Sample, learned: Learned, pair: tuple[int, int], waveform: Floats, stamp: float, agreement: float
-) -> _Likeness:
-    """Widen a's band-passed waveform, condition it again, and correlate it with b's template."""
-    a, b = (learned.templates[u] for u in pair)
+def _widen(sample: Sample, template: Template, waveform: Floats) -> np.ndarray:
+    """(stretches, channels, frequencies): the template, had its band-passed waveform been wider."""
     whitener, (before, length) = sample.whitener, sample.window
     samples = np.arange(length)
     points = before + (samples - before) / _STRETCHES[:, None]
@@ -107,12 +111,17 @@ def _compare(
     high_pass = band_gain(frequencies, whitener.band[0], np.inf)
     lost = high_pass / band_gain(frequencies * _STRETCHES[:, None], whitener.band[0], np.inf)
     spectra = (fft.rfft(widened, WAVEFORM_BLOCK) * lost[:, None]).T
-    spectra = (whitener.matrices(a.channels) @ spectra).T
+    return np.asarray((whitener.matrices(template.channels) @ spectra).T, np.complex64)
 
-    target = np.zeros((sample.source.channels, length), np.float32)
+
+def _compare(
+    sample: Sample, a: Template, spectra: np.ndarray, stamp: float, b: Template, agreement: float
+) -> _Likeness:
+    """Correlate b with the widened `spectra` of a. `agreement` is the cosine of their amplitude ratios."""
+    target = np.zeros((sample.source.channels, sample.window.length), np.float32)
     target[b.channels] = b.shape
     products = (spectra.conj() * fft.rfft(target[a.channels], WAVEFORM_BLOCK)).sum(1)
-    norms = np.linalg.norm(fft.irfft(spectra), axis=(1, 2))
+    norms = np.linalg.norm(spectra, axis=(1, 2)) * np.sqrt(2 / WAVEFORM_BLOCK)
     cosines = 4 * fft.irfft(products, 4 * WAVEFORM_BLOCK) / (norms[:, None] * b.norm)
     best, at = np.unravel_index(cosines.argmax(), cosines.shape)
     lag = ((at + 2 * WAVEFORM_BLOCK) % (4 * WAVEFORM_BLOCK)) / 4 - WAVEFORM_BLOCK / 2
@@ -123,7 +132,7 @@ def _compare(
     position = np.clip(np.log(0.005 / max(1 - agreement, 1e-9)), -3, 1) if len(a.channels) > 2 else -5
     unwidened = 3 * (_STRETCHES[best] < 1.15)
     return _Likeness(
-        25 * (SAME_CELL - distance), float(shape + position - unwidened), float(lag + stamp * _STRETCHES[best])
+        25 * (_SAME_WAVEFORM - distance), float(shape + position - unwidened), float(lag + stamp * _STRETCHES[best])
     )
 
 
@@ -133,7 +142,8 @@ def _log_odds(sample: Sample, a: Floats, b: Floats, likeness: _Likeness) -> floa
     refractory = 2 * chance * (1 - _STRAY) + (after + before) * np.log(_STRAY)
     same = likeness.same + min(refractory, 4) if len(b) <= len(a) else -np.inf
     follows = _follows(a, b, _BURST_MS * sample.grid.rate / 1000)
-    burst = likeness.widened + min(refractory, 2) + np.clip(follows - 2, 0, 8) - 3 * (len(b) > 0.7 * len(a))
+    rarity = np.clip(np.log(0.3 * len(a) / len(b)), -3, 2)  # a variant is rarer than the cell's own waveform
+    burst = likeness.widened + min(refractory, 2) + np.clip(follows - 2, 0, 8) + rarity
     return float(max(same, burst))
 
 
@@ -157,14 +167,19 @@ def _follows(a: Floats, b: Floats, reach: float) -> float:
     return float(after * np.log(2 * 0.85) + before * np.log(2 * 0.15))
 
 
-def _is_neuron(sample: Sample, law: Floats, train: Floats, amplitudes: Floats) -> bool:
+def _is_neuron(sample: Sample, template: Template, train: Floats, sizes: Floats) -> bool:
     """False for a unit that is cut off by the noise, or that keeps no refractory period."""
-    if len(train) < LEAST_EVENTS:
-        return False
-    norm, _, cost = law
-    is_small, sizes = norm < _CLEAR_OF_NOISE, amplitudes * norm
-    is_cut_off = is_small and np.median(sizes) - np.sqrt(cost) < 1.2 * max(sizes.std(), 1)
+    is_small, least_size = template.norm < _CLEAR_OF_NOISE, np.sqrt(-2 * np.log(template.rate))
+    is_cut_off = np.median(sizes) - least_size < 1.2 * max(sizes.std(), 1)
     count, chance = _coincidences(sample, train, train)
-    # Two cells in equal shares give half the coincidences of chance.
-    is_mixed = count > 0.4 * chance and special.pdtrc(count - 1, (0.15 if is_small else 0.5) * chance) < 0.02
-    return not (is_cut_off or is_mixed)
+    if is_small:  # as likely a mass of cells as one: weigh 80 % of chance against 15 %
+        return bool(not is_cut_off and count * np.log(0.8 / 0.15) - (0.8 - 0.15) * chance < 1)
+    # Two cells in equal shares give half the coincidences of chance, and are still worth reporting.
+    return not (count > 2 and special.pdtrc(count - 1, 0.5 * chance) < 0.01)
+
+
+def _is_fringe(template: Template, mass: Template) -> bool:
+    """Whether a small template is only the edge of a commoner one of the background."""
+    if template.norm >= _CLEAR_OF_NOISE or template.rate > mass.rate:
+        return False
+    return template.norm**2 + mass.norm**2 - 2 * best_lag(template, mass)[1] < _APART**2

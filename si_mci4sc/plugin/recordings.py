@@ -1,8 +1,13 @@
-"""Check a SpikeInterface recording, and hand it to the methods."""
+"""Check a SpikeInterface recording, hand it to the methods, and hand back a sorting."""
 
 from typing import TYPE_CHECKING
 
-from spikeinterface.core import BaseRecording
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
+from spikeinterface.core.base import minimum_spike_dtype
+from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
+
+from si_mci4sc.core.results import Results
 
 if TYPE_CHECKING:
     from si_mci4sc.core.source import Source
@@ -36,3 +41,14 @@ def as_source(recording: BaseRecording) -> "Source":
     if recording.has_probe():
         positions = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
     return Source(recording, positions, recording.get_channel_gains())
+
+
+def as_sorting(results: Results, segments: int) -> BaseSorting:
+    """The spike trains, with as many segments as the recording even if the last are silent."""
+    spikes = np.zeros(len(results.spikes), minimum_spike_dtype)
+    for name in ("sample_index", "unit_index", "segment_index"):
+        spikes[name] = results.spikes[name]
+    sorting = NumpySorting(spikes, results.sampling_frequency, results.unit_ids)
+    for segment in range(sorting.get_num_segments(), segments):
+        sorting.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment, results.unit_ids))
+    return sorting

@@ -10,10 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
-from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, generate_recording, load
-from spikeinterface.core.base import minimum_spike_dtype
+from spikeinterface.core import BaseRecording, BaseSorting, generate_recording, load
 from spikeinterface.core.core_tools import check_json
 from spikeinterface.core.recording_tools import get_rec_attributes
 from spikeinterface.sorters.basesorter import BaseSorter
@@ -22,7 +20,7 @@ from si_mci4sc.core.results import read_results, write_results
 from si_mci4sc.mci4sc.inversion import check_subset_count
 from si_mci4sc.mci4sc.params import Params
 from si_mci4sc.plugin.jobs import JobParams
-from si_mci4sc.plugin.recordings import as_source, check_recording
+from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording
 
 
 class _SorterParams(JobParams, Params):
@@ -133,14 +131,11 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
                 "holds the spike band and lasts long enough for a cell to fire a dozen times.",
                 stacklevel=2,
             )
-        spikes = np.zeros(len(results.spikes), minimum_spike_dtype)
-        for name in spikes.dtype.names or ():
-            spikes[name] = results.spikes[name]
-        sorting = NumpySorting(spikes, source.rate, results.unit_ids)
-        sorting.save(folder=sorter_output_folder / "sorting")
+        shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)
+        as_sorting(results, len(source.lengths)).save(folder=sorter_output_folder / "sorting")
         write_results(sorter_output_folder, results)
         if verbose:
-            print(f"mci4sc found {len(results.unit_ids)} units and {len(spikes)} spikes")
+            print(f"mci4sc found {len(results.unit_ids)} units and {len(results.spikes)} spikes")
 
     @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:

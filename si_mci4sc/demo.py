@@ -1,0 +1,39 @@
+"""Sort a simulated tetrode, and measure the result against its true spikes."""
+
+import tempfile
+from pathlib import Path
+
+from spikeinterface.comparison import compare_sorter_to_ground_truth
+from spikeinterface.sorters import run_sorter
+
+from si_mci4sc.core.results import read_results
+from si_mci4sc.report.overview import overview
+from si_mci4sc.simulation import simulate, tetrode_cells
+
+_SECONDS, _RATE = 30.0, 25.0
+
+
+def run_demo(figure_path: Path, seed: int) -> None:
+    """Print each unit's accuracy, and save a figure."""
+    cells = tetrode_cells(_RATE)
+    recording, truth = simulate(cells, seconds=_SECONDS, seed=seed)
+    print(f"Sorting {_SECONDS:g} s of a simulated tetrode: {len(cells)} cells at {_RATE:g} Hz.")
+    print("The first run after installing also compiles the kernels.", flush=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch) / "sorted"
+        sorting = run_sorter("mci4sc", recording, folder=folder, n_jobs=-1, progress_bar=False)
+        results = read_results(folder)
+        comparison = compare_sorter_to_ground_truth(truth, sorting, delta_time=0.4)
+    accuracies = comparison.get_performance()["accuracy"]
+
+    titles = [f"unit {unit}\nno true cell" for unit in results.unit_ids]
+    print("\ncell  unit  spikes  in collisions  accuracy")
+    for cell, unit in comparison.hungarian_match_12.items():
+        spikes = results.spikes[results.spikes["unit_index"] == unit]
+        name = int(unit) if len(spikes) else "-"
+        print(f"{cell:4}  {name:>4}  {len(spikes):6}  {spikes['collision'].sum():13}  {accuracies[cell]:8.3f}")
+        if len(spikes):
+            titles[int(unit)] = f"unit {name}\naccuracy {accuracies[cell]:.3f}"
+    print(f"\nMean accuracy {accuracies.mean():.3f}, with {len(titles)} units found for {len(cells)} cells.")
+    overview(recording, results, titles).savefig(figure_path, dpi=110)
+    print(f"Figure saved to {figure_path}")
