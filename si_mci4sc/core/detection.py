@@ -3,12 +3,14 @@
 import numpy as np
 from scipy import special
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.arrays import Bools, Floats, Ints
 from si_mci4sc.core.kernels import add_correlation, kernel
 from si_mci4sc.core.sample import Events, Sample
 
 _POOLED = 4  # channels whose energy is summed, for spikes that are small on each
 _DEAD_MS = 1.0
+_SHADOW = 0.06  # of a spike's size: what its filtered tails and its misfit can reach
+_SHADOW_UM = 100.0
 _NEIGHBOURS = 16  # of which only the largest reports an event
 
 
@@ -25,16 +27,37 @@ def detect(sample: Sample, shape: Floats, threshold: float) -> tuple[Events, Int
 
     def detect_chunk(index: int) -> Floats:
         traces = sample.traces[index]
-        found = np.empty((traces.size // dead, 2))
+        found = np.empty((traces.size // dead, 3))
         count = _peaks(traces, taps, neighbours, pooled, threshold**2, energy, dead, np.zeros_like(traces), found)
         return found[:count].copy()
 
     peaks = sample.workers.map(detect_chunk, range(len(sample.chunks)))
     chunk = np.repeat(np.arange(len(peaks)), [len(found) for found in peaks])
-    time, channel = np.concatenate(peaks).T
+    time, channel, height = np.concatenate(peaks).T
+    channel = channel.astype(np.int64)
     events = Events(chunk, time, np.full((len(chunk), 2), -1))
-    owned = sample.owns(events)
-    return events[owned], channel[owned].astype(np.int64)
+    kept = sample.owns(events) & ~_overshadowed(sample, events, channel, height)
+    return events[kept], channel[kept]
+
+
+def _overshadowed(sample: Sample, events: Events, channels: Ints, heights: Floats) -> Bools:
+    """Whether each event is so near a far larger one, or a subtracted spike, as to be part of it."""
+    times = sample.clock(events)
+    giants = [(times, channels, 2 * heights)]
+    if sample.bank is not None:
+        templates = sample.spikes.template
+        giants.append((sample.clock(sample.peeled), sample.bank.channels[templates, 0], sample.bank.mean[templates, 0]))
+    when, where, shadow = map(np.concatenate, zip(*giants, strict=True))
+    order = np.flatnonzero(_SHADOW * shadow > heights.min(initial=np.inf))
+    order = order[np.argsort(when[order], kind="stable")]
+    first, last = (np.searchsorted(when[order], times + sign * sample.window.length) for sign in (-1, 1))
+    hidden = np.zeros(len(times), bool)
+    for step in range((last - first).max(initial=0)):
+        rows = np.flatnonzero(first + step < last)
+        giant = order[first[rows] + step]
+        is_near = sample.source.distances[where[giant], channels[rows]] <= _SHADOW_UM
+        hidden[rows] |= is_near & (heights[rows] < _SHADOW * shadow[giant])
+    return hidden
 
 
 @kernel
@@ -76,5 +99,6 @@ def _peaks(
             if not larger and count < len(found):
                 rise, fall = peak - row[i], peak - row[i + 2]
                 found[count, 0], found[count, 1] = t + 0.5 * (rise - fall) / (rise + fall), c
+                found[count, 2] = np.sqrt(energy)
                 count += 1
     return count

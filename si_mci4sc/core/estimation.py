@@ -120,7 +120,7 @@ class Estimator:
         typical = distance <= np.median(distance) + 4 * robust_sd(distance)
         mean = group.shape
         if typical.mean() < 0.98:
-            order, mean = _denoise(self.sample.mean_waveform(events[typical], group.channels), typical.sum(), False)
+            _, mean = _denoise(self.sample.mean_waveform(events[typical], group.channels), typical.sum(), False)
         variations = self._variations(features[typical], mean)
         return make_template(group.channels, mean, variations, len(group.events) / self.sample.duration)
 

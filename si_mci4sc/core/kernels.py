@@ -1,6 +1,8 @@
 """The way every kernel is compiled, and two loops that many share."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,6 +21,8 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+# Numba renews a cached kernel only when its own file changes, so the files that others draw on go into its name.
+_SHARED = zlib.crc32(b"".join(Path(__file__).with_stem(name).read_bytes() for name in ("kernels", "subsets")))
 
 
 def kernel(function: _Function) -> _Function:
@@ -27,6 +31,7 @@ def kernel(function: _Function) -> _Function:
     Without allocation Numba needs no reference counts, which would cost more than the
     smaller kernels do.
     """
+    function.__qualname__ += f"_{_SHARED:08x}"
     return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 

@@ -29,7 +29,8 @@ from si_mci4sc.core.templates import FILTER_BLOCK, MAX_RANK, SEARCH, Bank
 _PEELING_ROUNDS = 3
 _SOLVING_ROUNDS = 4
 _SEED_GAIN = -3.0  # a matched filter alone misses some of a spike, so look a little below zero
-_LEAST_SCORE = 0.5  # of its own size: a template that scores less all over a stretch is not in it
+_LEAST_SCORE = 0.5  # of its own size: a template that scores less all over a stretch is not in it,
+_MISFIT = 3.5  # unless it scores this many noise SDs on what the spikes in place leave
 _REACH = SEARCH // 2 - 4  # spikes this near a seed are solved with it
 _GONE, _SETTLED, _UNSETTLED = range(3)
 _BIN = 32  # samples that share one record of when they last changed
@@ -256,13 +257,12 @@ def _open(bank: Bank, fit: _Fit, search: Search, seed: int, time: int, jointly: 
                 overlap = bank.gram[bank.pair[u, v], i, 0, middle + start - spikes.start[n] :]
                 add_scaled(local, overlap, spikes.coefficients[n, i])
         for t in range(SEARCH):
-            hopeful += max(local[t], scores[t]) > least
+            hopeful += (local[t] > least) | (abs(scores[t]) > _MISFIT)
         for n in fit.held[:held]:
             lag = spikes.start[n] - start
-            for t in range(
-                max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH) * (spikes.template[n] == v)
-            ):
-                local[t] = -1e9
+            if spikes.template[n] == v:
+                for t in range(max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH)):
+                    local[t] = -1e9
         search.rivals[state[RIVALS]] = v
         state[RIVALS] += hopeful > 0
     return list_subset(search, freed)
@@ -277,7 +277,7 @@ def _commit(bank: Bank, fit: _Fit, search: Search, best: int, seed: int, time: i
         key, n = search.keys[best, a], fit.count[0]
         u, lag = key // SEARCH, key % SEARCH
         for f in range(freed):
-            if search.freed[f] == key:
+            if search.freed[f] == key and fit.freed[f] >= 0 and n == fit.count[0]:
                 n, fit.freed[f] = fit.freed[f], -1
         is_new = n == fit.count[0]
         if is_new:

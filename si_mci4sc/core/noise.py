@@ -23,7 +23,8 @@ _QUIET_SD = 3.5  # a window with a larger sample holds a spike
 _LEAST_QUIET = 0.1  # share of the windows that is used however busy the recording
 _SPECTRUM_FLOOR = 0.01  # of the mid-band power: a band that the user filtered out stays out
 _RIDGE = 0.01  # referenced or copied channels have a singular covariance
-_SIGNAL_FLOOR = 1e-3  # of the mean power: a noise-free recording gets a nominal noise level
+_NOISE_FREE, _NOMINAL_NOISE = 1e-6, 0.05  # of the mean power: so little noise is taken to be this much
+_MIDDLE = slice(3 * WINDOW // 8, 5 * WINDOW // 8)  # the quarter that is farthest from unseen spikes
 _TAPER = np.sqrt(8 / 3 / WINDOW, dtype=np.float32) * np.hanning(WINDOW + 1)[:-1].astype(np.float32)
 
 
@@ -38,7 +39,9 @@ def measure_noise(source: Source, band: tuple[float, float], workers: Workers) -
     passed = _seen_through_window(band_pass.pass_band**2)
 
     # First each channel alone, so that spikes stand out and spectra are nearly flat.
-    density = np.array(workers.map(_median_spectrum, list(windows)))
+    density, mean_power = map(np.array, zip(*workers.map(_median_spectrum, list(windows)), strict=True))
+    is_noise_free = (np.median(density, axis=1) < _NOISE_FREE * mean_power)[:, None]
+    density += is_noise_free * _NOMINAL_NOISE * mean_power[:, None] * (passed + 1e-3)
     reference = np.median(density[:, passed > 0.8 * passed.max()][:, : WINDOW // 6], axis=1, keepdims=True)
     density /= passed + 1e-3
     live = reference > 0
@@ -54,7 +57,10 @@ def measure_noise(source: Source, band: tuple[float, float], workers: Workers) -
     def row(channels: Ints) -> Floats:
         quiet = np.flatnonzero(_quiet(peaks[channels].max(0)))
         local = np.take(spectra[:, channels], quiet, axis=2).view(np.float32)
-        return _whitening_row(local @ local.swapaxes(1, 2) / len(quiet), expected[channels].T) * gains[channels]
+        nominal = (is_noise_free * expected)[channels].T[:, None] * np.eye(len(channels))
+        return (
+            _whitening_row(local @ local.swapaxes(1, 2) / len(quiet) + nominal, expected[channels].T) * gains[channels]
+        )
 
     response = np.array(workers.map(row, list(neighbours))) * live[:, None]
     return replace(band_pass, neighbours=neighbours, response=response.astype(np.float32)), covariance
@@ -64,7 +70,7 @@ def noise_covariance(source: Source, windows: Floats, workers: Workers) -> Float
     """(channels, channels) covariance of the windows that hold no spike (Camarda's eq. 4.3)."""
     peaks = np.array(workers.map(_peak, list(windows)))
     quiet = np.array([_quiet(peaks[near].max(0)) for near in source.nearest(NEIGHBOURS)], np.float32)
-    kept = (windows[:, :, ::4] * quiet[:, :, None]).reshape(source.channels, -1)
+    kept = (windows[:, :, _MIDDLE] * quiet[:, :, None]).reshape(source.channels, -1)
     return np.asarray(kept @ kept.T / (WINDOW // 4 * np.maximum(quiet @ quiet.T, 1)))
 
 
@@ -81,10 +87,10 @@ def cut_windows(source: Source, conditioner: Conditioner, workers: Workers) -> F
     return np.concatenate(workers.map(cut, list(spread(len(chunks), _CHUNKS))), axis=1)
 
 
-def _median_spectrum(windows: Floats) -> Floats:
-    """Power spectral density of one channel, little moved by spikes."""
+def _median_spectrum(windows: Floats) -> tuple[Floats, float]:
+    """Power spectral density of one channel, little moved by spikes, and its mean with them."""
     power = np.abs(fft.rfft(windows * _TAPER)).astype(float) ** 2
-    return np.asarray(np.maximum(np.median(power, axis=0) / np.log(2), _SIGNAL_FLOOR * power.mean()))
+    return np.median(power, axis=0) / np.log(2), float(power.mean())
 
 
 def _seen_through_window(density: Floats) -> Floats:
@@ -98,7 +104,7 @@ def _peak(windows: Floats) -> Floats:
     low_pass = 1 / (1 + (fft.rfftfreq(WINDOW, 1 / WORKING_RATE) / _SPIKE_BAND_HZ) ** 4)
     smooth = fft.irfft(fft.rfft(windows * np.sqrt(_TAPER / _TAPER.max())) * low_pass.astype(np.float32))
     peaks = np.abs(smooth).max(1)
-    power = (smooth[:, 3 * WINDOW // 8 : 5 * WINDOW // 8] ** 2).mean(1)
+    power = (smooth[:, _MIDDLE] ** 2).mean(1)
     sd = max(np.sqrt(np.quantile(power, 0.3)), 1e-30)
     for _ in range(4):  # spikes raise the estimate and so hide among the noise: close in from below
         sd = max(np.sqrt(power[_quiet(peaks / sd)].mean()), 1e-30)

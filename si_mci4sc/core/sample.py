@@ -99,6 +99,7 @@ class Sample:
         self.bank: Bank | None = None
         self.matches: list[Matches] = []
         self.spikes = Matches.empty(0)
+        self.peeled = Events(self.spikes.start, self.spikes.amplitude, np.zeros((0, 2), np.int64))
 
     def peel(self, bank: Bank, label: str) -> Events:
         """Leave the residual of `bank` in `traces`. Event i of the result is row i of `spikes`."""
@@ -113,7 +114,8 @@ class Sample:
         self.spikes = spikes = Matches(*map(np.concatenate, zip(*self.matches, strict=True)))
         chunk = np.repeat(np.arange(len(self.chunks)), [len(found.start) for found in self.matches])
         rows = np.column_stack([np.arange(len(chunk)), np.full(len(chunk), -1)])
-        return Events(chunk, peak_times(bank, spikes, self.window), rows)
+        self.peeled = Events(chunk, peak_times(bank, spikes, self.window), rows)
+        return self.peeled
 
     def owns(self, events: Events) -> np.ndarray:
         """False for events in a chunk's margin, which its neighbour also holds."""

@@ -38,6 +38,13 @@ def _validated(params: dict[str, Any]) -> _SorterParams:
         raise ValueError(f"Invalid parameters for mci4sc. {'; '.join(faults)}.") from None
 
 
+def _save(extractor: Any, folder: Path, **options: Any) -> Any:
+    """Save what lives in memory, without the warning that it has no provenance."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The extractor is not serializable")
+        return extractor.save(folder=folder, **options)
+
+
 class Mci4scSorter(BaseSorter):  # type: ignore[misc]
     """Multi-Channel Inversion for Spike Classification."""
 
@@ -72,9 +79,7 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
         # stand-in, whose description is then replaced by that of a saved copy.
         stand_in = generate_recording(num_channels=1, durations=[0.01], seed=0)
         folder = Path(super().initialize_folder(stand_in, output_folder, verbose, remove_existing_folder))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The extractor is not serializable")
-            saved = recording.save(folder=folder / "recording", n_jobs=1, progress_bar=False, verbose=False)
+        saved = _save(recording, folder / "recording", n_jobs=1, progress_bar=False, verbose=False)
         saved.dump(folder / "spikeinterface_recording.json", relative_to=folder)
         attributes = json.dumps(check_json(get_rec_attributes(saved)), indent=4)
         (folder / "recording_attributes.json").write_text(attributes, encoding="utf-8")
@@ -132,7 +137,7 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
                 stacklevel=2,
             )
         shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)
-        as_sorting(results, len(source.lengths)).save(folder=sorter_output_folder / "sorting")
+        _save(as_sorting(results, len(source.lengths)), sorter_output_folder / "sorting")
         write_results(sorter_output_folder, results)
         if verbose:
             print(f"mci4sc found {len(results.unit_ids)} units and {len(results.spikes)} spikes")

@@ -1,0 +1,29 @@
+import numpy as np
+from spikeinterface.comparison import compare_sorter_to_ground_truth
+
+from si_mci4sc.core.estimation import make_template
+from si_mci4sc.core.source import Source
+from si_mci4sc.core.templates import build_bank
+from si_mci4sc.core.workers import Workers
+
+BEFORE, LENGTH = 40, 96
+
+
+def accuracies(truth, sorting):
+    return compare_sorter_to_ground_truth(truth, sorting, delta_time=0.4).get_performance()["accuracy"].to_numpy(float)
+
+
+def source_of(recording):
+    return Source(recording, recording.get_channel_locations() if recording.has_probe() else None)
+
+
+def shape_of(cell, positions, delay=0.0):
+    """A cell's spike as (channels, LENGTH) at 20 kHz, in SDs of a noise of 8 µV."""
+    field = cell.falloff(positions)
+    return np.outer(field / field.max() * cell.peak / 8, cell.waveform((np.arange(LENGTH) - BEFORE - delay) / 20))
+
+
+def bank_of(cells, positions):
+    shapes = [shape_of(cell, positions) for cell in cells]
+    templates = [make_template(np.arange(len(positions)), shape, 0.05 * shape[None], 5e-4) for shape in shapes]
+    return templates, build_bank(templates, 10, Workers())
