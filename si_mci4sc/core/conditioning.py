@@ -12,6 +12,7 @@ from si_mci4sc.core.chunks import BLOCK, BLOCKS_PER_CHUNK, CHUNK, HOP, MARGIN, C
 from si_mci4sc.core.kernels import kernel
 from si_mci4sc.core.source import Source
 
+_BATCH = 4  # channels transformed at once: one SIMD vector, and within the cache
 WAVEFORM_BLOCK = 256  # holds the longest waveform
 
 
@@ -96,12 +97,14 @@ class Conditioner:
         raw = source.read(chunk.segment, first, first + BLOCKS_PER_CHUNK * hop + 2 * margin)
         centred = np.empty(raw.shape[::-1], np.float32)
         _transpose_centred(np.ascontiguousarray(raw), centred)
+        spectra = fft.rfft(sliding_window_view(centred, block, 1)[:, ::hop]).view(np.float32)
         traces = np.empty((source.channels, CHUNK), np.float32)
-        mixed = np.zeros((source.channels, BLOCK // 2 + 1), np.complex64)
-        for index, samples in enumerate(sliding_window_view(centred, block, 1)[:, ::hop].swapaxes(0, 1)):
-            spectra = fft.rfft(samples).view(np.float32)
-            _mix(spectra, self.neighbours, self._gains, mixed.view(np.float32))
-            traces[:, index * HOP : (index + 1) * HOP] = fft.irfft(mixed)[:, MARGIN:-MARGIN]
+        mixed = np.zeros((_BATCH, BLOCKS_PER_CHUNK, BLOCK // 2 + 1), np.complex64)
+        for row in range(0, source.channels, _BATCH):
+            rows = slice(row, row + _BATCH)
+            part = mixed[: len(traces[rows])]
+            _mix(spectra, self.neighbours[rows], self._gains[rows], part.view(np.float32))
+            traces[rows].reshape(len(part), BLOCKS_PER_CHUNK, HOP)[:] = fft.irfft(part)[:, :, MARGIN:-MARGIN]
         start, stop = self.grid.recorded(source, chunk)
         traces[:, :start] = traces[:, stop:] = 0
         return traces
@@ -121,13 +124,14 @@ def _transpose_centred(raw: Floats, out: Floats) -> None:
 @kernel
 def _mix(spectra: Floats, neighbours: Ints, gains: Floats, out: Floats) -> None:
     """out[c, f] = sum over k of gains[c, k, f] * spectra[neighbours[c, k], f], complex as float pairs."""
-    count = min(spectra.shape[1], out.shape[1]) // 2
+    count = min(spectra.shape[2], out.shape[2]) // 2
     for channel in range(len(out)):
-        total = out[channel]
-        for f in range(2 * count):
-            total[f] = 0
-        for k in range(neighbours.shape[1]):
-            gain, spectrum = gains[channel, k], spectra[neighbours[channel, k]]
-            for f in range(count):
-                total[2 * f] += gain[f] * spectrum[2 * f]
-                total[2 * f + 1] += gain[f] * spectrum[2 * f + 1]
+        for block in range(out.shape[1]):
+            total = out[channel, block]
+            for f in range(2 * count):
+                total[f] = 0
+            for k in range(neighbours.shape[1]):
+                gain, spectrum = gains[channel, k], spectra[neighbours[channel, k], block]
+                for f in range(count):
+                    total[2 * f] += gain[f] * spectrum[2 * f]
+                    total[2 * f + 1] += gain[f] * spectrum[2 * f + 1]

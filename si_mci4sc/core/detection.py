@@ -9,8 +9,9 @@ from si_mci4sc.core.sample import Events, Sample
 
 _POOLED = 4  # channels whose energy is summed, for spikes that are small on each
 _DEAD_MS = 1.0
-_SHADOW = 0.06  # of a spike's size: what its filtered tails and its misfit can reach
-_SHADOW_UM = 100.0
+# What a spike leaves around it, as a share of its size: far along the cell at its peak, and in its filtered tails.
+_SHADOW_AT_PEAK, _SHADOW_IN_TAILS = 0.25, 0.06
+_SHADOW_UM = 300.0
 _NEIGHBOURS = 16  # of which only the largest reports an event
 
 
@@ -48,7 +49,7 @@ def _overshadowed(sample: Sample, events: Events, channels: Ints, heights: Float
         templates = sample.spikes.template
         giants.append((sample.clock(sample.peeled), sample.bank.channels[templates, 0], sample.bank.mean[templates, 0]))
     when, where, shadow = map(np.concatenate, zip(*giants, strict=True))
-    order = np.flatnonzero(_SHADOW * shadow > heights.min(initial=np.inf))
+    order = np.flatnonzero(_SHADOW_AT_PEAK * shadow > heights.min(initial=np.inf))
     order = order[np.argsort(when[order], kind="stable")]
     first, last = (np.searchsorted(when[order], times + sign * sample.window.length) for sign in (-1, 1))
     hidden = np.zeros(len(times), bool)
@@ -56,7 +57,10 @@ def _overshadowed(sample: Sample, events: Events, channels: Ints, heights: Float
         rows = np.flatnonzero(first + step < last)
         giant = order[first[rows] + step]
         is_near = sample.source.distances[where[giant], channels[rows]] <= _SHADOW_UM
-        hidden[rows] |= is_near & (heights[rows] < _SHADOW * shadow[giant])
+        is_at_peak = np.abs(when[giant] - times[rows]) <= sample.grid.samples(_DEAD_MS)
+        hidden[rows] |= is_near & (
+            heights[rows] < np.where(is_at_peak, _SHADOW_AT_PEAK, _SHADOW_IN_TAILS) * shadow[giant]
+        )
     return hidden
 
 

@@ -13,7 +13,8 @@ from si_mci4sc.core.templates import MAX_RANK, Template
 _FEATURES = 96  # of an event: its channels times the shapes that each is projected on
 _SHAPES = 12, 28  # least and most
 _CORE = 12  # channels that features are taken from
-_AVERAGED = 1000  # events, at most
+_GLIMPSED, _AVERAGED = 160, 1000  # events, at most, in the mean of a group and in a template
+_LEFT_OUT = 1.5  # energy, in noise variances, that a template may leave on other channels
 _LEAST_VARIANCE = 0.3  # of the noise: a smaller variation is not worth a waveform
 _AMPLITUDE_SD = 0.03  # no cell is steadier than this
 
@@ -81,7 +82,7 @@ class Estimator:
     def group(self, events: Events, channel: int) -> Group:
         """Average events that peak near a channel, and centre them on the peak of that average."""
         channels = self.sample.source.within(channel, self.radius_um)
-        averaged = events.at_most(_AVERAGED)
+        averaged = events.at_most(_GLIMPSED)
         mean = self.sample.mean_waveform(averaged, channels)
         before = self.sample.window.before
         shift = int(np.abs(mean).max(0).argmax()) - before
@@ -118,11 +119,11 @@ class Estimator:
         features = self.features(events, group.core)
         distance = np.sqrt(np.linalg.norm(features - np.median(features, axis=0), axis=1))
         typical = distance <= np.median(distance) + 4 * robust_sd(distance)
-        mean = group.shape
-        if typical.mean() < 0.98:
-            _, mean = _denoise(self.sample.mean_waveform(events[typical], group.channels), typical.sum(), False)
-        variations = self._variations(features[typical], mean)
-        return make_template(group.channels, mean, variations, len(group.events) / self.sample.duration)
+        channels = self.sample.source.within(group.channels[0], self.radius_um)
+        order, mean = _denoise(self.sample.mean_waveform(events[typical], channels), typical.sum())
+        channels = channels[order]
+        variations = self._variations(self.features(events[typical], channels[:_CORE]), mean)
+        return make_template(channels, mean, variations, len(group.events) / self.sample.duration)
 
     def _shapes_for(self, channels: int) -> Floats:
         return self.shapes[: max(_FEATURES // channels, _SHAPES[0])]
@@ -186,7 +187,7 @@ def make_template(channels: Ints, mean: Floats, variations: Floats, rate: float)
     )
 
 
-def _denoise(mean: Floats, count: int, select: bool = True) -> tuple[Ints, Floats]:
+def _denoise(mean: Floats, count: int) -> tuple[Ints, Floats]:
     """The rows of an average of `count` events that hold signal, strongest first, with less noise."""
     length = mean.shape[1]
     spectra = fft.rfft(mean)
@@ -198,11 +199,11 @@ def _denoise(mean: Floats, count: int, select: bool = True) -> tuple[Ints, Float
         passed[:] = 1
     mean = fft.irfft(spectra * passed, length)
     freedom = 2 * (passed**2).sum()
-    energy = (mean**2).sum(1)
-    order = np.arange(len(mean))
-    if select:
-        seen = energy > (freedom + 2 * np.sqrt(2 * freedom)) / count + 0.1
-        order = np.argsort(-energy, kind="stable")[: max(seen.sum(), 4)]
+    energy = (mean**2).sum(1) - freedom / count
+    order = np.argsort(-energy, kind="stable")
+    seen = np.where(energy > 2 * np.sqrt(2 * freedom) / count, energy, 0)[order]
+    left_out = np.cumsum(seen[::-1])[::-1]
+    order = order[: max((left_out > _LEFT_OUT + 0.002 * left_out[0]).sum(), 4)]
     left, values, right = np.linalg.svd(mean[order], full_matrices=False)
     count = max(int((values > (np.sqrt(len(order)) + np.sqrt(freedom)) / np.sqrt(count)).sum()), 1)
     return order, ((left[:, :count] * values[:count]) @ right[:count]).astype(np.float32)

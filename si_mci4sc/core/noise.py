@@ -34,7 +34,7 @@ def measure_noise(source: Source, band: tuple[float, float], workers: Workers) -
     Whitened noise has unit spectral density in the band, and is private to each channel.
     """
     band_pass = Conditioner.band_pass(Grid(source.rate), band, source.channels)
-    windows = cut_windows(source, band_pass, workers)
+    windows = cut_windows(source, band_pass, workers, _CHUNKS // 2)
     covariance = noise_covariance(source, windows, workers)
     passed = _seen_through_window(band_pass.pass_band**2)
 
@@ -74,7 +74,7 @@ def noise_covariance(source: Source, windows: Floats, workers: Workers) -> Float
     return np.asarray(kept @ kept.T / (WINDOW // 4 * np.maximum(quiet @ quiet.T, 1)))
 
 
-def cut_windows(source: Source, conditioner: Conditioner, workers: Workers) -> Floats:
+def cut_windows(source: Source, conditioner: Conditioner, workers: Workers, most: int = _CHUNKS) -> Floats:
     """(channels, windows, WINDOW) filtered samples from all over the recording."""
     chunks = conditioner.grid.chunks(source)
 
@@ -84,7 +84,7 @@ def cut_windows(source: Source, conditioner: Conditioner, workers: Workers) -> F
         traces = conditioner.apply(source, chunks[index])[:, start : start + count * WINDOW]
         return traces.reshape(source.channels, count, WINDOW)
 
-    return np.concatenate(workers.map(cut, list(spread(len(chunks), _CHUNKS))), axis=1)
+    return np.concatenate(workers.map(cut, list(spread(len(chunks), most))), axis=1)
 
 
 def _median_spectrum(windows: Floats) -> tuple[Floats, float]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -69,7 +69,7 @@ class Bank(NamedTuple):
     basis: Floats
     rank: Ints
     spectra: Floats  # (template, channel, real or imaginary, frequency) of the matched filters
-    bandwidth: Ints  # frequencies up to which they hold energy
+    bandwidth: Ints  # (template, channel): frequencies that hold their energy, in whole SIMD vectors
     mean: Floats
     precision: Floats
     delay: Floats
@@ -81,44 +81,57 @@ class Bank(NamedTuple):
     rival_count: Ints
     refractory: int
 
+    def select(self, rows: Ints) -> "Bank":
+        """The bank of some templates, given in ascending order."""
+        pair = np.ascontiguousarray(self.pair[np.ix_(rows, rows)])
+        own = {name: getattr(self, name)[rows] for name in self._fields[: self._fields.index("pair")]}
+        return self._replace(**own, pair=pair, **_rivals(pair, self.gram))
+
 
 def build_bank(templates: Sequence[Template], refractory: int, workers: Workers) -> Bank:
     """Tables for templates, none of which fires twice within `refractory` samples."""
     pair, gram = _gram_tables(templates, workers)
-    likeness = np.where(pair >= 0, np.abs(gram[:, 0, 0]).max(1)[pair], 0)
-    rivals = [np.flatnonzero(row >= _RIVAL_CORRELATION) for row in likeness]
     width, length = max(len(t.channels) for t in templates), templates[0].basis.shape[2]
 
-    def stack(arrays: Sequence[Floats | Ints], shape: tuple[int, ...], dtype: type) -> np.ndarray:
-        out = np.zeros((len(arrays), *shape), dtype)
-        for row, array in zip(out, arrays, strict=True):
-            row[tuple(map(slice, array.shape))] = array
-        return out
-
     spectra = [fft.rfft(t.basis[0], FILTER_BLOCK).conj() for t in templates]
-    powers = [np.cumsum((np.abs(spectrum) ** 2).sum(0)) for spectrum in spectra]
+    above = [np.cumsum(np.abs(spectrum[:, ::-1]) ** 2, axis=1) for spectrum in spectra]
+    bandwidths = [-(-(energy > 1e-3 * energy[:, -1].mean()).sum(1) // 32) * 32 for energy in above]
     rarity = -2 * np.log([t.rate for t in templates])
     variance = np.array([t.covariance[0, 0] for t in templates])
     return Bank(
-        channels=stack([t.channels for t in templates], (width,), np.int64),
+        channels=_stack([t.channels for t in templates], (width,), np.int64),
         width=np.array([len(t.channels) for t in templates], np.int64),
-        basis=stack([t.basis for t in templates], (MAX_RANK, width, length), np.float32),
+        basis=_stack([t.basis for t in templates], (MAX_RANK, width, length), np.float32),
         rank=np.array([len(t.mean) for t in templates], np.int64),
-        spectra=stack([np.stack([s.real, s.imag], 1) for s in spectra], (width, 2, FILTER_BLOCK // 2 + 1), np.float32),
-        bandwidth=np.array([1 + np.searchsorted(power, 0.9999 * power[-1]) for power in powers], np.int64),
-        mean=stack([t.mean for t in templates], (MAX_RANK,), float),
-        precision=stack([np.linalg.inv(t.covariance) for t in templates], (MAX_RANK, MAX_RANK), float),
-        delay=stack([t.delay for t in templates], (MAX_RANK,), float),
+        spectra=_stack([np.stack([s.real, s.imag], 1) for s in spectra], (width, 2, FILTER_BLOCK // 2 + 1), np.float32),
+        bandwidth=_stack([np.minimum(row, FILTER_BLOCK // 2) for row in bandwidths], (width,), np.int64),
+        mean=_stack([t.mean for t in templates], (MAX_RANK,), float),
+        precision=_stack([np.linalg.inv(t.covariance) for t in templates], (MAX_RANK, MAX_RANK), float),
+        delay=_stack([t.delay for t in templates], (MAX_RANK,), float),
         cost=rarity + [np.linalg.slogdet(t.covariance)[1] for t in templates],
         filter_law=np.column_stack([[t.mean[0] for t in templates], variance, rarity + np.log1p(variance)]).astype(
             np.float32
         ),
         pair=pair,
         gram=gram,
-        rivals=stack(rivals, (max(map(len, rivals)),), np.int64),
-        rival_count=np.array([len(row) for row in rivals], np.int64),
+        **_rivals(pair, gram),
         refractory=refractory,
     )
+
+
+def _stack(arrays: Sequence[Floats | Ints], shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    out = np.zeros((len(arrays), *shape), dtype)
+    for row, array in zip(out, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return out
+
+
+def _rivals(pair: Ints, gram: Floats) -> dict[str, Any]:
+    likeness = np.zeros(pair.shape)
+    likeness[pair >= 0] = np.abs(gram[pair[pair >= 0], 0, 0]).max(1)
+    rivals = [np.flatnonzero(row >= _RIVAL_CORRELATION) for row in likeness]
+    counts = np.array([len(row) for row in rivals], np.int64)
+    return {"rivals": _stack(rivals, (counts.max(),), np.int64), "rival_count": counts}
 
 
 def _gram_tables(templates: Sequence[Template], workers: Workers) -> tuple[Ints, Floats]:

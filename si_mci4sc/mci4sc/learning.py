@@ -8,7 +8,7 @@ from si_mci4sc.core.arrays import Floats
 from si_mci4sc.core.detection import detect
 from si_mci4sc.core.estimation import Estimator, Group, common_shapes
 from si_mci4sc.core.grouping import LEAST_EVENTS, merge, split
-from si_mci4sc.core.pruning import is_needless, locked_pairs
+from si_mci4sc.core.pruning import close_pairs, find_ghosts, is_needless, locked_pairs
 from si_mci4sc.core.sample import Events, Sample
 from si_mci4sc.core.templates import DEAD_MS, Bank, Template, build_bank
 from si_mci4sc.mci4sc.params import Params
@@ -36,6 +36,8 @@ def learn(sample: Sample, params: Params) -> Learned:
         estimator = Estimator(sample, common_shapes(sample.window, groups), params.radius_um)
         templates = sample.workers.map(estimator.template, groups)
         bank = build_bank(templates, sample.grid.samples(DEAD_MS), sample.workers)
+        if round_ == 1:
+            bank = _without_collisions(sample, bank, groups)
         spikes = sample.peel(bank, f"mci4sc: learning, round {round_}")
         groups, is_settled = _refine(estimator, bank, spikes, params, may_grow=round_ < _ROUNDS)
         if is_settled and round_ > 1:
@@ -45,6 +47,20 @@ def learn(sample: Sample, params: Params) -> Learned:
         [np.sort(sample.clock(group.events)) for group in groups],
         sample.workers.map(estimator.sizes, groups),
     )
+
+
+def _without_collisions(sample: Sample, bank: Bank, groups: list[Group]) -> Bank:
+    """Keep the single spikes (step A1): drop each template that far commoner ones add up to."""
+    counts = np.array([len(group.events) for group in groups])
+
+    def is_single(u: int) -> bool:
+        rivals = bank.rivals[u, : bank.rival_count[u]]
+        common = rivals[(counts[rivals] >= 3 * counts[u]) | (rivals == u)]
+        return len(common) == 1 or not is_needless(
+            sample, bank.select(common), int(np.searchsorted(common, u)), groups[u].events, counts[common]
+        )
+
+    return bank.select(np.flatnonzero(sample.workers.map(is_single, range(len(groups)))))
 
 
 def _discover(estimator: Estimator, shape: Floats, params: Params) -> list[Group]:
@@ -71,7 +87,9 @@ def _refine(
     """Better groups from peeled spikes, and whether they are the same waveforms as before."""
     sample, before = estimator.sample, estimator.sample.window.before
     labels = np.where(sample.owns(spikes), sample.spikes.template, -1)
-    pairs = locked_pairs(sample, bank, spikes, labels) if may_grow else []
+    close = close_pairs(sample, bank, spikes, labels)
+    are_ghosts = find_ghosts(sample, bank, spikes, labels, close)
+    pairs = locked_pairs(sample, bank, spikes, labels, close) if may_grow else []
     groups = []
     for rows in pairs:
         events = Events(spikes.chunk[rows[:, 0]], spikes.time[rows[:, 0]], rows)
@@ -82,7 +100,7 @@ def _refine(
 
     def revise(template: int) -> tuple[list[Group], bool]:
         events = spikes[labels == template]
-        if len(events) < LEAST_EVENTS:
+        if len(events) < LEAST_EVENTS or are_ghosts[template]:
             return [], False
         group = estimator.group(events, bank.channels[template, 0])
         if is_needless(sample, bank, template, events, counts):
