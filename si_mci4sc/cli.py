@@ -1,6 +1,7 @@
 """The `si-mci4sc` command."""
 
 import itertools
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, NoReturn
 
@@ -39,3 +40,20 @@ def demo(
     if not output.parent.is_dir():
         _fail(f"There is no folder {output.parent}. Create it, or give another --output.")
     run_demo(output, seed)
+
+
+class _State(StrEnum):
+    ON = "on"
+    OFF = "off"
+
+
+@app.command()
+def autoload(state: Annotated[_State, typer.Argument(case_sensitive=False)]) -> None:
+    """Register the sorter in every script of this environment, such as Slurm's, or stop doing so."""
+    from si_mci4sc.plugin.autoload import set_autoload
+
+    try:
+        hook = set_autoload(state is _State.ON)
+    except OSError as error:
+        _fail(f"Cannot change {error.filename}: {error.strerror}. Use an environment that you can write to.")
+    typer.echo(f"Autoload is {state}: {hook} {'is installed' if state is _State.ON else 'is gone'}.")

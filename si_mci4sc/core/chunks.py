@@ -26,6 +26,7 @@ class Chunk(NamedTuple):
 
     segment: int
     start: int
+    number: int  # among all chunks: the clock of slow change
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,15 @@ class Grid:
         """The length of a segment in working samples."""
         return -(-source.lengths[segment] * MARGIN // self.margin)
 
-    def chunks(self, source: Source) -> list[Chunk]:
-        """Chunks that between them own every sample once."""
-        return [
-            Chunk(segment, start - MARGIN)
-            for segment in range(len(source.lengths))
-            for start in range(0, self.length(source, segment), STEP)
-        ]
+    def chunks(self, source: Source, first: int = 0, last: int | None = None) -> list[Chunk]:
+        """Chunks that between them own every sample once, or those from index `first` to before `last`."""
+        chunks, offset = [], 0
+        for segment in range(len(source.lengths)):
+            count = -(-self.length(source, segment) // STEP)
+            wanted = range(max(first, offset), offset + count if last is None else min(last, offset + count))
+            chunks += [Chunk(segment, (index - offset) * STEP - MARGIN, index) for index in wanted]
+            offset += count
+        return chunks
 
     def recorded(self, source: Source, chunk: Chunk) -> tuple[int, int]:
         """The part of a chunk that lies inside its segment."""

@@ -6,9 +6,11 @@ from scipy import special
 from si_mci4sc.core.arrays import Bools, Floats, Ints
 from si_mci4sc.core.kernels import add_correlation, kernel
 from si_mci4sc.core.sample import Events, Sample
+from si_mci4sc.core.source import Source
 
+BUMP = np.exp(-0.5 * (np.arange(-4, 5) / 1.2) ** 2)  # the shape to look for before any is known
 _POOLED = 4  # channels whose energy is summed, for spikes that are small on each
-_DEAD_MS = 1.0
+_DEAD = 20  # working samples either side of a peak, within which it is the largest
 # What a spike leaves around it, as a share of its size: far along the cell at its peak, and in its filtered tails.
 _SHADOW_AT_PEAK, _SHADOW_IN_TAILS = 0.25, 0.06
 _SHADOW_UM = 300.0
@@ -18,27 +20,26 @@ _NEIGHBOURS = 16  # of which only the largest reports an event
 def detect(sample: Sample, shape: Floats, threshold: float) -> tuple[Events, Ints]:
     """Events in what the sample now holds, and the channel on which each is largest.
 
-    Traces are correlated with `shape`, a unit vector centred on its middle. An event passes
+    Traces are correlated with `shape`, which is centred on its middle. An event passes
     `threshold` noise SDs on one channel, or an equally improbable energy on a few.
     """
-    neighbours = sample.source.nearest(_NEIGHBOURS)
-    pooled = min(_POOLED, neighbours.shape[1])
-    energy = float(special.chdtri(pooled, special.erfc(threshold / np.sqrt(2))))
-    dead, taps = sample.grid.samples(_DEAD_MS), np.ascontiguousarray(shape, np.float32)
-
-    def detect_chunk(index: int) -> Floats:
-        traces = sample.traces[index]
-        found = np.empty((traces.size // dead, 3))
-        count = _peaks(traces, taps, neighbours, pooled, threshold**2, energy, dead, np.zeros_like(traces), found)
-        return found[:count].copy()
-
-    peaks = sample.workers.map(detect_chunk, range(len(sample.chunks)))
+    peaks = sample.workers.map(lambda traces: find_peaks(sample.source, traces, shape, threshold), list(sample.traces))
     chunk = np.repeat(np.arange(len(peaks)), [len(found) for found in peaks])
     time, channel, height = np.concatenate(peaks).T
     channel = channel.astype(np.int64)
     events = Events(chunk, time, np.full((len(chunk), 2), -1))
     kept = sample.owns(events) & ~_overshadowed(sample, events, channel, height)
     return events[kept], channel[kept]
+
+
+def find_peaks(source: Source, traces: Floats, shape: Floats, threshold: float) -> Floats:
+    """(peaks, 3): the time, channel and height of each event in (channels, samples) traces."""
+    neighbours, taps = source.nearest(_NEIGHBOURS), (shape / np.linalg.norm(shape)).astype(np.float32)
+    pooled = min(_POOLED, neighbours.shape[1])
+    energy = float(special.chdtri(pooled, special.erfc(threshold / np.sqrt(2))))
+    found = np.empty((traces.size // _DEAD, 3))
+    count = _peaks(traces, taps, neighbours, pooled, threshold**2, energy, np.zeros(traces.shape, np.float32), found)
+    return found[:count].copy()
 
 
 def _overshadowed(sample: Sample, events: Events, channels: Ints, heights: Floats) -> Bools:
@@ -57,7 +58,7 @@ def _overshadowed(sample: Sample, events: Events, channels: Ints, heights: Float
         rows = np.flatnonzero(first + step < last)
         giant = order[first[rows] + step]
         is_near = sample.source.distances[where[giant], channels[rows]] <= _SHADOW_UM
-        is_at_peak = np.abs(when[giant] - times[rows]) <= sample.grid.samples(_DEAD_MS)
+        is_at_peak = np.abs(when[giant] - times[rows]) <= _DEAD
         hidden[rows] |= is_near & (
             heights[rows] < np.where(is_at_peak, _SHADOW_AT_PEAK, _SHADOW_IN_TAILS) * shadow[giant]
         )
@@ -72,11 +73,10 @@ def _peaks(
     pooled: int,
     least_alone: float,
     least_pooled: float,
-    dead: int,
     power: Floats,
     found: Floats,
 ) -> int:
-    samples, half = traces.shape[1], len(taps) // 2
+    samples, half, dead = traces.shape[1], len(taps) // 2, _DEAD
     for c in range(len(traces)):
         row = power[c, half : samples - half]
         add_correlation(row, traces[c], taps)

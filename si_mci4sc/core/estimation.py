@@ -1,7 +1,7 @@
 """From groups of events to their features and templates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -14,6 +14,7 @@ _FEATURES = 96  # of an event: its channels times the shapes that each is projec
 _SHAPES = 12, 28  # least and most
 _CORE = 12  # channels that features are taken from
 _GLIMPSED, _AVERAGED = 160, 1000  # events, at most, in the mean of a group and in a template
+_KNOTS, _PER_KNOT = 24, 30  # of a template's track through time, at most, and events for each
 _LEFT_OUT = 1.5  # energy, in noise variances, that a template may leave on other channels
 _LEAST_VARIANCE = 0.3  # of the noise: a smaller variation is not worth a waveform
 _AMPLITUDE_SD = 0.03  # no cell is steadier than this
@@ -123,7 +124,32 @@ class Estimator:
         order, mean = _denoise(self.sample.mean_waveform(events[typical], channels), typical.sum())
         channels = channels[order]
         variations = self._variations(self.features(events[typical], channels[:_CORE]), mean)
-        return make_template(channels, mean, variations, len(group.events) / self.sample.duration)
+        template = make_template(channels, mean, variations, len(group.events) / self.sample.duration)
+        return self._tracked(template, events[typical])
+
+    def _tracked(self, template: Template, events: Events) -> Template:
+        """Move what changes slowly out of a template's covariance and into its track."""
+        knots = min(len(events) // _PER_KNOT, _KNOTS)
+        if knots < 3:
+            return template
+        times = self.sample.epochs(events)
+        core = template.basis[:, :_CORE].reshape(len(template.mean), -1)
+        coefficients = self.sample.waveforms(events, template.channels[:_CORE]).reshape(len(events), -1) @ core.T
+        coefficients -= coefficients.mean(0)
+        at = np.quantile(times, np.linspace(0, 1, knots))
+        hats = np.column_stack([np.interp(times, at, row) for row in np.eye(knots)])
+        offsets = np.linalg.solve(hats.T @ hats + np.eye(knots), hats.T @ coefficients)
+        slow = hats @ offsets
+        by_chance = (coefficients - slow).var(0) * knots / len(events)
+        offsets *= slow.var(0) > 3 * by_chance + _LEAST_VARIANCE
+        if not offsets.any():
+            return template
+        slow = hats @ offsets
+        values, vectors = np.linalg.eigh(template.covariance - slow.T @ slow / len(slow))
+        # A cell that changes is known less well at any one time than a steady one.
+        covariance = (vectors * np.maximum(values, 0.1)) @ vectors.T + 0.1 * slow.T @ slow / len(slow)
+        covariance[0, 0] = max(covariance[0, 0], (_AMPLITUDE_SD * template.norm) ** 2)
+        return replace(template, covariance=covariance, track=np.column_stack([at, offsets]))
 
     def _shapes_for(self, channels: int) -> Floats:
         return self.shapes[: max(_FEATURES // channels, _SHAPES[0])]
@@ -184,6 +210,7 @@ def make_template(channels: Ints, mean: Floats, variations: Floats, rate: float)
         covariance=covariance,
         delay=delay,
         rate=rate,
+        track=np.zeros((0, 1 + len(basis))),
     )
 
 

@@ -13,6 +13,8 @@ from si_mci4sc.core.templates import Template
 
 LEAST_EVENTS = 12  # to learn a waveform from
 REFRACTORY_MS = 0.6, 2.0  # lags at which a neuron does not fire again, though matching would allow it
+_TAKING_TURNS = 0.85  # overlap in time (Bhattacharyya's) below which groups may be stages of one cell
+_MEETING = 20  # events of each that are compared
 _COMPONENTS = 8
 _TESTED = 2000  # events, at most, in the test of a pair
 
@@ -51,7 +53,7 @@ def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group
         return estimator.group(events, a.channels[0]) if is_copy or _are_one(estimator, a, b, events) else None
 
     while True:
-        waiting = sorted(waiting + _alike(groups, fresh), key=lambda pair: pair[0])
+        waiting = sorted(waiting + _alike(estimator.sample, groups, fresh), key=lambda pair: pair[0])
         busy: set[Group] = set()
         now, later = [], []
         for pair in waiting:
@@ -95,7 +97,28 @@ def _are_two_cells(sample: Sample, events: Events, second: Bools) -> bool:
     )
 
 
-def _alike(groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, Group, float]]:
+def _activity(sample: Sample, group: Group) -> Floats:
+    """The share of a group's events in each eighth of the sample."""
+    return np.bincount(group.events.chunk * 8 // len(sample.chunks), minlength=8) / len(group.events)
+
+
+def _meet(estimator: Estimator, a: Group, b: Group, events: Events, channels: Ints) -> bool:
+    """Whether groups that take turns have one waveform when one hands over to the other, as in drift."""
+    sample = estimator.sample
+    if np.sqrt(_activity(sample, a) * _activity(sample, b)).sum() >= _TAKING_TURNS:
+        return False
+    times, sides = sample.epochs(events), np.split(np.arange(len(events)), [len(a.events)])
+    nearest = []
+    for own, other in (sides, sides[::-1]):
+        others = np.concatenate([[-np.inf] * 2, np.sort(times[other]), [np.inf] * 2])
+        gaps = np.abs(others[np.searchsorted(others, times[own])[:, None] + np.arange(-2, 2)] - times[own, None])
+        nearest.append(own[np.argsort(np.sort(gaps, axis=1)[:, 1], kind="stable")[:_MEETING]])
+    first, second = np.split(estimator.features(events[np.concatenate(nearest)], channels), [len(nearest[0])])
+    noise = sum(side.var(0, ddof=1).sum() / len(side) for side in (first, second))
+    return bool(((first.mean(0) - second.mean(0)) ** 2).sum() - noise < max(0.2 * a.norm, 3.5) ** 2)
+
+
+def _alike(sample: Sample, groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, Group, float]]:
     """Pairs, with a fresh member, near enough to be one: relative distance, larger, smaller, lag."""
     if not fresh:
         return []
@@ -104,7 +127,9 @@ def _alike(groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, G
         row[group.channels] = np.linalg.norm(group.shape, axis=1)
     norms = np.linalg.norm(profiles, axis=1)
     energies = norms[:, None] ** 2 + norms**2
-    limit = np.maximum(0.4 * np.maximum(norms[:, None], norms), 6) ** 2
+    activity = np.array([_activity(sample, group) for group in groups])
+    take_turns = np.sqrt(activity) @ np.sqrt(activity).T < _TAKING_TURNS
+    limit = np.maximum(np.where(take_turns, 0.8, 0.4) * np.maximum(norms[:, None], norms), 6) ** 2
     pairs = []
     for i, j in np.argwhere(np.triu(energies - 2 * profiles @ profiles.T < limit, 1)):
         if groups[i] in fresh or groups[j] in fresh:
@@ -122,6 +147,8 @@ def _are_one(estimator: Estimator, a: Group, b: Group, events: Events) -> bool:
         return False
     rows = spread(len(events), max(_TESTED, 30 * len(events) // len(b.events)))
     channels = np.array(list(dict.fromkeys([*a.core[:8], *b.core[:8]])))
+    if _meet(estimator, a, b, events, channels):
+        return True
     points: Floats = principal_components(estimator.features(events[rows], channels), _COMPONENTS)
     second = rows >= len(a.events)
     return divide(points, second, a.norm) is None

@@ -102,7 +102,7 @@ def match(bank: Bank, traces: Floats) -> Matches:
     along = np.maximum(coefficients[:, 0] + fit.scores[template, spikes.start[kept]], 0)
     slope_energy = 1 / np.maximum((bank.delay[template] ** 2).sum(1), 1e-6)
     aside = slope_energy * np.einsum("ni,ni->n", bank.delay[template], coefficients) ** 2
-    spikes.amplitude[kept] = np.sqrt((along**2 + aside) / (bank.mean[template, 0] ** 2 + slope_energy / 12))
+    spikes.amplitude[kept] = np.sqrt((along**2 + aside) / (bank.size[template] ** 2 + slope_energy / 12))
     return Matches(*(column[kept] for column in spikes))
 
 

@@ -38,6 +38,11 @@ class Results:
         The time axis of the templates, with 0 near their peak.
     noise_covariance : (channels, channels)
         Of the band-passed noise.
+    motion_um : (times, depths)
+        How far the tissue had moved along y. It has no rows if no motion was found.
+    motion_times_s : (times,)
+        From the start of the recording, with its segments end to end.
+    motion_depths_um : (depths,)
     sampling_frequency
         Of the recording, in Hz.
     voltage_unit
@@ -52,6 +57,9 @@ class Results:
     template_units: Ints
     template_times_ms: Floats
     noise_covariance: Floats
+    motion_um: Floats
+    motion_times_s: Floats
+    motion_depths_um: Floats
     sampling_frequency: float
     voltage_unit: str
     format_version: int = FORMAT_VERSION
@@ -70,20 +78,30 @@ def neighbouring(templates: Floats) -> Bools:
 
 
 @contextmanager
+def disk_space(what: str | Path) -> Iterator[None]:
+    """Say plainly if the disk fills up."""
+    try:
+        yield
+    except OSError as error:
+        # NumPy reports a short write without its errno.
+        if error.errno in (errno.ENOSPC, errno.EDQUOT) or " requested and " in str(error):
+            remedy = "Free some space, then run again or call si_mci4sc.resume(folder)."
+            raise OSError(errno.ENOSPC, f"The disk is full, and has no room for {what}. {remedy}") from error
+        raise
+
+
+@contextmanager
 def writing(path: Path) -> Iterator[IO[bytes]]:
     """Open a file that appears under its name only once it is whole."""
     draft = path.with_name(path.name + ".partial")
     try:
-        with draft.open("wb") as file:
+        with disk_space(path), draft.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
-    except OSError as error:
+    finally:
         draft.unlink(missing_ok=True)
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise OSError(error.errno, f"The disk is full, so {path} was not written. Free some space.") from error
-        raise
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -130,7 +148,7 @@ def read_results(folder: str | os.PathLike[str]) -> Results:
     if not (folder / _MANIFEST).is_file():
         raise FileNotFoundError(
             f"{folder} holds no finished mci4sc run ({_MANIFEST} is missing). "
-            "Give the folder that was passed to run_sorter, after the run has ended."
+            "Give the folder that was passed to run_sorter; si_mci4sc.resume(folder) finishes an interrupted run."
         )
     manifest: dict[str, Any] = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
     _check_version(manifest["format_version"], folder)

@@ -1,5 +1,7 @@
 """A bounded, whitened part of a recording to learn from, and the waveforms of events in it."""
 
+import os
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,11 +13,14 @@ from si_mci4sc.core.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
 from si_mci4sc.core.conditioning import Conditioner
 from si_mci4sc.core.kernels import add_correlation, add_scaled, kernel
 from si_mci4sc.core.matching import Matches, add_spikes, match
+from si_mci4sc.core.motion import Motion
+from si_mci4sc.core.results import disk_space
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.templates import Bank
 from si_mci4sc.core.workers import Workers
 
-_MOST_BYTES = 2**30
+_MOST_BYTES = 2**31
+_MOST_IN_MEMORY = 2**26
 _TAPS, _PHASES = 8, 32
 
 
@@ -78,6 +83,17 @@ class Events:
         )
 
 
+def _scratch(shape: tuple[int, int, int]) -> Floats:
+    """Room for float32 values. A large one is a nameless file, which the system can page out."""
+    size = 4 * shape[0] * shape[1] * shape[2]
+    if size <= _MOST_IN_MEMORY:
+        return np.empty(shape, np.float32)
+    with disk_space(f"{size >> 20} MB of scratch data in {tempfile.gettempdir()} (TMPDIR moves it)"), tempfile.TemporaryFile() as file:
+        if hasattr(os, "posix_fallocate"):  # else a full disk would show later, as a crash
+            os.posix_fallocate(file.fileno(), 0, size)
+        return np.asarray(np.memmap(file, np.float32, "w+", shape=shape))
+
+
 class Sample:
     """Whitened chunks, spread evenly over a recording, from which spikes can be subtracted."""
 
@@ -90,7 +106,7 @@ class Sample:
         ends = np.array([self.grid.recorded(source, chunk)[1] for chunk in self.chunks])
         self.owned = np.minimum(ends, CHUNK - MARGIN)  # each chunk owns MARGIN up to here
         self.duration = int((self.owned - MARGIN).sum())
-        self.traces = np.empty((len(self.chunks), source.channels, CHUNK), np.float32)
+        self.traces = _scratch((len(self.chunks), source.channels, CHUNK))
 
         def load(index: int) -> None:
             self.traces[index] = whitener.apply(source, self.chunks[index])
@@ -101,13 +117,25 @@ class Sample:
         self.spikes = Matches.empty(0)
         self.peeled = Events(self.spikes.start, self.spikes.amplitude, np.zeros((0, 2), np.int64))
 
+    def hold_still(self, motion: Motion) -> None:
+        """Undo motion in the traces, before anything is peeled from them."""
+
+        def undo(index: int) -> None:
+            self.traces[index] = motion.undo(self.traces[index], self.source.positions, self.chunks[index].number)
+
+        self.workers.map(undo, range(len(self.chunks)))
+
+    def epochs(self, events: Events) -> Floats:
+        """Times in chunks since the start of the recording."""
+        return np.asarray(np.array([chunk.number for chunk in self.chunks])[events.chunk] + events.time / CHUNK - 0.5)
+
     def peel(self, bank: Bank, label: str) -> Events:
         """Leave the residual of `bank` in `traces`. Event i of the result is row i of `spikes`."""
 
         def peel_chunk(index: int) -> Matches:
             if self.bank is not None:
                 add_spikes(self.bank, self.matches[index], self.traces[index])
-            return match(bank, self.traces[index])
+            return match(bank.at(self.chunks[index].number), self.traces[index])
 
         self.matches = self.workers.map(peel_chunk, range(len(self.chunks)), label)
         self.bank = bank

@@ -26,7 +26,7 @@ class Source:
     recording
         Where the traces come from.
     positions : (channels, 2 or 3), optional
-        Contact positions in µm. Without them every channel neighbours every other.
+        Contact positions in µm. Channels that share a position all neighbour each other, as do all without positions.
     gains : (channels,), optional
         µV for one unit of the traces. Only the results are scaled by them.
     """
@@ -39,9 +39,13 @@ class Source:
         self.lengths = [int(recording.get_num_samples(segment)) for segment in range(recording.get_num_segments())]
         self.has_gains = gains is not None
         self.gains = np.ones(self.channels) if gains is None else np.asarray(gains, float)
-        self.has_geometry = positions is not None
         self.positions = np.zeros((self.channels, 2)) if positions is None else np.asarray(positions, float)
         self.distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=2)
+        self._order = np.argsort(self.distances - np.eye(self.channels), axis=1, kind="stable")
+        self._together = int((self.distances == 0).sum(1).max())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, (self._recording, self.positions, self.gains if self.has_gains else None)
 
     def read(self, segment: int, start: int, stop: int) -> Floats:
         """Samples `start` to `stop` as (samples, channels) float32, mirrored past the segment's ends."""
@@ -63,9 +67,8 @@ class Source:
         return np.pad(traces, ((before, max(stop - last, 0)), (0, 0)), "reflect")[: stop - start]
 
     def nearest(self, count: int) -> Ints:
-        """(channels, count): each channel, then its nearest others. Without geometry, all of them."""
-        order = np.argsort(self.distances - np.eye(self.channels), axis=1, kind="stable")
-        return np.ascontiguousarray(order[:, :count] if self.has_geometry else order)
+        """(channels, count or more): each channel, then its nearest others, with all that share its position."""
+        return np.ascontiguousarray(self._order[:, : max(count, self._together)])
 
     def within(self, channel: int, radius_um: float) -> Ints:
         """The channels no farther than `radius_um` from one."""

@@ -1,7 +1,7 @@
 """Templates that vary from spike to spike, and the bank of tables that matching reads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,8 @@ class Template:
         `delay @ coefficients` is the spike's offset from the grid, in samples.
     rate
         Spikes per sample.
+    track : (knots, 1 + rank)
+        Times in chunks, and what slow change adds to the mean then. It has no rows for a steady cell.
     """
 
     channels: Ints
@@ -45,6 +47,12 @@ class Template:
     covariance: Floats
     delay: Floats
     rate: float
+    track: Floats
+
+    def untracked(self) -> "Template":
+        """The template for when the time is unknown: its slow change becomes variability."""
+        offsets = self.track[:, 1:]
+        return replace(self, covariance=self.covariance + offsets.T @ offsets / max(len(offsets), 1), track=self.track[:0])
 
     @property
     def shape(self) -> Floats:
@@ -70,16 +78,26 @@ class Bank(NamedTuple):
     rank: Ints
     spectra: Floats  # (template, channel, real or imaginary, frequency) of the matched filters
     bandwidth: Ints  # (template, channel): frequencies that hold their energy, in whole SIMD vectors
+    size: Floats  # norm of the mean, over all time
     mean: Floats
     precision: Floats
     delay: Floats
     cost: Floats  # of a spike: -2 log rate + log det covariance
     filter_law: Floats  # mean, variance and cost of the first coefficient alone
+    track: Floats  # (template, knot, 1 + waveform), the last knot repeated
     pair: Ints
     gram: Floats
     rivals: Ints
     rival_count: Ints
     refractory: int
+
+    def at(self, time: float) -> "Bank":
+        """The bank with each template's mean as it is at a time, in chunks."""
+        mean, law = self.mean.copy(), self.filter_law.copy()
+        for u in np.flatnonzero(self.track.any((1, 2))):
+            mean[u] += [np.interp(time, self.track[u, :, 0], offsets) for offsets in self.track[u, :, 1:].T]
+            law[u, 0] = max(mean[u, 0], 1)
+        return self._replace(mean=mean, filter_law=law)
 
     def select(self, rows: Ints) -> "Bank":
         """The bank of some templates, given in ascending order."""
@@ -96,6 +114,7 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
     spectra = [fft.rfft(t.basis[0], FILTER_BLOCK).conj() for t in templates]
     above = [np.cumsum(np.abs(spectrum[:, ::-1]) ** 2, axis=1) for spectrum in spectra]
     bandwidths = [-(-(energy > 1e-3 * energy[:, -1].mean()).sum(1) // 32) * 32 for energy in above]
+    knots = max(len(t.track) for t in templates)
     rarity = -2 * np.log([t.rate for t in templates])
     variance = np.array([t.covariance[0, 0] for t in templates])
     return Bank(
@@ -105,6 +124,7 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
         rank=np.array([len(t.mean) for t in templates], np.int64),
         spectra=_stack([np.stack([s.real, s.imag], 1) for s in spectra], (width, 2, FILTER_BLOCK // 2 + 1), np.float32),
         bandwidth=_stack([np.minimum(row, FILTER_BLOCK // 2) for row in bandwidths], (width,), np.int64),
+        size=np.array([t.norm for t in templates]),
         mean=_stack([t.mean for t in templates], (MAX_RANK,), float),
         precision=_stack([np.linalg.inv(t.covariance) for t in templates], (MAX_RANK, MAX_RANK), float),
         delay=_stack([t.delay for t in templates], (MAX_RANK,), float),
@@ -112,6 +132,7 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
         filter_law=np.column_stack([[t.mean[0] for t in templates], variance, rarity + np.log1p(variance)]).astype(
             np.float32
         ),
+        track=_stack([t.track[np.minimum(np.arange(knots), len(t.track) - 1)] if len(t.track) else t.track for t in templates], (knots, 1 + MAX_RANK), float),
         pair=pair,
         gram=gram,
         **_rivals(pair, gram),

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.chunks import CHUNK, Grid
+from si_mci4sc.core.motion import Motion
 from si_mci4sc.core.results import Results, neighbouring
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.spikes import join_tables
@@ -23,6 +25,7 @@ class Findings(NamedTuple):
     units : (templates,)
     times_ms : (samples,)
     noise_covariance : (channels, channels)
+    motion
     """
 
     tables: list[np.ndarray]
@@ -30,6 +33,7 @@ class Findings(NamedTuple):
     units: Ints
     times_ms: Floats
     noise_covariance: Floats
+    motion: Motion | None = None
 
     def results(self, source: Source) -> Results:
         """With one spike table, a mixing matrix, and voltages in µV where the gains are known."""
@@ -40,6 +44,9 @@ class Findings(NamedTuple):
         extremes = np.array([template.flat[np.abs(template).argmax()] for template in templates], np.float32)
         spikes["amplitude"] *= extremes[spikes["template_index"]]
         columns = [amplitude_ratios(template[None])[0] for template in scaled[:count]]
+        motion, grid = self.motion or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0))), Grid(source.rate)
+        starts = np.cumsum([0, *source.lengths])
+        middles = [starts[chunk.segment] + (chunk.start + CHUNK / 2) * grid.ratio for chunk in grid.chunks(source)]
         return Results(
             spikes=spikes,
             mixing_matrix=np.reshape(columns, (count, source.channels)).T,
@@ -47,6 +54,9 @@ class Findings(NamedTuple):
             template_units=self.units,
             template_times_ms=self.times_ms,
             noise_covariance=self.noise_covariance * np.outer(source.gains, source.gains),
+            motion_um=motion.shifts,
+            motion_times_s=np.interp(motion.times, np.arange(len(middles)), middles) / source.rate,
+            motion_depths_um=motion.depths,
             sampling_frequency=source.rate,
             voltage_unit="uV" if source.has_gains else "raw",
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.core.arrays import Floats
-from si_mci4sc.core.detection import detect
+from si_mci4sc.core.detection import BUMP, detect
 from si_mci4sc.core.estimation import Estimator, Group, common_shapes
 from si_mci4sc.core.grouping import LEAST_EVENTS, merge, split
 from si_mci4sc.core.pruning import close_pairs, find_ghosts, is_needless, locked_pairs
@@ -28,8 +28,7 @@ class Learned(NamedTuple):
 def learn(sample: Sample, params: Params) -> Learned:
     """Discover groups of spikes, then peel and refine in turn."""
     estimator = Estimator(sample, common_shapes(sample.window), params.radius_um)
-    bump = np.exp(-0.5 * (np.arange(-4, 5) / 1.2) ** 2)
-    groups = merge(estimator, _discover(estimator, bump, params))
+    groups = merge(estimator, _discover(estimator, BUMP, params))
     for round_ in range(1, _ROUNDS + 1):
         if not groups:
             break
@@ -66,9 +65,11 @@ def _without_collisions(sample: Sample, bank: Bank, groups: list[Group]) -> Bank
 def _discover(estimator: Estimator, shape: Floats, params: Params) -> list[Group]:
     """Groups among the events that no template explains yet."""
     sample = estimator.sample
-    events, channels = detect(sample, shape / np.linalg.norm(shape), params.detect_threshold)
+    events, channels = detect(sample, shape, params.detect_threshold)
     positive = sample.traces[events.chunk, channels, np.round(events.time).astype(int)] > 0
-    home = np.unique(np.sort(sample.source.nearest(8), axis=1), axis=0, return_inverse=True)[1].ravel()
+    nearest = sample.source.nearest(8)
+    in_reach = np.take_along_axis(sample.source.distances, nearest, 1) <= params.radius_um
+    home = np.unique(np.sort(np.where(in_reach, nearest, -1), axis=1), axis=0, return_inverse=True)[1].ravel()
     labels = 2 * home[channels] + positive
 
     def groups_of(label: int) -> list[Group]:

@@ -1,8 +1,9 @@
 """The parameters of the mci4sc sorter."""
 
+from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 
 class Params(BaseModel):
@@ -31,13 +32,29 @@ class Params(BaseModel):
     learning_seconds: float = Field(
         default=300.0, gt=0, description="The most data to learn from, in seconds, spread over the recording."
     )
+    correct_motion: bool = Field(
+        default=True, description="Whether to look for motion where the geometry allows, and undo any that is found."
+    )
+    model: str | None = Field(
+        default=None, description="The folder of an earlier run, whose units and unit ids are used instead of learning."
+    )
+    dask_scheduler: str | None = Field(
+        default=None, description="The address of a Dask scheduler, on whose workers the chunks are classified."
+    )
     seed: int = Field(default=0, ge=0, description="Seed of the clustering.")
 
     @model_validator(mode="after")
     def _check_variant(self) -> Self:
         if self.num_units is not None and self.variant != "published":
             raise ValueError('num_units needs variant="published"; the default variant finds the number itself')
+        if self.variant == "published" and (self.model or self.dask_scheduler):
+            raise ValueError("model and dask_scheduler need the default variant")
         return self
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _absolute(cls, folder: object) -> object:
+        return str(Path(folder).absolute()) if isinstance(folder, str | Path) else folder
 
     @property
     def band(self) -> tuple[float, float]:

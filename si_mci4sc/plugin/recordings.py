@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _LEAST_RATE = 7000.0
 _MOST_WITHOUT_PROBE = 16
+_APART_UM = 1e4
 
 
 def check_recording(recording: BaseRecording) -> None:
@@ -26,20 +27,31 @@ def check_recording(recording: BaseRecording) -> None:
         )
     if not channels or not recording.get_total_samples():
         raise ValueError("The recording has no samples or no channels. Check how it was loaded or sliced.")
-    if channels > _MOST_WITHOUT_PROBE and not recording.has_probe():
+    largest = np.bincount(_groups(recording)).max()
+    if largest > _MOST_WITHOUT_PROBE and not recording.has_probe():
         raise ValueError(
-            f"The recording has {channels} channels and no probe; more than {_MOST_WITHOUT_PROBE} need their "
-            "positions. Attach a probe with set_probe, or sort each tetrode with run_sorter_by_property."
+            f"The recording has {largest} channels in one group and no probe; more than {_MOST_WITHOUT_PROBE} need "
+            "their positions. Attach a probe with set_probe, or name the tetrodes with set_channel_groups."
         )
+
+
+def _groups(recording: BaseRecording) -> np.ndarray:
+    groups = recording.get_channel_groups()
+    if groups is None:
+        return np.zeros(recording.get_num_channels(), np.int64)
+    return np.unique(groups, return_inverse=True)[1]
 
 
 def as_source(recording: BaseRecording) -> "Source":
     """The recording with its geometry and gains."""
     from si_mci4sc.core.source import Source
 
-    positions = None
+    groups = _groups(recording)
+    positions = np.zeros((len(groups), 2))
     if recording.has_probe():
         positions = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
+    if len(np.unique(positions, axis=0)) < len(np.unique(np.column_stack([positions, groups]), axis=0)):
+        positions = positions + _APART_UM * groups[:, None] * np.eye(positions.shape[1])[0]  # each has its own axes
     return Source(recording, positions, recording.get_channel_gains())
 
 

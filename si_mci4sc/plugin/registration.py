@@ -1,8 +1,29 @@
 """Enter the plugin in SpikeInterface's registries, which have no entry point and must be changed in place."""
 
-from spikeinterface.sorters import sorterlist
+from typing import Any
+
+from spikeinterface.sorters import launcher, runsorter, sorterlist
 
 from si_mci4sc.plugin.sorter import Mci4scSorter
+
+
+# What a job runs in a process that may never have imported the plugin, or may not have it.
+_IN_ANOTHER_PROCESS = (
+    "[__import__('importlib.util').util.find_spec('si_mci4sc') and __import__('si_mci4sc'),"
+    " __import__('spikeinterface.sorters').sorters.run_sorter][1]"
+)
+
+
+class _RunSorter:
+    """`run_sorter` for `run_sorter_jobs`: a worker that unpickles it registers the plugin first."""
+
+    __name__ = "run_sorter"
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return runsorter.run_sorter(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return eval, (_IN_ANOTHER_PROCESS, {})
 
 
 def register() -> None:
@@ -11,3 +32,4 @@ def register() -> None:
     sorterlist.sorter_full_list[:] = [other for other in sorterlist.sorter_full_list if other.sorter_name != name]
     sorterlist.sorter_full_list.append(Mci4scSorter)
     sorterlist.sorter_dict[name] = Mci4scSorter
+    launcher.run_sorter = _RunSorter()

@@ -3,10 +3,13 @@
 The numerical modules are imported when a sort starts, so that `import si_mci4sc` stays quick.
 """
 
+import contextlib
 import json
+import os
 import shutil
 import warnings
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +18,9 @@ from spikeinterface.core import BaseRecording, BaseSorting, generate_recording, 
 from spikeinterface.core.core_tools import check_json
 from spikeinterface.core.recording_tools import get_rec_attributes
 from spikeinterface.sorters.basesorter import BaseSorter
+from spikeinterface.sorters.utils import SpikeSortingError
 
-from si_mci4sc.core.results import read_results, write_results
+from si_mci4sc.core.results import disk_space, output_folder, read_results, write_results, writing
 from si_mci4sc.mci4sc.inversion import check_subset_count
 from si_mci4sc.mci4sc.params import Params
 from si_mci4sc.plugin.jobs import JobParams
@@ -40,7 +44,7 @@ def _validated(params: dict[str, Any]) -> _SorterParams:
 
 def _save(extractor: Any, folder: Path, **options: Any) -> Any:
     """Save what lives in memory, without the warning that it has no provenance."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), disk_space(folder):
         warnings.filterwarnings("ignore", "The extractor is not serializable")
         return extractor.save(folder=folder, **options)
 
@@ -104,6 +108,12 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
         checked.threads_and_progress()
         if checked.num_units:
             check_subset_count(checked.num_units, recording.get_num_channels())
+        if checked.dask_scheduler and not find_spec("distributed"):
+            raise ValueError('dask_scheduler needs Dask. Install it with: pip install "si-mci4sc[dask]"')
+        if checked.model:
+            from si_mci4sc.mci4sc.extended import saved_model
+
+            saved_model(checked.model, as_source(recording))
         return checked.model_dump()
 
     @classmethod
@@ -119,7 +129,7 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
         from si_mci4sc.core.workers import start_workers
-        from si_mci4sc.mci4sc.extended import sort_extended
+        from si_mci4sc.mci4sc.extended import PARTS_FOLDER, sort_extended
         from si_mci4sc.mci4sc.published import sort_published
 
         checked = _validated(params)
@@ -139,6 +149,7 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
         shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)
         _save(as_sorting(results, len(source.lengths)), sorter_output_folder / "sorting")
         write_results(sorter_output_folder, results)
+        shutil.rmtree(sorter_output_folder / PARTS_FOLDER, ignore_errors=True)
         if verbose:
             print(f"mci4sc found {len(results.unit_ids)} units and {len(results.spikes)} spikes")
 
@@ -146,3 +157,33 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:
         read_results(sorter_output_folder)
         return load(sorter_output_folder / "sorting")
+
+
+def resume(folder: str | os.PathLike[str], **job_kwargs: Any) -> BaseSorting:
+    """Finish an interrupted run, from its model and its finished chunks if it got that far.
+
+    Parameters
+    ----------
+    folder
+        The `folder` that was given to `run_sorter`. A finished run is just read.
+    **job_kwargs
+        Job keywords or `dask_scheduler`, in place of those of the run.
+
+    Returns
+    -------
+    BaseSorting
+    """
+    folder = output_folder(Path(folder).absolute()).parent
+    path = folder / "spikeinterface_params.json"
+    stored = json.loads(path.read_text(encoding="utf-8")) if path.is_file() else {}
+    if stored.get("sorter_name") != Mci4scSorter.sorter_name:
+        raise ValueError("This is not the folder of an mci4sc run. Give the folder that was passed to run_sorter.")
+    if fixed := job_kwargs.keys() - {*JobParams.model_fields, "dask_scheduler"}:
+        raise ValueError(f"A resumed run cannot change {sorted(fixed)}. Sort into a new folder instead.")
+    with contextlib.suppress(SpikeSortingError, FileNotFoundError, json.JSONDecodeError):
+        return Mci4scSorter.get_result_from_folder(folder)
+    stored["sorter_params"] = _validated(stored["sorter_params"] | job_kwargs).model_dump()
+    with writing(path) as file:
+        file.write(json.dumps(stored, indent=4).encode())
+    Mci4scSorter.run_from_folder(folder, raise_error=True, verbose=False)
+    return Mci4scSorter.get_result_from_folder(folder)
