@@ -5,6 +5,7 @@ from si_mci4sc.core.estimation import make_template
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.templates import build_bank
 from si_mci4sc.core.workers import Workers
+from si_mci4sc.simulation import Cell
 
 BEFORE, LENGTH = 40, 96
 
@@ -27,3 +28,15 @@ def bank_of(cells, positions):
     shapes = [shape_of(cell, positions) for cell in cells]
     templates = [make_template(np.arange(len(positions)), shape, 0.05 * shape[None], 5e-4) for shape in shapes]
     return templates, build_bank(templates, 10, Workers())
+
+
+def column_probe(channels):
+    return np.array([[25.0 * (i % 2), 20.0 * (i // 2)] for i in range(channels)])
+
+
+def scattered_cells(count, depth, x=0, seed=0):
+    rng = np.random.default_rng(seed)
+    return [
+        Cell((x + rng.uniform(-5, 30), y, rng.uniform(15, 30)), -rng.uniform(80, 200), rng.uniform(0.09, 0.18), rate=12)
+        for y in np.linspace(20, depth - 20, count)
+    ]

@@ -57,7 +57,7 @@ def _overshadowed(sample: Sample, events: Events, channels: Ints, heights: Float
     for step in range((last - first).max(initial=0)):
         rows = np.flatnonzero(first + step < last)
         giant = order[first[rows] + step]
-        is_near = sample.source.distances[where[giant], channels[rows]] <= _SHADOW_UM
+        is_near = sample.distances[where[giant], channels[rows]] <= _SHADOW_UM
         is_at_peak = np.abs(when[giant] - times[rows]) <= _DEAD
         hidden[rows] |= is_near & (
             heights[rows] < np.where(is_at_peak, _SHADOW_AT_PEAK, _SHADOW_IN_TAILS) * shadow[giant]

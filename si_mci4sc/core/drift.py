@@ -1,4 +1,4 @@
-"""Find out whether, and how, a probe moves, with SpikeInterface's decentralised registration."""
+"""Find out whether, and how, a probe moves, with SpikeInterface's iterative template registration."""
 
 import numpy as np
 from spikeinterface.core import NumpyRecording
@@ -18,6 +18,7 @@ _CHUNKS = 400  # looked at, at most
 _THRESHOLD = 6.0  # noise SDs: smaller spikes are too hard to place
 _LOCATED_ON = 12  # channels
 _WINDOW_UM = 200.0  # between the depths that move independently
+_BIN_UM, _FARTHEST_UM = 3.0, 100.0
 _SHARPER = 1.1  # what motion must gain over none to be believed, and non-rigid motion over rigid
 
 
@@ -40,24 +41,20 @@ def find_motion(source: Source, whitener: Conditioner, workers: Workers, sample:
         return _locate(source, loaded[chunk] if chunk in loaded else whitener.apply(source, chunk), index)
 
     peaks = np.concatenate(workers.map(locate_in, range(len(times)), "mci4sc: looking for motion"))
+    # A cell beyond the end of the probe seems to stand still at the last contact.
+    peaks = peaks[
+        np.abs(peaks[:, 2, None] - [source.positions[:, 1].min(), source.positions[:, 1].max()]).min(1) > _BIN_UM
+    ]
     if len(peaks) < 10 * len(times):
         return None
-    choices = [True, False] if np.ptp(source.positions[:, 1]) >= 2 * _WINDOW_UM else [True]
+    methods = [_rigid, _blockwise, _windowed] if np.ptp(source.positions[:, 1]) >= 2 * _WINDOW_UM else [_rigid]
     # Motion is fitted on half the spikes, and judged on the rest.
-    trials = workers.map(lambda rigid: _register(source, peaks[::2], len(times), rigid), choices)
-    chosen, best = None, _sharpness(peaks[1::2], None)
-    for rigid, trial in zip(choices, trials, strict=True):
-        sharpness = _sharpness(peaks[1::2], trial)
-        HOOK(rigid, sharpness / best)
-        if sharpness > _SHARPER * best:
-            chosen, best = rigid, sharpness
-    if chosen is None:
+    scores = workers.map(lambda method: _sharpness(peaks[1::2], method(source, peaks[::2], len(times))), methods)
+    best = int(np.argmax([score / _SHARPER ** (index > 0) for index, score in enumerate(scores)]))
+    if scores[best] < _SHARPER ** (1 + (best > 0)) * _sharpness(peaks[1::2], None):
         return None
-    motion = _register(source, peaks, len(times), chosen)
+    motion = methods[best](source, peaks, len(times))
     return Motion(np.interp(motion.times, np.arange(len(times)), times), motion.depths, motion.shifts)
-
-
-HOOK = lambda *a: None
 
 
 def _locate(source: Source, traces: Floats, index: int) -> Floats:
@@ -73,28 +70,53 @@ def _locate(source: Source, traces: Floats, index: int) -> Floats:
     return np.column_stack([np.full(len(found), index), centres, np.linalg.norm(sizes, axis=1)])
 
 
-def _register(source: Source, peaks: Floats, count: int, rigid: bool) -> Motion:
+def _rigid(source: Source, peaks: Floats, count: int) -> Motion:
+    return _register(source.positions[:, 1], peaks, count, rigid=True)
+
+
+def _blockwise(source: Source, peaks: Floats, count: int) -> Motion:
+    """Rigid motion, and small departures from it at each depth."""
+    return _register(source.positions[:, 1], peaks, count, rigid=False)
+
+
+def _windowed(source: Source, peaks: Floats, count: int) -> Motion:
+    """Each depth on its own, for tissue whose parts have little motion in common."""
+    low, high = source.positions[:, 1].min() + _WINDOW_UM / 3, source.positions[:, 1].max() - _WINDOW_UM / 3
+    parts = {}
+    for depth in np.linspace(low, high, 1 + round(2 * (high - low) / _WINDOW_UM)):
+        inside = peaks[np.abs(peaks[:, 2] - depth) < _WINDOW_UM / 2]
+        if len(inside) >= 3 * count:
+            parts[depth] = _register(depth + _WINDOW_UM * np.array([-0.5, 0.5]), inside, count, rigid=True)
+    if not parts:
+        return _rigid(source, peaks, count)
+    return Motion(
+        next(iter(parts.values())).times, np.array(list(parts)), np.hstack([part.shifts for part in parts.values()])
+    )
+
+
+def _register(depths: Floats, peaks: Floats, count: int, rigid: bool) -> Motion:
     """Motion over `count` chunks, which SpikeInterface is given as one second each."""
-    stand_in = NumpyRecording(np.zeros((10 * count, source.channels), np.int8), 10.0)
-    stand_in.set_dummy_probe_from_locations(np.column_stack([np.arange(source.channels), source.positions[:, 1]]))
+    stand_in = NumpyRecording(np.zeros((10 * count, len(depths)), np.int8), 10.0)
+    stand_in.set_dummy_probe_from_locations(np.column_stack([np.arange(len(depths)), depths]))
     table = np.zeros(len(peaks), [("sample_index", np.int64), ("segment_index", np.int64), ("amplitude", float)])
     table["sample_index"], table["amplitude"] = 10 * peaks[:, 0] + 5, peaks[:, 3]
     motion = estimate_motion(
         stand_in,
         table,
         np.rec.fromarrays([peaks[:, 1], peaks[:, 2]], names="x,y"),
-        method="decentralized",
-        conv_engine="numpy",
+        method="iterative_template",
         rigid=rigid,
         win_step_um=_WINDOW_UM,
         win_scale_um=_WINDOW_UM,
         win_margin_um=0.0,
         bin_s=2.0,
-        bin_um=2.0,
-        histogram_depth_smooth_um=2.0,
-        max_displacement_um=min(100.0, np.ptp(source.positions[:, 1]) / 3),
+        bin_um=_BIN_UM,
+        num_amp_bins=10,
+        num_shifts_global=round(min(_FARTHEST_UM, np.ptp(depths) / 3) / _BIN_UM),
+        num_shifts_block=round(_FARTHEST_UM / 4 / _BIN_UM),
     )
-    return Motion(motion.temporal_bins_s[0] - 0.5, motion.spatial_bins_um, motion.displacement[0])
+    shifts = motion.displacement[0]
+    return Motion(motion.temporal_bins_s[0] - 0.5, motion.spatial_bins_um, shifts - np.median(shifts, axis=0))
 
 
 def _sharpness(peaks: Floats, motion: Motion | None) -> float:
@@ -104,5 +126,8 @@ def _sharpness(peaks: Floats, motion: Motion | None) -> float:
         rows = peaks[:, 0] == index
         depths[rows] -= motion.at(index, depths[rows])
     cells = np.column_stack([peaks[:, 1] / 10, depths / 5, np.log(peaks[:, 3]) / 0.3])
-    counts = [np.unique(np.floor(cells + offset) @ [2.0**40, 2.0**20, 1], return_counts=True)[1] for offset in (0, 1 / 3, 2 / 3)]
+    counts = [
+        np.unique(np.floor(cells + offset) @ [2.0**40, 2.0**20, 1], return_counts=True)[1]
+        for offset in (0, 1 / 3, 2 / 3)
+    ]
     return float(sum(count @ (count - 1) for count in counts)) + 1

@@ -15,7 +15,7 @@ _SHAPES = 12, 28  # least and most
 _CORE = 12  # channels that features are taken from
 _GLIMPSED, _AVERAGED = 160, 1000  # events, at most, in the mean of a group and in a template
 _KNOTS, _PER_KNOT = 24, 30  # of a template's track through time, at most, and events for each
-_LEFT_OUT = 1.5  # energy, in noise variances, that a template may leave on other channels
+_LEFT_OUT = 1.5  # energy, in noise variances, that a small template may leave on other channels
 _LEAST_VARIANCE = 0.3  # of the noise: a smaller variation is not worth a waveform
 _AMPLITUDE_SD = 0.03  # no cell is steadier than this
 
@@ -82,7 +82,7 @@ class Estimator:
 
     def group(self, events: Events, channel: int) -> Group:
         """Average events that peak near a channel, and centre them on the peak of that average."""
-        channels = self.sample.source.within(channel, self.radius_um)
+        channels = self.sample.within(channel, self.radius_um)
         averaged = events.at_most(_GLIMPSED)
         mean = self.sample.mean_waveform(averaged, channels)
         before = self.sample.window.before
@@ -120,7 +120,7 @@ class Estimator:
         features = self.features(events, group.core)
         distance = np.sqrt(np.linalg.norm(features - np.median(features, axis=0), axis=1))
         typical = distance <= np.median(distance) + 4 * robust_sd(distance)
-        channels = self.sample.source.within(group.channels[0], self.radius_um)
+        channels = self.sample.within(group.channels[0], self.radius_um)
         order, mean = _denoise(self.sample.mean_waveform(events[typical], channels), typical.sum())
         channels = channels[order]
         variations = self._variations(self.features(events[typical], channels[:_CORE]), mean)
@@ -230,7 +230,7 @@ def _denoise(mean: Floats, count: int) -> tuple[Ints, Floats]:
     order = np.argsort(-energy, kind="stable")
     seen = np.where(energy > 2 * np.sqrt(2 * freedom) / count, energy, 0)[order]
     left_out = np.cumsum(seen[::-1])[::-1]
-    order = order[: max((left_out > _LEFT_OUT + 0.002 * left_out[0]).sum(), 4)]
+    order = order[: max((left_out > _LEFT_OUT * (1 + min(left_out[0] / 1000, 3))).sum(), 4)]
     left, values, right = np.linalg.svd(mean[order], full_matrices=False)
     count = max(int((values > (np.sqrt(len(order)) + np.sqrt(freedom)) / np.sqrt(count)).sum()), 1)
     return order, ((left[:, :count] * values[:count]) @ right[:count]).astype(np.float32)

@@ -9,13 +9,13 @@ from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.chunks import CHUNK, MARGIN, Chunk, Grid
 from si_mci4sc.core.conditioning import Conditioner
 from si_mci4sc.core.matching import match
+from si_mci4sc.core.motion import Motion
 from si_mci4sc.core.results import load_arrays, save_arrays
 from si_mci4sc.core.sample import Window, peak_times
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.spikes import SPIKE
 from si_mci4sc.core.templates import DEAD_MS, Bank, Template, build_bank
 from si_mci4sc.core.workers import Workers
-from si_mci4sc.core.motion import Motion
 
 BACKGROUND = -1
 _EDGE = 3  # working samples past its own that a chunk reports, lest both neighbours leave a spike out
@@ -104,7 +104,9 @@ class Model:
             Template(*(arrays[f"template{index}_{part.name}"][()] for part in fields(Template)))  # type: ignore[arg-type]
             for index in range(len(arrays["units"]))
         ]
-        motion = Motion(*(arrays[f"motion_{part.name}"] for part in fields(Motion))) if "motion_times" in arrays else None
+        motion = (
+            Motion(*(arrays[f"motion_{part.name}"] for part in fields(Motion))) if "motion_times" in arrays else None
+        )
         plain = {name: arrays[name] for name in _PLAIN}
         return cls(whitener, Window(*arrays["window"].tolist()), templates, motion=motion, **plain)
 

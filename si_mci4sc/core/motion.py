@@ -7,8 +7,8 @@ import numpy as np
 from si_mci4sc.core.arrays import Floats
 from si_mci4sc.core.kernels import add_scaled, kernel
 
-_LENGTH = float(__import__('os').environ.get('KL',1.3))  # of the interpolating kernel, in distances between nearest contacts
-_NUGGET = float(__import__('os').environ.get('KN',0.01))
+_LENGTH = 1.0  # of the interpolating kernel, in distances between nearest contacts
+_NUGGET = 0.03
 _LEAST_WEIGHT = 0.003
 
 

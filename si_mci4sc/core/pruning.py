@@ -48,7 +48,7 @@ def close_pairs(sample: Sample, bank: Bank, spikes: Events, labels: Ints) -> Int
     """(pairs, 2): the larger and the smaller of labelled spikes that are near in time and on the probe."""
     clock, rows = sample.clock(spikes), np.flatnonzero(labels >= 0)
     rows = rows[np.argsort(clock[rows], kind="stable")]
-    are_near = sample.source.distances[np.ix_(bank.channels[:, 0], bank.channels[:, 0])] <= _CELL_UM
+    are_near = sample.distances[np.ix_(bank.channels[:, 0], bank.channels[:, 0])] <= _CELL_UM
     found = [np.zeros((0, 2), np.int64)]
     for step in range(1, len(rows)):
         first = np.flatnonzero(clock[rows[step:]] - clock[rows[:-step]] < SEARCH)

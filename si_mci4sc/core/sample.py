@@ -88,7 +88,10 @@ def _scratch(shape: tuple[int, int, int]) -> Floats:
     size = 4 * shape[0] * shape[1] * shape[2]
     if size <= _MOST_IN_MEMORY:
         return np.empty(shape, np.float32)
-    with disk_space(f"{size >> 20} MB of scratch data in {tempfile.gettempdir()} (TMPDIR moves it)"), tempfile.TemporaryFile() as file:
+    with (
+        disk_space(f"{size >> 20} MB of scratch data in {tempfile.gettempdir()} (TMPDIR moves it)"),
+        tempfile.TemporaryFile() as file,
+    ):
         if hasattr(os, "posix_fallocate"):  # else a full disk would show later, as a crash
             os.posix_fallocate(file.fileno(), 0, size)
         return np.asarray(np.memmap(file, np.float32, "w+", shape=shape))
@@ -100,6 +103,9 @@ class Sample:
     def __init__(self, source: Source, whitener: Conditioner, window: Window, seconds: float, workers: Workers) -> None:
         self.source, self.whitener, self.window, self.workers = source, whitener, window, workers
         self.grid: Grid = whitener.grid
+        # Whitening carries a spike to the channels that its own enter, so those count as near.
+        self.distances = source.distances.copy()
+        self.distances[whitener.neighbours, np.arange(source.channels)[:, None]] = 0
         everything = self.grid.chunks(source)
         most = min(int(np.ceil(seconds * self.grid.rate / STEP)), _MOST_BYTES // (4 * CHUNK * source.channels))
         self.chunks: list[Chunk] = [everything[i] for i in spread(len(everything), max(most, 1))]
@@ -116,6 +122,10 @@ class Sample:
         self.matches: list[Matches] = []
         self.spikes = Matches.empty(0)
         self.peeled = Events(self.spikes.start, self.spikes.amplitude, np.zeros((0, 2), np.int64))
+
+    def within(self, channel: int, radius_um: float) -> Ints:
+        """The channels that a spike can reach from one."""
+        return np.flatnonzero(self.distances[channel] <= radius_um)
 
     def hold_still(self, motion: Motion) -> None:
         """Undo motion in the traces, before anything is peeled from them."""

@@ -69,7 +69,3 @@ class Source:
     def nearest(self, count: int) -> Ints:
         """(channels, count or more): each channel, then its nearest others, with all that share its position."""
         return np.ascontiguousarray(self._order[:, : max(count, self._together)])
-
-    def within(self, channel: int, radius_um: float) -> Ints:
-        """The channels no farther than `radius_um` from one."""
-        return np.flatnonzero(self.distances[channel] <= radius_um)

@@ -24,6 +24,7 @@ _FIRST_SPIKES = 8  # proposals for a subset's first spike
 _NEXT_SPIKES = 3  # and for each further one
 _BEAM = 5  # subsets of each size that are grown
 _REPAIRED = 2  # subsets of each size whose spikes are exchanged, one at a time
+_CLOSE = 10  # samples
 _PROMISE = 0.7  # a proposal must seem to make up this much of what its subset lags by
 _SLACK = 4.0  # of gain: a subset this far behind may still lead somewhere
 # Entries of Search.state.
@@ -258,6 +259,26 @@ def _grow(bank: Bank, search: Search, subset: int) -> None:
 
 
 @inner_kernel
+def _take_apart(search: Search, subset: int) -> None:
+    """Ask for what is left of a subset without each spike to be grown.
+
+    Spikes that nearly coincide can sit in each other's places. So the best subset is also tried
+    with each such neighbour moved towards where the missing spike was.
+    """
+    search.repaired[subset], size = 1, search.size[subset]
+    keys, is_best = search.keys[subset], subset == _best(search, size)
+    for out in range(size):
+        for moved in range(size):
+            gap = keys[out] % SEARCH - keys[moved] % SEARCH
+            if moved == out or (is_best and abs(gap) <= _CLOSE):
+                for a in range(size - 1):
+                    kept = a + (a >= out)
+                    search.trial[a] = keys[kept] + int(0.6 * gap) * (kept == moved)
+                rest = list_subset(search, size - 1)
+                search.stage[rest] = max(search.stage[rest], _WANTED)
+
+
+@inner_kernel
 def _next_to_grow(search: Search) -> int:
     """The next subset worth growing, or -1.
 
@@ -282,12 +303,7 @@ def _next_to_grow(search: Search) -> int:
                     return int(subset)
         if broken < 0:
             return -1
-        search.repaired[broken], size = 1, search.size[broken]
-        for out in range(size):
-            for a in range(size - 1):
-                search.trial[a] = search.keys[broken, a + (a >= out)]
-            rest = list_subset(search, size - 1)
-            search.stage[rest] = max(search.stage[rest], _WANTED)
+        _take_apart(search, broken)
 
 
 @inner_kernel

@@ -52,7 +52,9 @@ class Template:
     def untracked(self) -> "Template":
         """The template for when the time is unknown: its slow change becomes variability."""
         offsets = self.track[:, 1:]
-        return replace(self, covariance=self.covariance + offsets.T @ offsets / max(len(offsets), 1), track=self.track[:0])
+        return replace(
+            self, covariance=self.covariance + offsets.T @ offsets / max(len(offsets), 1), track=self.track[:0]
+        )
 
     @property
     def shape(self) -> Floats:
@@ -132,7 +134,11 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
         filter_law=np.column_stack([[t.mean[0] for t in templates], variance, rarity + np.log1p(variance)]).astype(
             np.float32
         ),
-        track=_stack([t.track[np.minimum(np.arange(knots), len(t.track) - 1)] if len(t.track) else t.track for t in templates], (knots, 1 + MAX_RANK), float),
+        track=_stack(
+            [t.track[np.minimum(np.arange(knots), len(t.track) - 1)] if len(t.track) else t.track for t in templates],
+            (knots, 1 + MAX_RANK),
+            float,
+        ),
         pair=pair,
         gram=gram,
         **_rivals(pair, gram),

@@ -7,10 +7,10 @@ import numpy as np
 from si_mci4sc.core.arrays import Floats, robust_sd
 from si_mci4sc.core.classification import classify
 from si_mci4sc.core.drift import find_motion
-from si_mci4sc.core.results import output_folder
-from si_mci4sc.core.reuse import adapt, check_same_probe
 from si_mci4sc.core.model import BACKGROUND, Model
 from si_mci4sc.core.noise import measure_noise
+from si_mci4sc.core.results import output_folder
+from si_mci4sc.core.reuse import adapt, check_same_probe
 from si_mci4sc.core.sample import Sample, Window
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.templates import Template
@@ -71,7 +71,9 @@ def learn_model(source: Source, params: Params, workers: Workers) -> Model:
     templates = [learned.templates[index] for index in order]
     gains = source.gains if source.has_gains else np.full(source.channels, np.nan)
     labels, stamps = units.labels[order], units.stamps[order]
-    return Model(whitener, window, templates, labels, stamps, floors[order], covariance, source.positions, gains, motion)
+    return Model(
+        whitener, window, templates, labels, stamps, floors[order], covariance, source.positions, gains, motion
+    )
 
 
 def _floor(sizes: Floats, template: Template) -> float:

@@ -140,10 +140,10 @@ def _log_odds(sample: Sample, a: Floats, b: Floats, likeness: _Likeness) -> floa
     """That spike train b belongs to the neuron of train a."""
     (after, chance), (before, _) = _coincidences(sample, a, b), _coincidences(sample, b, a)
     refractory = 2 * chance * (1 - _STRAY) + (after + before) * np.log(_STRAY)
-    same = likeness.same + min(refractory, 4) if len(b) <= len(a) else -np.inf
+    excess = np.log(len(a) / len(b))  # a variant is rarer than the cell's own waveform
+    same = likeness.same + min(refractory, 4) + np.clip(excess - 1, 0, 3) if len(b) <= len(a) else -np.inf
     follows = _follows(a, b, _BURST_MS * sample.grid.rate / 1000)
-    rarity = np.clip(np.log(0.3 * len(a) / len(b)), -3, 2)  # a variant is rarer than the cell's own waveform
-    burst = likeness.widened + min(refractory, 2) + np.clip(follows - 2, 0, 8) + rarity
+    burst = likeness.widened + min(refractory, 2) + np.clip(follows - 2, 0, 8) + np.clip(excess - 1.2, -3, 2)
     return float(max(same, burst))
 
 

@@ -6,11 +6,10 @@ from spikeinterface.sorters import launcher, runsorter, sorterlist
 
 from si_mci4sc.plugin.sorter import Mci4scSorter
 
-
 # What a job runs in a process that may never have imported the plugin, or may not have it.
 _IN_ANOTHER_PROCESS = (
-    "[__import__('importlib.util').util.find_spec('si_mci4sc') and __import__('si_mci4sc'),"
-    " __import__('spikeinterface.sorters').sorters.run_sorter][1]"
+    "__import__('importlib.util').util.find_spec('si_mci4sc') and __import__('si_mci4sc') and False"
+    " or __import__('spikeinterface.sorters.launcher').sorters.launcher.run_sorter"
 )
 
 

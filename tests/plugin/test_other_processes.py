@@ -1,0 +1,71 @@
+"""Dask, job engines and the autoload hook. Clusters are on loopback."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import spikeinterface.core as si
+import spikeinterface.sorters as ss
+from distributed import Client, LocalCluster
+
+from si_mci4sc import read_results
+from si_mci4sc.plugin.autoload import set_autoload
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+
+
+@pytest.fixture
+def client():
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **LOOPBACK)
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def test_dask_gives_the_local_result_though_a_worker_is_killed(client, sort, tetrode, sorted_tetrode, tmp_path):
+    marker = tmp_path / "killed"
+
+    def sabotage():
+        from si_mci4sc.core.model import Model
+
+        classify = Model.classify
+
+        def classify_or_die(self, bank, source, chunk):
+            if chunk.number == 9 and not marker.exists():
+                marker.write_text(str(os.getpid()))
+                os._exit(9)
+            return classify(self, bank, source, chunk)
+
+        Model.classify = classify_or_die
+
+    client.run(sabotage)
+    _, results = sort(tetrode[0], dask_scheduler=client.scheduler.address)
+    assert int(marker.read_text()) != os.getpid()
+    np.testing.assert_array_equal(results.spikes, read_results(sorted_tetrode[0]).spikes)
+
+
+@pytest.mark.parametrize("engine", ["joblib", "processpoolexecutor", "dask"])
+def test_run_sorter_jobs(engine, sorted_tetrode, tmp_path, request):
+    settings = {"n_jobs": 2} if engine == "joblib" else {"mp_context": multiprocessing.get_context("spawn")}
+    if engine == "dask":
+        settings = {"client": request.getfixturevalue("client")}
+    recording = si.load(sorted_tetrode[0] / "recording")
+    jobs = [{"sorter_name": "mci4sc", "recording": recording, "folder": tmp_path / name} for name in "ab"]
+    ss.run_sorter_jobs(jobs, engine=engine, engine_kwargs=settings)
+    for name in "ab":
+        np.testing.assert_array_equal(read_results(tmp_path / name).spikes, read_results(sorted_tetrode[0]).spikes)
+
+
+@pytest.mark.parametrize("first", ["spikeinterface.sorters", "si_mci4sc"])
+def test_autoload_registers_the_sorter_lazily(tmp_path, first):
+    code = (
+        f"import site, sys; site.addsitedir({str(tmp_path)!r}); assert 'spikeinterface' not in sys.modules\n"
+        f"import {first}, spikeinterface.sorters as ss; print('mci4sc' in ss.available_sorters())"
+    )
+    for on in (True, False):
+        set_autoload(on, tmp_path)
+        printed = subprocess.run([sys.executable, "-B", "-c", code], capture_output=True, text=True, check=True).stdout
+        assert printed.strip() == str(on or first == "si_mci4sc")
+    assert not list(tmp_path.iterdir())
