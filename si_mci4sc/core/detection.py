@@ -13,7 +13,7 @@ _POOLED = 4  # channels whose energy is summed, for spikes that are small on eac
 _DEAD = 20  # working samples either side of a peak, within which it is the largest
 # What a spike leaves around it, as a share of its size: far along the cell at its peak, and in its filtered tails.
 _SHADOW_AT_PEAK, _SHADOW_IN_TAILS = 0.25, 0.06
-_SHADOW_UM = 300.0
+_SHADOW_UM = 200.0
 _NEIGHBOURS = 16  # of which only the largest reports an event
 
 

@@ -11,7 +11,7 @@ from si_mci4sc.core.templates import SEARCH, Bank
 _AUDITED = 12  # spikes of a template that are explained again without it
 _SURELY_NEEDED = 300  # spikes: chance collisions are never this alike this often
 _LEAST_GAIN = 4.0  # for each spike, beyond what fitting its own noise gave
-_CELL_UM = 400.0  # the farthest that one cell's spike is seen
+_CELL_UM = 300.0  # the farthest that one cell's spike is seen
 _GHOST_SIZE = 0.45  # of the spike that it follows, at most
 _LOCK = 2.0  # samples either way, within which a lag counts as fixed
 

@@ -103,9 +103,8 @@ class Sample:
     def __init__(self, source: Source, whitener: Conditioner, window: Window, seconds: float, workers: Workers) -> None:
         self.source, self.whitener, self.window, self.workers = source, whitener, window, workers
         self.grid: Grid = whitener.grid
-        # Whitening carries a spike to the channels that its own enter, so those count as near.
-        self.distances = source.distances.copy()
-        self.distances[whitener.neighbours, np.arange(source.channels)[:, None]] = 0
+        # Whitening carries a spike further: a channel is as near as the nearest that enters it.
+        self.distances = np.column_stack([source.distances[:, row].min(1) for row in whitener.neighbours])
         everything = self.grid.chunks(source)
         most = min(int(np.ceil(seconds * self.grid.rate / STEP)), _MOST_BYTES // (4 * CHUNK * source.channels))
         self.chunks: list[Chunk] = [everything[i] for i in spread(len(everything), max(most, 1))]

@@ -68,7 +68,7 @@ def _discover(estimator: Estimator, shape: Floats, params: Params) -> list[Group
     events, channels = detect(sample, shape, params.detect_threshold)
     positive = sample.traces[events.chunk, channels, np.round(events.time).astype(int)] > 0
     nearest = sample.source.nearest(8)
-    in_reach = np.take_along_axis(sample.distances, nearest, 1) <= params.radius_um
+    in_reach = np.take_along_axis(sample.source.distances, nearest, 1) <= params.radius_um
     home = np.unique(np.sort(np.where(in_reach, nearest, -1), axis=1), axis=0, return_inverse=True)[1].ravel()
     labels = 2 * home[channels] + positive
 

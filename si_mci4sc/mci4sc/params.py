@@ -27,7 +27,7 @@ class Params(BaseModel):
     ms_before: float = Field(default=2.0, ge=0.5, le=4, description="Length of a template before its peak, in ms.")
     ms_after: float = Field(default=3.0, ge=1, le=6, description="Length of a template after its peak, in ms.")
     radius_um: float = Field(
-        default=150.0, gt=0, description="How far from its largest channel a template can reach, in µm."
+        default=120.0, gt=0, description="How far from its largest channel a spike is seen, in µm."
     )
     learning_seconds: float = Field(
         default=300.0, gt=0, description="The most data to learn from, in seconds, spread over the recording."
