@@ -76,7 +76,7 @@ def divide(points: Floats, second: Bools, size: float) -> Bools | None:
             break
         if dip > _VALLEY_Z or (gain > _MIXTURE_GAIN + luck * (distance < 6) and are_apart):
             apart = np.linalg.norm(points[second].mean(0) - points[~second].mean(0))
-            return second if apart > _SAME_CELL * size or distance > 6 else None
+            return second if apart > _SAME_CELL * size or distance > 8 else None
         if gain < _MIXTURE_GAIN / 2 or distance < 2:  # else a better line may show more
             break
     return None

@@ -83,7 +83,7 @@ class Conditioner:
 
     def undo(self, waveform: Floats, channels: Ints) -> Floats:
         """The band-passed (c, samples) waveform, in the recording's units, that conditions to this one."""
-        matrices = self.matrices(channels).astype(float)
+        matrices = self.matrices(channels)
         dead = np.flatnonzero(~matrices.any((0, 2)))
         matrices[:, dead, dead] = 1
         spectra = np.linalg.solve(matrices, fft.rfft(waveform, WAVEFORM_BLOCK).T[:, :, None])
@@ -95,9 +95,13 @@ class Conditioner:
         block, hop = BLOCK // MARGIN * margin, HOP // MARGIN * margin
         first = (chunk.start // MARGIN - 1) * margin
         raw = source.read(chunk.segment, first, first + BLOCKS_PER_CHUNK * hop + 2 * margin)
-        centred = np.empty(raw.shape[::-1], np.float32)
-        _transpose_centred(np.ascontiguousarray(raw), centred)
-        spectra = fft.rfft(sliding_window_view(centred, block, 1)[:, ::hop]).view(np.float32)
+        centred = np.empty((8 * _BATCH, len(raw)), np.float32)
+        spectra = np.empty((source.channels, BLOCKS_PER_CHUNK, 2 * (min(block, BLOCK) // 2 + 1)), np.float32)
+        for row in range(0, source.channels, len(centred)):
+            _transpose_centred(raw, row, centred[: source.channels - row])
+            for c in range(0, min(len(centred), source.channels - row), _BATCH):
+                blocks = sliding_window_view(centred[c : min(c + _BATCH, source.channels - row)], block, 1)[:, ::hop]
+                spectra[row + c : row + c + _BATCH] = fft.rfft(blocks).view(np.float32)[:, :, : spectra.shape[2]]
         traces = np.empty((source.channels, CHUNK), np.float32)
         mixed = np.zeros((_BATCH, BLOCKS_PER_CHUNK, BLOCK // 2 + 1), np.complex64)
         for row in range(0, source.channels, _BATCH):
@@ -111,14 +115,14 @@ class Conditioner:
 
 
 @kernel
-def _transpose_centred(raw: Floats, out: Floats) -> None:
-    """Transpose, less the first sample: an offset then costs no precision, and a flat channel is zero."""
+def _transpose_centred(raw: Floats, first: int, out: Floats) -> None:
+    """Transpose some channels, less their first sample: an offset then costs no precision."""
     for start in range(0, len(raw), 64):
         rows = raw[start : start + 64]
-        for channel in range(raw.shape[1]):
-            row, offset = out[channel, start:], raw[0, channel]
+        for c in range(len(out)):
+            row, offset = out[c, start:], raw[0, first + c]
             for t in range(len(rows)):
-                row[t] = rows[t, channel] - offset
+                row[t] = rows[t, first + c] - offset
 
 
 @kernel

@@ -23,8 +23,10 @@ def detect(sample: Sample, shape: Floats, threshold: float) -> tuple[Events, Int
     Traces are correlated with `shape`, which is centred on its middle. An event passes
     `threshold` noise SDs on one channel, or an equally improbable energy on a few.
     """
-    peaks = sample.workers.map(lambda traces: find_peaks(sample.source, traces, shape, threshold), list(sample.traces))
-    chunk = np.repeat(np.arange(len(peaks)), [len(found) for found in peaks])
+    peaks = sample.workers.map(
+        lambda traces: find_peaks(sample.source, traces, shape, threshold), list(sample.traces[:: sample.stride])
+    )
+    chunk = np.repeat(sample.stride * np.arange(len(peaks)), [len(found) for found in peaks])
     time, channel, height = np.concatenate(peaks).T
     channel = channel.astype(np.int64)
     events = Events(chunk, time, np.full((len(chunk), 2), -1))
@@ -82,10 +84,19 @@ def _peaks(
         add_correlation(row, traces[c], taps)
         for t in range(len(row)):
             row[t] *= row[t]
-    count, least = 0, min(least_alone, least_pooled / pooled)
+    count, least = 0, np.float32(min(least_alone, least_pooled / pooled * 1.3))
     for c in range(len(traces)):
         row = power[c, dead - 1 : samples - dead + 1]
-        for i in range(len(row) - 2):
+        i = -1
+        while i < len(row) - 3:
+            i += 1
+            if i % 32 == 0 and i + 33 < len(row):  # most stretches hold nothing, and this test vectorises
+                above, stretch = 0, row[i + 1 :]
+                for k in range(32):
+                    above += stretch[k] >= least
+                if not above:
+                    i += 31
+                    continue
             peak = row[i + 1]
             if peak < least or peak <= row[i] or peak < row[i + 2]:
                 continue

@@ -12,8 +12,9 @@ from si_mci4sc.core.templates import MAX_RANK, Template
 
 _FEATURES = 96  # of an event: its channels times the shapes that each is projected on
 _SHAPES = 12, 28  # least and most
+_GROUP_CHANNELS = 36  # nearest its peak, on which a group is averaged
 _CORE = 12  # channels that features are taken from
-_GLIMPSED, _AVERAGED = 160, 1000  # events, at most, in the mean of a group and in a template
+_GLIMPSED, _AVERAGED = 100, 1000  # events, at most, in the mean of a group and in a template
 _KNOTS, _PER_KNOT = 24, 30  # of a template's track through time, at most, and events for each
 _LEFT_OUT = 1.5  # energy, in noise variances, that a small template may leave on other channels
 _LEAST_VARIANCE = 0.3  # of the noise: a smaller variation is not worth a waveform
@@ -46,6 +47,17 @@ class Group:
     def norm(self) -> float:
         """Of the mean waveform, in noise SDs."""
         return float(np.linalg.norm(self.shape))
+
+
+def leeway(shape: Floats) -> float:
+    """How much further than on a tetrode a waveform may stray and still be the same cell's.
+
+    On many channels two cells are seldom close, and one has many ways to vary.
+    """
+    energy = (shape.astype(float) ** 2).sum(1)
+    return (
+        float(np.clip(np.sqrt(energy.sum() ** 2 / max(energy @ energy, 1e-300) / 3), 1, 1.8)) if len(shape) > 4 else 1.0
+    )
 
 
 def derivative(waveforms: Floats) -> Floats:
@@ -82,7 +94,7 @@ class Estimator:
 
     def group(self, events: Events, channel: int) -> Group:
         """Average events that peak near a channel, and centre them on the peak of that average."""
-        channels = self.sample.within(channel, self.radius_um)
+        channels = self.around(channel)[:_GROUP_CHANNELS]
         averaged = events.at_most(_GLIMPSED)
         mean = self.sample.mean_waveform(averaged, channels)
         before = self.sample.window.before
@@ -92,6 +104,11 @@ class Estimator:
             mean = self.sample.mean_waveform(averaged, channels)
         order, mean = _denoise(mean, len(averaged))
         return Group(events, channels[order], mean)
+
+    def around(self, channel: int) -> Ints:
+        """The channels that a spike can reach from one, nearest first."""
+        channels = self.sample.within(channel, self.radius_um)
+        return channels[np.argsort(self.sample.source.distances[channel, channels], kind="stable")]
 
     def aligned(self, events: Events, channels: Ints) -> Events:
         """Move each event onto the mean of them all, by one Newton step."""
@@ -117,10 +134,10 @@ class Estimator:
     def template(self, group: Group) -> Template:
         """Clean a group of its outliers, and fit the mean and variations of the rest (step A4)."""
         events = group.events.at_most(_AVERAGED)
-        features = self.features(events, group.core)
+        features = self.features(events, group.channels[:6])
         distance = np.sqrt(np.linalg.norm(features - np.median(features, axis=0), axis=1))
         typical = distance <= np.median(distance) + 4 * robust_sd(distance)
-        channels = self.sample.within(group.channels[0], self.radius_um)
+        channels = self.around(group.channels[0])
         order, mean = _denoise(self.sample.mean_waveform(events[typical], channels), typical.sum())
         channels = channels[order]
         variations = self._variations(self.features(events[typical], channels[:_CORE]), mean)

@@ -7,7 +7,7 @@ from scipy import fft, special
 
 from si_mci4sc.core.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.core.clustering import cluster, divide, kmeans, principal_components
-from si_mci4sc.core.estimation import Estimator, Group
+from si_mci4sc.core.estimation import Estimator, Group, leeway
 from si_mci4sc.core.sample import Events, Sample
 from si_mci4sc.core.templates import Template
 
@@ -27,7 +27,7 @@ def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int
     points = principal_components(estimator.features(events, group.core), _COMPONENTS)
     count = int(np.clip(len(events) // 25, 2, pieces))
     rng = np.random.default_rng([seed, len(events)])
-    parts = cluster(points, count, LEAST_EVENTS, group.norm, rng)
+    parts = cluster(points, count, LEAST_EVENTS, group.norm * leeway(group.shape), rng)
     if sum(map(len, parts)) == len(events) and len(parts) == 1:
         second = kmeans(points, 2, rng) == 1
         if min(second.sum(), (~second).sum()) < LEAST_EVENTS or not _are_two_cells(estimator.sample, events, second):
@@ -77,8 +77,9 @@ def best_lag(a: Group | Template, b: Group | Template) -> tuple[float, float]:
     """By how much b's mean comes later than a's, and their product once aligned."""
     _, rows_a, rows_b = np.intersect1d(a.channels, b.channels, assume_unique=True, return_indices=True)
     length = a.shape.shape[1]
-    spectrum = (fft.rfft(a.shape[rows_a], 2 * length).conj() * fft.rfft(b.shape[rows_b], 2 * length)).sum(0)
-    products = 4 * fft.irfft(spectrum, 8 * length)
+    lags = (np.arange(length) - np.arange(length)[:, None]) % (2 * length)
+    on_grid = np.bincount(lags.ravel(), (a.shape[rows_a].T @ b.shape[rows_b]).ravel(), 2 * length)
+    products = 4 * fft.irfft(fft.rfft(on_grid), 8 * length)
     best = int(products.argmax())
     return ((best + 4 * length) % (8 * length) - 4 * length) / 4, float(products[best])
 
@@ -151,4 +152,4 @@ def _are_one(estimator: Estimator, a: Group, b: Group, events: Events) -> bool:
         return True
     points: Floats = principal_components(estimator.features(events[rows], channels), _COMPONENTS)
     second = rows >= len(a.events)
-    return divide(points, second, a.norm) is None
+    return divide(points, second, a.norm * leeway(a.shape)) is None

@@ -289,7 +289,7 @@ def _commit(bank: Bank, fit: _Fit, search: Search, best: int, seed: int, time: i
         step = 0.0
         for i in range(bank.rank[u]):
             step += (search.coefficients[row + i] - spikes.coefficients[n, i]) ** 2
-        if step > 0.01:
+        if step > 0.2:
             for i in range(bank.rank[u]):
                 spikes.coefficients[n, i] -= search.coefficients[row + i]
             _move(bank, fit, n, 1.0)

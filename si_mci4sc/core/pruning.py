@@ -44,7 +44,7 @@ def is_needless(sample: Sample, bank: Bank, template: int, spikes: Events, count
     return bool(gain < _LEAST_GAIN + unknowns / len(spikes))
 
 
-def close_pairs(sample: Sample, bank: Bank, spikes: Events, labels: Ints) -> Ints:
+def _close_pairs(sample: Sample, bank: Bank, spikes: Events, labels: Ints) -> Ints:
     """(pairs, 2): the larger and the smaller of labelled spikes that are near in time and on the probe."""
     clock, rows = sample.clock(spikes), np.flatnonzero(labels >= 0)
     rows = rows[np.argsort(clock[rows], kind="stable")]
@@ -62,10 +62,11 @@ def close_pairs(sample: Sample, bank: Bank, spikes: Events, labels: Ints) -> Int
     return pairs
 
 
-def find_ghosts(sample: Sample, bank: Bank, spikes: Events, labels: Ints, pairs: Ints) -> Bools:
+def find_ghosts(sample: Sample, bank: Bank, spikes: Events, labels: Ints) -> Bools:
     """For each template, whether most of its spikes are what far larger ones leave behind."""
     count, clock = len(bank.rank), sample.clock(spikes)
     sizes, norms = np.bincount(labels[labels >= 0], minlength=count), bank.mean[:, 0]
+    pairs = _close_pairs(sample, bank, spikes, labels)
     pairs = pairs[norms[labels[pairs[:, 1]]] < _GHOST_SIZE * norms[labels[pairs[:, 0]]]]
     lags = ((clock[pairs[:, 1]] - clock[pairs[:, 0]] + SEARCH) // (SEARCH // 4)).astype(np.int64)
     _, kinds, totals = np.unique(labels[pairs] @ [9 * count, 9] + lags, return_inverse=True, return_counts=True)
@@ -74,19 +75,21 @@ def find_ghosts(sample: Sample, bank: Bank, spikes: Events, labels: Ints, pairs:
     return np.asarray(np.bincount(labels[haunted], minlength=count) > 0.6 * sizes)
 
 
-def locked_pairs(sample: Sample, bank: Bank, spikes: Events, labels: Ints, pairs: Ints) -> list[Ints]:
-    """Sets of `pairs` of two templates that keep a fixed lag far more often than chance.
+def locked_pairs(sample: Sample, bank: Bank, spikes: Events, labels: Ints) -> list[Ints]:
+    """Sets of (larger, smaller) spikes of two templates that keep a fixed lag far more often than chance.
 
     Each such pair is one waveform that the bank has no template for.
     """
     count, clock = len(bank.rank), sample.clock(spikes)
     sizes = np.bincount(labels[labels >= 0], minlength=count)
+    pairs = _close_pairs(sample, bank, spikes, labels)
     pairs = pairs[bank.pair[labels[pairs[:, 0]], labels[pairs[:, 1]]] >= 0]
     kinds, lags = labels[pairs[:, 0]] * count + labels[pairs[:, 1]], clock[pairs[:, 1]] - clock[pairs[:, 0]]
     names, totals = np.unique(kinds, return_counts=True)
     taken, sets = np.zeros(len(labels), bool), []
-    for kind in names[np.argsort(-totals, kind="stable")][: (totals >= LEAST_EVENTS).sum()]:
-        mine = np.flatnonzero(kinds == kind)
+    rows = np.split(np.argsort(kinds, kind="stable"), np.cumsum(totals))
+    for index in np.argsort(-totals, kind="stable")[: (totals >= LEAST_EVENTS).sum()]:
+        kind, mine = names[index], rows[index]
         mine = mine[~taken[pairs[mine]].any(1)]
         if len(mine) < LEAST_EVENTS:
             continue

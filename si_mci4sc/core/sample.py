@@ -110,7 +110,7 @@ class Sample:
         self.chunks: list[Chunk] = [everything[i] for i in spread(len(everything), max(most, 1))]
         ends = np.array([self.grid.recorded(source, chunk)[1] for chunk in self.chunks])
         self.owned = np.minimum(ends, CHUNK - MARGIN)  # each chunk owns MARGIN up to here
-        self.duration = int((self.owned - MARGIN).sum())
+        self.stride = 1  # only every so many chunks are searched and peeled
         self.traces = _scratch((len(self.chunks), source.channels, CHUNK))
 
         def load(index: int) -> None:
@@ -121,6 +121,11 @@ class Sample:
         self.matches: list[Matches] = []
         self.spikes = Matches.empty(0)
         self.peeled = Events(self.spikes.start, self.spikes.amplitude, np.zeros((0, 2), np.int64))
+
+    @property
+    def duration(self) -> int:
+        """Of the chunks in use, in samples."""
+        return int((self.owned - MARGIN)[:: self.stride].sum())
 
     def within(self, channel: int, radius_um: float) -> Ints:
         """The channels that a spike can reach from one."""
@@ -144,6 +149,8 @@ class Sample:
         def peel_chunk(index: int) -> Matches:
             if self.bank is not None:
                 add_spikes(self.bank, self.matches[index], self.traces[index])
+            if index % self.stride:
+                return Matches.empty(0)
             return match(bank.at(self.chunks[index].number), self.traces[index])
 
         self.matches = self.workers.map(peel_chunk, range(len(self.chunks)), label)

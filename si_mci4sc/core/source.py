@@ -54,7 +54,7 @@ class Source:
         last = max(min(stop, length), first + 1)
         with self._lock:
             raw = self._recording.get_traces(segment_index=segment, start_frame=first, end_frame=last)
-        traces = np.asarray(raw, dtype=np.float32)
+        traces = np.array(raw, dtype=np.float32, order="C")
         if raw.dtype.kind == "f" and not np.isfinite(traces).all():
             sample, channel = np.argwhere(~np.isfinite(traces))[0]
             raise ValueError(

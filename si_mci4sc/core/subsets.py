@@ -25,6 +25,7 @@ _NEXT_SPIKES = 3  # and for each further one
 _BEAM = 5  # subsets of each size that are grown
 _REPAIRED = 2  # subsets of each size whose spikes are exchanged, one at a time
 _CLOSE = 10  # samples
+_FIRST_SHARE = 0.4  # of the best first spike's gain: a lesser one is left to come second
 _PROMISE = 0.7  # a proposal must seem to make up this much of what its subset lags by
 _SLACK = 4.0  # of gain: a subset this far behind may still lead somewhere
 # Entries of Search.state.
@@ -251,7 +252,7 @@ def _grow(bank: Bank, search: Search, subset: int) -> None:
                         i -= 1
                     best[i], keys[i] = peak, search.rivals[rival] * SEARCH + t
     for i in range(wanted):
-        if best[i] > needed:
+        if best[i] > needed and (size or best[i] > _FIRST_SHARE * best[0] - _SLACK):
             for a in range(size):
                 search.trial[a] = search.keys[subset, a]
             search.trial[size] = keys[i]

@@ -174,17 +174,20 @@ def _gram_tables(templates: Sequence[Template], workers: Workers) -> tuple[Ints,
     near = bound >= _OVERLAP_SD
     pair = np.where(near, np.cumsum(near).reshape(near.shape) - 1, -1)
     gram = np.zeros((near.sum(), MAX_RANK, MAX_RANK, 2 * middle + 1), np.float32)
-    spectra = [np.ascontiguousarray(fft.rfft(t.basis, size).transpose(2, 1, 0)) for t in templates]
+    spectra = workers.map(lambda t: np.ascontiguousarray(fft.rfft(t.basis, size).transpose(2, 1, 0)), templates)
+
+    delay = np.exp(-2j * np.pi * middle * fft.rfftfreq(size)).astype(np.complex64)
 
     def fill(u: int) -> None:
-        others = u + np.flatnonzero(near[u, u:])
-        own = np.zeros((size // 2 + 1, len(templates[u].mean), channels), np.complex64)
-        own[:, :, templates[u].channels] = spectra[u].swapaxes(1, 2)
+        others, own = u + np.flatnonzero(near[u, u:]), templates[u]
+        place = np.full(channels, len(own.channels))
+        place[own.channels] = np.arange(len(own.channels))
+        padded = np.pad(spectra[u].conj(), ((0, 0), (0, 1), (0, 0)))
         for v in others:
-            cross = own[:, :, templates[v].channels] @ spectra[v].conj()
-            table = np.roll(fft.irfft(cross.transpose(1, 2, 0), size), middle, 2)[..., : 2 * middle + 1]
-            gram[pair[u, v], : len(table), : table.shape[1]] = table
-            gram[pair[v, u], : table.shape[1], : len(table)] = table.swapaxes(0, 1)[..., ::-1]
+            cross = np.take(padded, place[templates[v].channels], axis=1).swapaxes(1, 2) @ spectra[v]
+            table = fft.irfft(np.ascontiguousarray(cross.transpose(1, 2, 0)) * delay, size)[..., : 2 * middle + 1]
+            gram[pair[u, v], : len(table), : table.shape[1]] = table[..., ::-1]
+            gram[pair[v, u], : table.shape[1], : len(table)] = table.swapaxes(0, 1)
 
     workers.map(fill, range(count))
     return pair.astype(np.int64), gram

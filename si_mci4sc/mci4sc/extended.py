@@ -36,8 +36,12 @@ def sort_extended(source: Source, params: Params, workers: Workers, folder: Path
     reported = np.flatnonzero(model.units != BACKGROUND)
     tables = classify(model, source, folder / PARTS_FOLDER, workers, params.dask_scheduler) if len(reported) else []
     templates = np.zeros((len(reported), source.channels, model.window.length), np.float32)
-    for row, template in zip(templates, model.templates, strict=False):
-        row[template.channels] = model.whitener.undo(template.shape, template.channels)
+
+    def undo(index: int) -> None:
+        template = model.templates[index]
+        templates[index, template.channels] = model.whitener.undo(template.shape, template.channels)
+
+    workers.map(undo, range(len(reported)))
     times = (np.arange(model.window.length) - model.window.before) * 1000 / model.whitener.grid.rate
     return Findings(tables, templates, model.units[reported], times, model.noise_covariance, model.motion)
 

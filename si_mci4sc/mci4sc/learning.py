@@ -8,12 +8,15 @@ from si_mci4sc.core.arrays import Floats
 from si_mci4sc.core.detection import BUMP, detect
 from si_mci4sc.core.estimation import Estimator, Group, common_shapes
 from si_mci4sc.core.grouping import LEAST_EVENTS, merge, split
-from si_mci4sc.core.pruning import close_pairs, find_ghosts, is_needless, locked_pairs
+from si_mci4sc.core.pruning import find_ghosts, is_needless, locked_pairs
 from si_mci4sc.core.sample import Events, Sample
 from si_mci4sc.core.templates import DEAD_MS, Bank, Template, build_bank
 from si_mci4sc.mci4sc.params import Params
 
+CLEAR_OF_NOISE = 8.0  # noise SDs: background activity is smaller
+_LARGE = 2**28  # bytes of a sample of which the first round looks at half
 _ROUNDS = 3
+_WORTH_A_ROUND = 4 * LEAST_EVENTS  # split off or dropped; the first round has given fewer their chance
 _FIRST_PIECES, _LATER_PIECES = 30, 6  # into which a group is cut before its valleys are sought
 
 
@@ -28,7 +31,10 @@ class Learned(NamedTuple):
 def learn(sample: Sample, params: Params) -> Learned:
     """Discover groups of spikes, then peel and refine in turn."""
     estimator = Estimator(sample, common_shapes(sample.window), params.radius_um)
+    sample.stride = 2 if sample.traces.nbytes > _LARGE and len(sample.chunks) >= 40 else 1
     groups = merge(estimator, _discover(estimator, BUMP, params))
+    # Among common groups a rare one is most often a collision. A real one will show in the residual.
+    groups = [group for group in groups if len(group.events) >= min(2.5 * LEAST_EVENTS, _typical_size(groups) / 10)]
     for round_ in range(1, _ROUNDS + 1):
         if not groups:
             break
@@ -37,15 +43,26 @@ def learn(sample: Sample, params: Params) -> Learned:
         bank = build_bank(templates, sample.grid.samples(DEAD_MS), sample.workers)
         if round_ == 1:
             bank = _without_collisions(sample, bank, groups)
+        else:
+            sample.stride = 1
         spikes = sample.peel(bank, f"mci4sc: learning, round {round_}")
-        groups, is_settled = _refine(estimator, bank, spikes, params, may_grow=round_ < _ROUNDS)
-        if is_settled and round_ > 1:
+        kept, spare = _audit(estimator, bank, spikes)
+        if round_ < _ROUNDS:
+            groups, is_changed = _grow(estimator, bank, spikes, kept, spare, params)
+        if round_ == _ROUNDS or (round_ > 1 and not is_changed):
+            groups = merge(estimator, kept, spare)
             break
     return Learned(
         sample.workers.map(estimator.template, groups),
         [np.sort(sample.clock(group.events)) for group in groups],
         sample.workers.map(estimator.sizes, groups),
     )
+
+
+def _typical_size(groups: list[Group]) -> float:
+    """Of the group that an event is in, on average."""
+    sizes = np.array([len(group.events) for group in groups])
+    return float(sizes @ sizes / sizes.sum())
 
 
 def _without_collisions(sample: Sample, bank: Bank, groups: list[Group]) -> Bank:
@@ -82,37 +99,55 @@ def _discover(estimator: Estimator, shape: Floats, params: Params) -> list[Group
     return [group for group in found if group.norm > params.detect_threshold]
 
 
-def _refine(
-    estimator: Estimator, bank: Bank, spikes: Events, params: Params, may_grow: bool
+def _audit(estimator: Estimator, bank: Bank, spikes: Events) -> tuple[list[Group], list[Group]]:
+    """The peeled spikes of the templates that are needed, and of those that others could stand in for."""
+    sample = estimator.sample
+    labels = np.where(sample.owns(spikes), sample.spikes.template, -1)
+    counts = np.bincount(labels[labels >= 0], minlength=len(bank.rank))
+    real = np.flatnonzero((counts >= LEAST_EVENTS) & ~find_ghosts(sample, bank, spikes, labels))
+
+    def audit(template: int) -> tuple[Group, bool]:
+        events = spikes[labels == template]
+        return estimator.group(events, bank.channels[template, 0]), is_needless(sample, bank, template, events, counts)
+
+    audited = sample.workers.map(audit, list(real))
+    return [group for group, is_spare in audited if not is_spare], [group for group, is_spare in audited if is_spare]
+
+
+def _grow(
+    estimator: Estimator, bank: Bank, spikes: Events, kept: list[Group], spare: list[Group], params: Params
 ) -> tuple[list[Group], bool]:
-    """Better groups from peeled spikes, and whether they are the same waveforms as before."""
+    """Groups after splits and discoveries, and whether they differ enough to be worth another round."""
     sample, before = estimator.sample, estimator.sample.window.before
     labels = np.where(sample.owns(spikes), sample.spikes.template, -1)
-    close = close_pairs(sample, bank, spikes, labels)
-    are_ghosts = find_ghosts(sample, bank, spikes, labels, close)
-    pairs = locked_pairs(sample, bank, spikes, labels, close) if may_grow else []
-    groups = []
-    for rows in pairs:
+    groups, is_locked = [], np.zeros(len(spikes), bool)
+    for rows in locked_pairs(sample, bank, spikes, labels):
         events = Events(spikes.chunk[rows[:, 0]], spikes.time[rows[:, 0]], rows)
         groups.append(estimator.group(events, bank.channels[labels[rows[0, 0]], 0]))
-        labels[rows] = -1
+        is_locked[rows] = True
+    changes = [len(group.events) for group in groups]
 
-    counts = np.bincount(labels[labels >= 0], minlength=len(bank.rank))
+    def parts_of(group: Group) -> list[Group]:
+        free = ~is_locked[group.events.spikes[:, 0]]
+        if free.sum() < LEAST_EVENTS:
+            return []
+        rest = group if free.all() else estimator.group(group.events[free], group.channels[0])
+        return split(estimator, rest, params.seed, _LATER_PIECES)
 
-    def revise(template: int) -> tuple[list[Group], bool]:
-        events = spikes[labels == template]
-        if len(events) < LEAST_EVENTS or are_ghosts[template]:
-            return [], False
-        group = estimator.group(events, bank.channels[template, 0])
-        if is_needless(sample, bank, template, events, counts):
-            return [group], False
-        return split(estimator, group, params.seed, _LATER_PIECES) if may_grow else [group], True
-
-    revised = sample.workers.map(revise, range(len(bank.rank)))
-    groups += [group for parts, is_needed in revised if is_needed for group in parts]
-    if may_grow:
-        half = min(before, sample.window.length - before - 1, 20)
-        groups += _discover(estimator, estimator.shapes[0, before - half : before + half + 1], params)
-    groups = merge(estimator, groups, [group for parts, is_needed in revised if not is_needed for group in parts])
-    are_kept = all(is_needed and len(parts) == 1 for parts, is_needed in revised)
-    return groups, are_kept and not pairs and len(groups) == len(revised)
+    groups += [part for parts in sample.workers.map(parts_of, kept) for part in parts]
+    half = min(before, sample.window.length - before - 1, 20)
+    groups += _discover(estimator, estimator.shapes[0, before - half : before + half + 1], params)
+    groups = merge(estimator, groups, spare)
+    # A template's heir is the group with most of its spikes. Every other group is news.
+    shares = np.array(
+        [
+            np.bincount(np.append(labels, -1)[group.events.spikes[:, 0]] + 1, minlength=len(bank.rank) + 1)
+            for group in groups
+        ]
+    ).reshape(len(groups), len(bank.rank) + 1)
+    heirs = {int(column.argmax()) for column in shares.T[1:] if column.any()}
+    changes += [len(group.events) for index, group in enumerate(groups) if index not in heirs]
+    is_found = any(
+        row[0] > row[1:].sum() and group.norm > CLEAR_OF_NOISE for row, group in zip(shares, groups, strict=True)
+    )
+    return groups, is_found or max([*changes, *(len(group.events) for group in spare)], default=0) >= _WORTH_A_ROUND

@@ -8,18 +8,18 @@ from scipy import fft, special
 
 from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.conditioning import WAVEFORM_BLOCK, band_gain
+from si_mci4sc.core.estimation import leeway
 from si_mci4sc.core.grouping import REFRACTORY_MS, best_lag
 from si_mci4sc.core.model import BACKGROUND
 from si_mci4sc.core.sample import Sample
 from si_mci4sc.core.templates import Template
-from si_mci4sc.mci4sc.learning import Learned
+from si_mci4sc.mci4sc.learning import CLEAR_OF_NOISE, Learned
 
 _STRAY = 0.1  # of the coincidences of independent cells, which errors leave in a single one
 _SAME_WAVEFORM = 0.2  # relative distance at which two templates are as likely one cell as two
 _BURST_MS = 100.0
 _STRETCHES = 2 ** np.linspace(0, 2, 13)  # by which a burst may widen a spike
 _APART = 4.0  # noise SDs between templates, at which 2 % of their spikes are confused
-_CLEAR_OF_NOISE = 8.0  # noise SDs: background activity is smaller
 
 
 class Units(NamedTuple):
@@ -59,7 +59,7 @@ def find_units(sample: Sample, learned: Learned, waveforms: Sequence[Floats]) ->
         row[template.channels] = np.ptp(waveform, axis=1) * sample.whitener.channel_gains[template.channels]
     ratios = sizes / np.linalg.norm(sizes, axis=1, keepdims=True)
     agreement, peaks = ratios @ ratios.T, sizes.max(1)
-    are_candidates = (agreement > 0.95) & (peaks < 1.25 * peaks[:, None]) & ~np.eye(len(peaks), dtype=bool)
+    are_candidates = (agreement > 0.93) & (peaks < 1.3 * peaks[:, None]) & ~np.eye(len(peaks), dtype=bool)
 
     def compare(a: int) -> dict[tuple[int, int], _Likeness]:
         others = np.flatnonzero(are_candidates[a]).tolist()
@@ -132,7 +132,9 @@ def _compare(
     position = np.clip(np.log(0.005 / max(1 - agreement, 1e-9)), -3, 1) if len(a.channels) > 2 else -5
     unwidened = 3 * (_STRETCHES[best] < 1.15)
     return _Likeness(
-        25 * (_SAME_WAVEFORM - distance), float(shape + position - unwidened), float(lag + stamp * _STRETCHES[best])
+        25 * (_SAME_WAVEFORM - distance / leeway(a.shape)),
+        float(shape + position - unwidened),
+        float(lag + stamp * _STRETCHES[best]),
     )
 
 
@@ -169,7 +171,7 @@ def _follows(a: Floats, b: Floats, reach: float) -> float:
 
 def _is_neuron(sample: Sample, template: Template, train: Floats, sizes: Floats) -> bool:
     """False for a unit that is cut off by the noise, or that keeps no refractory period."""
-    is_small, least_size = template.norm < _CLEAR_OF_NOISE, np.sqrt(-2 * np.log(template.rate))
+    is_small, least_size = template.norm < CLEAR_OF_NOISE, np.sqrt(-2 * np.log(template.rate))
     is_cut_off = np.median(sizes) - least_size < 1.2 * max(sizes.std(), 1)
     count, chance = _coincidences(sample, train, train)
     if is_small:  # as likely a mass of cells as one: weigh 80 % of chance against 15 %
@@ -180,6 +182,6 @@ def _is_neuron(sample: Sample, template: Template, train: Floats, sizes: Floats)
 
 def _is_fringe(template: Template, mass: Template) -> bool:
     """Whether a small template is only the edge of a commoner one of the background."""
-    if template.norm >= _CLEAR_OF_NOISE or template.rate > mass.rate:
+    if template.norm >= CLEAR_OF_NOISE or template.rate > mass.rate:
         return False
     return template.norm**2 + mass.norm**2 - 2 * best_lag(template, mass)[1] < _APART**2
