@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
+Scalar = Any  # a number in a kernel, whose width Numba infers
 Bools = NDArray[np.bool_]
 
 

@@ -103,7 +103,7 @@ def _register(depths: Floats, peaks: Floats, count: int, rigid: bool) -> Motion:
     motion = estimate_motion(
         stand_in,
         table,
-        np.rec.fromarrays([peaks[:, 1], peaks[:, 2]], names="x,y"),
+        np.ascontiguousarray(peaks[:, 1:3]).view([("x", float), ("y", float)])[:, 0],
         method="iterative_template",
         rigid=rigid,
         win_step_um=_WINDOW_UM,
@@ -112,7 +112,7 @@ def _register(depths: Floats, peaks: Floats, count: int, rigid: bool) -> Motion:
         bin_s=2.0,
         bin_um=_BIN_UM,
         num_amp_bins=10,
-        num_shifts_global=round(min(_FARTHEST_UM, np.ptp(depths) / 3) / _BIN_UM),
+        num_shifts_global=round(min(_FARTHEST_UM, float(np.ptp(depths)) / 3) / _BIN_UM),
         num_shifts_block=round(_FARTHEST_UM / 4 / _BIN_UM),
     )
     shifts = motion.displacement[0]
@@ -122,9 +122,10 @@ def _register(depths: Floats, peaks: Floats, count: int, rigid: bool) -> Motion:
 def _sharpness(peaks: Floats, motion: Motion | None) -> float:
     """The number of pairs of spikes that agree in place and size, once the motion is undone."""
     depths = peaks[:, 2].copy()
-    for index in np.unique(peaks[:, 0]) if motion else ():
-        rows = peaks[:, 0] == index
-        depths[rows] -= motion.at(index, depths[rows])
+    if motion:
+        for index in np.unique(peaks[:, 0]):
+            rows = peaks[:, 0] == index
+            depths[rows] -= motion.at(index, depths[rows])
     cells = np.column_stack([peaks[:, 1] / 10, depths / 5, np.log(peaks[:, 3]) / 0.3])
     counts = [
         np.unique(np.floor(cells + offset) @ [2.0**40, 2.0**20, 1], return_counts=True)[1]

@@ -65,7 +65,7 @@ def derivative(waveforms: Floats) -> Floats:
     padded = np.zeros((*waveforms.shape[:-1], waveforms.shape[-1] + 6), waveforms.dtype)
     padded[..., 3:-3] = waveforms
     steps = [padded[..., 3 + k :][..., : waveforms.shape[-1]] for k in range(-3, 4)]
-    return 0.8 * (steps[4] - steps[2]) - 0.2 * (steps[5] - steps[1]) + (steps[6] - steps[0]) / 30
+    return np.asarray(0.8 * (steps[4] - steps[2]) - 0.2 * (steps[5] - steps[1]) + (steps[6] - steps[0]) / 30)
 
 
 def common_shapes(window: Window, groups: Sequence[Group] = ()) -> Floats:
@@ -123,7 +123,7 @@ class Estimator:
         waveforms, shapes = self.sample.waveforms(events, channels), self._shapes_for(len(channels))
         features = (waveforms.reshape(-1, waveforms.shape[2]) @ shapes.T).reshape(len(events), -1)
         slope = (derivative(waveforms.mean(0)) @ shapes.T).ravel()
-        slope /= max(np.linalg.norm(slope), 1e-9)
+        slope /= max(float(np.linalg.norm(slope)), 1e-9)
         return np.asarray(features - np.outer((features - features.mean(0)) @ slope, slope))
 
     def sizes(self, group: Group) -> Floats:

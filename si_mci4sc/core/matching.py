@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.arrays import Floats, Ints, Scalar
 from si_mci4sc.core.kernels import add_scaled, inner_kernel, kernel
 from si_mci4sc.core.subsets import (
     FREED,
@@ -67,7 +67,7 @@ class _Fit(NamedTuple):
     starts: int  # of those, the windows that lie within the traces
     spikes: Matches
     status: Ints
-    count: Ints  # rows of `spikes` in use
+    used: Ints  # rows of `spikes` in use
     changed: Ints  # the last round that changed each bin
     freed: Ints  # rows of the spikes being solved
     held: Ints  # and of their rivals nearby, which stay as they are
@@ -84,7 +84,7 @@ def match(bank: Bank, traces: Floats) -> Matches:
         starts=starts,
         spikes=spikes,
         status=np.empty(room, np.int64),
-        count=np.zeros(1, np.int64),
+        used=np.zeros(1, np.int64),
         changed=np.zeros(traces.shape[1] // _BIN + 1, np.int64),
         freed=np.zeros(MAX_SPIKES, np.int64),
         held=np.zeros(4 * MAX_SPIKES, np.int64),
@@ -95,7 +95,7 @@ def match(bank: Bank, traces: Floats) -> Matches:
         count = _find_seeds(bank, fit, since, seeds, gains)
         order = np.argsort(-gains[:count], kind="stable")
         _run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
-    kept = np.flatnonzero(fit.status[: fit.count[0]] != _GONE)
+    kept = np.flatnonzero(fit.status[: fit.used[0]] != _GONE)
     kept = kept[np.lexsort((spikes.template[kept], spikes.start[kept]))]
     template, coefficients = spikes.template[kept], spikes.coefficients[kept]
     # A spike between samples moves some of its size from the mean into the mean's slope.
@@ -103,7 +103,7 @@ def match(bank: Bank, traces: Floats) -> Matches:
     slope_energy = 1 / np.maximum((bank.delay[template] ** 2).sum(1), 1e-6)
     aside = slope_energy * np.einsum("ni,ni->n", bank.delay[template], coefficients) ** 2
     spikes.amplitude[kept] = np.sqrt((along**2 + aside) / (bank.size[template] ** 2 + slope_energy / 12))
-    return Matches(*(column[kept] for column in spikes))
+    return Matches._make(column[kept] for column in spikes)
 
 
 def surprise(bank: Bank, spikes: Matches) -> Floats:
@@ -173,7 +173,7 @@ def _multiply(bank: Bank, spectra: Floats, planes: Floats, products: Floats) -> 
 
 
 @inner_kernel
-def _seed_gain(bank: Bank, u: int, score: float) -> float:
+def _seed_gain(bank: Bank, u: int, score: Scalar) -> float:
     law = bank.filter_law
     return float(filter_gain(max(score, np.float32(0)), np.float32(1), law[u, 0], law[u, 1]) - law[u, 2])
 
@@ -225,7 +225,7 @@ def _open(bank: Bank, fit: _Fit, search: Search, seed: int, time: int, jointly: 
     start_search(search, start, jointly)
     rivals = bank.rivals[seed, : bank.rival_count[seed]]
     freed, held, is_refractory = np.int64(0), 0, False
-    for n in range(fit.count[0]):
+    for n in range(fit.used[0]):
         if abs(spikes.start[n] - time) > SEARCH or fit.status[n] == _GONE:
             continue
         u, is_rival = spikes.template[n], False
@@ -275,14 +275,14 @@ def _commit(bank: Bank, fit: _Fit, search: Search, best: int, seed: int, time: i
     spikes, start, freed = fit.spikes, search.state[START], search.state[FREED]
     row = 0
     for a in range(search.size[best]):
-        key, n = search.keys[best, a], fit.count[0]
+        key, n = search.keys[best, a], fit.used[0]
         u, lag = key // SEARCH, key % SEARCH
         for f in range(freed):
-            if search.freed[f] == key and fit.freed[f] >= 0 and n == fit.count[0]:
+            if search.freed[f] == key and fit.freed[f] >= 0 and n == fit.used[0]:
                 n, fit.freed[f] = fit.freed[f], -1
-        is_new = n == fit.count[0]
+        is_new = n == fit.used[0]
         if is_new:
-            fit.count[0] += 1
+            fit.used[0] += 1
             spikes.template[n], spikes.start[n], fit.status[n] = u, start + lag, _UNSETTLED
             for i in range(MAX_RANK):
                 spikes.coefficients[n, i] = 0
@@ -310,7 +310,7 @@ def _unsettle(bank: Bank, fit: _Fit, seed: int, time: int, round_: int) -> None:
     reach = bank.basis.shape[3]
     for b in range(max(time - reach, 0) // _BIN, min((time + reach) // _BIN + 1, len(fit.changed))):
         fit.changed[b] = round_
-    for n in range(fit.count[0]):
+    for n in range(fit.used[0]):
         near = _REACH < abs(fit.spikes.start[n] - time) < SEARCH
         if near and fit.status[n] == _SETTLED and bank.pair[seed, fit.spikes.template[n]] >= 0:
             fit.status[n] = _UNSETTLED
@@ -319,7 +319,7 @@ def _unsettle(bank: Bank, fit: _Fit, seed: int, time: int, round_: int) -> None:
 @kernel
 def _run_round(bank: Bank, fit: _Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool) -> None:
     """Solve around every unsettled spike, then around each seed that still stands."""
-    known = fit.count[0] if jointly else 0
+    known = fit.used[0] if jointly else 0
     for n in range(known + len(seeds)):
         if n < known:
             u, time = fit.spikes.template[n], fit.spikes.start[n]
@@ -327,7 +327,7 @@ def _run_round(bank: Bank, fit: _Fit, search: Search, seeds: Ints, gains: Floats
         else:
             u, time, found = seeds[n - known, 0], seeds[n - known, 1], gains[n - known]
             due = _seed_gain(bank, u, fit.scores[u, time]) > max(_SEED_GAIN, found - 0.2 * abs(found) - 1)
-        if due and fit.count[0] + MAX_SPIKES <= len(fit.status):
+        if due and fit.used[0] + MAX_SPIKES <= len(fit.status):
             current = _open(bank, fit, search, u, time, jointly)
             best = best_subset(bank, search, fit.residual, current)
             _commit(bank, fit, search, best, u, time, jointly)

@@ -21,6 +21,7 @@ _CHUNKS = 12  # of about a second each
 _SPIKE_BAND_HZ = 2500.0
 _QUIET_SD = 3.5  # a window with a larger sample holds a spike
 _LEAST_QUIET = 0.1  # share of the windows that is used however busy the recording
+_MOST_QUIET = 1200  # windows
 _SPECTRUM_FLOOR = 0.01  # of the mid-band power: a band that the user filtered out stays out
 _RIDGE = 0.01  # referenced or copied channels have a singular covariance
 _NOISE_FREE, _NOMINAL_NOISE = 1e-6, 0.05  # of the mean power: so little noise is taken to be this much
@@ -56,7 +57,8 @@ def measure_noise(source: Source, band: tuple[float, float], workers: Workers) -
 
     def row(channels: Ints) -> Floats:
         quiet = np.flatnonzero(_quiet(peaks[channels].max(0)))
-        local = np.take(spectra[:, channels], quiet, axis=2).view(np.float32)
+        quiet = quiet[spread(len(quiet), _MOST_QUIET)]
+        local = np.stack([np.take(spectra[:, channel], quiet, axis=1) for channel in channels], 1).view(np.float32)
         nominal = (is_noise_free * expected)[channels].T[:, None] * np.eye(len(channels))
         return (
             _whitening_row(local @ local.swapaxes(1, 2) / len(quiet) + nominal, expected[channels].T) * gains[channels]
@@ -112,7 +114,7 @@ def _peak(windows: Floats) -> Floats:
 
 
 def _quiet(peaks: Floats) -> Bools:
-    return np.asarray(peaks <= max(_QUIET_SD, np.quantile(peaks, _LEAST_QUIET)))
+    return np.asarray(peaks <= max(_QUIET_SD, float(np.quantile(peaks, _LEAST_QUIET))))
 
 
 def _whitening_row(cross_spectra: Floats, expected: Floats) -> Floats:

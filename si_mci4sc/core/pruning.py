@@ -36,10 +36,12 @@ def is_needless(sample: Sample, bank: Bank, template: int, spikes: Events, count
             spent += np.bincount((found.start + sample.window.before) // slot, surprise(some, found), len(audited))
         return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
 
-    # Other rare templates may be as needless as this one, and lead the search astray.
-    others, common = rivals[rivals != template], rivals[counts[rivals] >= 3 * len(spikes)]
+    # Only a commoner template can stand in, or two halves of one would both go. The rarer of those
+    # may be as needless as this one and lead the search astray, so the commonest also try alone.
+    others = rivals[(counts[rivals] > len(spikes)) | ((counts[rivals] == len(spikes)) & (rivals < template))]
+    common = rivals[counts[rivals] >= 3 * len(spikes)]
     without = costs(others) if len(others) == len(common) else np.minimum(costs(others), costs(common))
-    gain = np.median(without - costs(rivals))
+    gain = np.median(without - costs(np.sort(np.append(others, template))))
     unknowns = bank.rank[template] * (length / 3 + len(channels))
     return bool(gain < _LEAST_GAIN + unknowns / len(spikes))
 

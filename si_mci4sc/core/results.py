@@ -152,7 +152,8 @@ def read_results(folder: str | os.PathLike[str]) -> Results:
         )
     manifest: dict[str, Any] = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
     _check_version(manifest["format_version"], folder)
-    return Results(**(manifest | load_arrays(folder / _ARRAYS)))
+    manifest |= load_arrays(folder / _ARRAYS)
+    return Results(**manifest)
 
 
 def _check_version(version: int, path: Path) -> None:

@@ -185,7 +185,8 @@ class Sample:
     def _cut(self, events: Events, channels: Ints, out: Floats) -> None:
         first = np.clip(events.time - self.window.before, _TAPS, CHUNK - out.shape[2] - _TAPS)
         place = np.full((len(self.bank.rank) if self.bank else 1, self.source.channels), -1)
-        basis, rank = np.zeros((0, 0, 0, 0), np.float32), np.zeros(0, np.int64)
+        basis: Floats = np.zeros((0, 0, 0, 0), np.float32)
+        rank: Ints = np.zeros(0, np.int64)
         if self.bank:
             basis, rank = self.bank.basis, self.bank.rank
             u, c = np.nonzero(np.arange(basis.shape[2]) < self.bank.width[:, None])

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.arrays import Floats, Ints, Scalar
 from si_mci4sc.core.kernels import inner_kernel
 from si_mci4sc.core.templates import MAX_RANK, SEARCH, Bank
 
@@ -85,7 +85,7 @@ def new_search(bank: Bank) -> Search:
 
 
 @inner_kernel
-def filter_gain(score: float, room: float, mean: float, variance: float) -> float:
+def filter_gain(score: Scalar, room: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
     """Gain of one matched filter, before its cost. `room` is its energy that no other spike explains."""
     return (score * (mean + mean + variance * score) - room * mean * mean) / (np.float32(1) + room * variance)
 
@@ -160,7 +160,7 @@ def _invert(bank: Bank, search: Search, residual: Floats, subset: int) -> float:
 
 
 @inner_kernel
-def list_subset(search: Search, size: int) -> int:
+def list_subset(search: Search, size: Scalar) -> int:
     """The subset of the first `size` keys of `search.trial`, listed if it is new. 0 if the list is full."""
     trial, count = search.trial, search.state[TRIED]
     for i in range(1, size):

@@ -147,7 +147,7 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
 
 
 def _stack(arrays: Sequence[Floats | Ints], shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    out = np.zeros((len(arrays), *shape), dtype)
+    out: np.ndarray = np.zeros((len(arrays), *shape), dtype)
     for row, array in zip(out, arrays, strict=True):
         row[tuple(map(slice, array.shape))] = array
     return out
@@ -179,7 +179,7 @@ def _gram_tables(templates: Sequence[Template], workers: Workers) -> tuple[Ints,
     delay = np.exp(-2j * np.pi * middle * fft.rfftfreq(size)).astype(np.complex64)
 
     def fill(u: int) -> None:
-        others, own = u + np.flatnonzero(near[u, u:]), templates[u]
+        others, own = (u + np.flatnonzero(near[u, u:])).tolist(), templates[u]
         place = np.full(channels, len(own.channels))
         place[own.channels] = np.arange(len(own.channels))
         padded = np.pad(spectra[u].conj(), ((0, 0), (0, 1), (0, 0)))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.detection import BUMP, detect
 from si_mci4sc.core.estimation import Estimator, Group, common_shapes
 from si_mci4sc.core.grouping import LEAST_EVENTS, merge, split
@@ -34,7 +34,9 @@ def learn(sample: Sample, params: Params) -> Learned:
     sample.stride = 2 if sample.traces.nbytes > _LARGE and len(sample.chunks) >= 40 else 1
     groups = merge(estimator, _discover(estimator, BUMP, params))
     # Among common groups a rare one is most often a collision. A real one will show in the residual.
-    groups = [group for group in groups if len(group.events) >= min(2.5 * LEAST_EVENTS, _typical_size(groups) / 10)]
+    sizes = np.array([len(group.events) for group in groups])
+    least = min(2.5 * LEAST_EVENTS, 0.1 * (sizes @ sizes) / max(sizes.sum(), 1))
+    groups = [group for group in groups if len(group.events) >= least]
     for round_ in range(1, _ROUNDS + 1):
         if not groups:
             break
@@ -57,12 +59,6 @@ def learn(sample: Sample, params: Params) -> Learned:
         [np.sort(sample.clock(group.events)) for group in groups],
         sample.workers.map(estimator.sizes, groups),
     )
-
-
-def _typical_size(groups: list[Group]) -> float:
-    """Of the group that an event is in, on average."""
-    sizes = np.array([len(group.events) for group in groups])
-    return float(sizes @ sizes / sizes.sum())
 
 
 def _without_collisions(sample: Sample, bank: Bank, groups: list[Group]) -> Bank:
@@ -110,7 +106,7 @@ def _audit(estimator: Estimator, bank: Bank, spikes: Events) -> tuple[list[Group
         events = spikes[labels == template]
         return estimator.group(events, bank.channels[template, 0]), is_needless(sample, bank, template, events, counts)
 
-    audited = sample.workers.map(audit, list(real))
+    audited = sample.workers.map(audit, real.tolist())
     return [group for group, is_spare in audited if not is_spare], [group for group, is_spare in audited if is_spare]
 
 
@@ -125,7 +121,7 @@ def _grow(
         events = Events(spikes.chunk[rows[:, 0]], spikes.time[rows[:, 0]], rows)
         groups.append(estimator.group(events, bank.channels[labels[rows[0, 0]], 0]))
         is_locked[rows] = True
-    changes = [len(group.events) for group in groups]
+    changes = [len(group.events) for group in groups + spare]
 
     def parts_of(group: Group) -> list[Group]:
         free = ~is_locked[group.events.spikes[:, 0]]
@@ -138,16 +134,17 @@ def _grow(
     half = min(before, sample.window.length - before - 1, 20)
     groups += _discover(estimator, estimator.shapes[0, before - half : before + half + 1], params)
     groups = merge(estimator, groups, spare)
-    # A template's heir is the group with most of its spikes. Every other group is news.
-    shares = np.array(
-        [
-            np.bincount(np.append(labels, -1)[group.events.spikes[:, 0]] + 1, minlength=len(bank.rank) + 1)
-            for group in groups
-        ]
-    ).reshape(len(groups), len(bank.rank) + 1)
+    return groups, max(changes, default=0) >= _WORTH_A_ROUND or _has_news(groups, labels)
+
+
+def _has_news(groups: list[Group], labels: Ints) -> bool:
+    """Whether a group is a clear discovery, or a sizeable part split off. Peeled spikes have these `labels`."""
+    origins = np.append(labels, -1) + 1  # 0 for an event from the residual
+    shares = np.zeros((len(groups), origins.max() + 1), np.int64)
+    for row, group in zip(shares, groups, strict=True):
+        row += np.bincount(origins[group.events.spikes[:, 0]], minlength=len(row))
     heirs = {int(column.argmax()) for column in shares.T[1:] if column.any()}
-    changes += [len(group.events) for index, group in enumerate(groups) if index not in heirs]
-    is_found = any(
-        row[0] > row[1:].sum() and group.norm > CLEAR_OF_NOISE for row, group in zip(shares, groups, strict=True)
+    return any(
+        (index not in heirs and row.sum() >= _WORTH_A_ROUND) or (row[0] > row[1:].sum() and group.norm > CLEAR_OF_NOISE)
+        for index, (row, group) in enumerate(zip(shares, groups, strict=True))
     )
-    return groups, is_found or max([*changes, *(len(group.events) for group in spare)], default=0) >= _WORTH_A_ROUND

@@ -81,7 +81,7 @@ def find_events(traces: Floats, thresholds: Floats) -> Ints:
     crossings = np.flatnonzero((np.abs(traces) > thresholds[:, None]).any(0))
     gaps = np.diff(crossings, prepend=-CHUNK, append=2 * CHUNK) > _GAP
     events = np.column_stack([crossings[gaps[:-1]], crossings[gaps[1:]]]) if len(crossings) else np.zeros((0, 2), int)
-    return events[(events[:, 0] >= MARGIN) & (events[:, 0] < traces.shape[1] - MARGIN)]
+    return np.asarray(events[(events[:, 0] >= MARGIN) & (events[:, 0] < traces.shape[1] - MARGIN)])
 
 
 def single_spikes(traces: Floats, events: Ints, covariance: Floats) -> Floats:
@@ -99,11 +99,12 @@ def learn_mixture(singles: Floats, sd: Floats, count: int | None, rng: np.random
     """Cluster single spikes by their ratios, clean the clusters and average them (steps A2 to A4)."""
     ratios = amplitude_ratios(singles)
     # One wire has no ratios, and the thesis then turns to the shape.
-    labels = np.zeros(0, np.int64)
+    labels: Ints = np.zeros(0, np.int64)
     if len(singles) >= _LEAST_SPIKES:
         height = np.quantile((np.abs(singles).max(2) / sd).max(1), 0.9)  # a ratio's noise is about its inverse
         labels = _cluster(ratios * height if len(sd) > 1 else _realigned(singles[:, 0]) / sd, count, rng)
-    columns, shapes = [], []
+    columns: list[Floats] = []
+    shapes = []
     for label in np.unique(labels):
         rows = np.flatnonzero(labels == label)
         rows = rows[near_centroid(ratios[rows])]

@@ -16,7 +16,7 @@ _HALF_MS = 2.5
 def overview(recording: BaseRecording, results: Results, titles: Sequence[str]) -> Figure:
     """For a recording of a few channels, in µV, with a title for each unit."""
     figure = Figure(figsize=(11, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     spacing = 1.1 * float(np.abs(results.templates).max())
     offsets = -spacing * np.arange(recording.get_num_channels())
     top.suptitle("Templates")

@@ -22,7 +22,7 @@ DIES_HALFWAY = """
 import os, sys, spikeinterface.core as si, spikeinterface.sorters as ss
 from si_mci4sc.core.model import Model
 classify = Model.classify
-Model.classify = lambda self, bank, source, chunk: os._exit(9) if chunk.number == 9 else classify(self, bank, source, chunk)
+Model.classify = lambda *args: os._exit(9) if args[3].number == 9 else classify(*args)
 ss.run_sorter("mci4sc", si.load(sys.argv[1]), folder=sys.argv[2], n_jobs=1, progress_bar=False)
 """
 
