@@ -1,5 +1,7 @@
 """Find out whether, and how, a probe moves, with SpikeInterface's iterative template registration."""
 
+from collections.abc import Callable
+
 import numpy as np
 from spikeinterface.core import NumpyRecording
 from spikeinterface.sortingcomponents.motion import estimate_motion
@@ -47,13 +49,21 @@ def find_motion(source: Source, whitener: Conditioner, workers: Workers, sample:
     ]
     if len(peaks) < 10 * len(times):
         return None
-    methods = [_rigid, _blockwise, _windowed] if np.ptp(source.positions[:, 1]) >= 2 * _WINDOW_UM else [_rigid]
-    # Motion is fitted on half the spikes, and judged on the rest.
-    scores = workers.map(lambda method: _sharpness(peaks[1::2], method(source, peaks[::2], len(times))), methods)
-    best = int(np.argmax([score / _SHARPER ** (index > 0) for index, score in enumerate(scores)]))
-    if scores[best] < _SHARPER ** (1 + (best > 0)) * _sharpness(peaks[1::2], None):
+    still = _sharpness(peaks[1::2], None)
+
+    def gain(method: Callable[[Source, Floats, int], Motion]) -> float:
+        """Motion is fitted on half the spikes, and judged on the rest."""
+        return _sharpness(peaks[1::2], method(source, peaks[::2], len(times))) / still
+
+    gains = {_rigid: gain(_rigid)}
+    if np.ptp(source.positions[:, 1]) >= 2 * _WINDOW_UM:
+        gains[_windowed] = gain(_windowed) / _SHARPER
+        if gains[_rigid] > np.sqrt(_SHARPER):
+            gains[_blockwise] = gain(_blockwise) / _SHARPER
+    best = max(gains, key=gains.__getitem__)
+    if gains[best] < _SHARPER:
         return None
-    motion = methods[best](source, peaks, len(times))
+    motion = best(source, peaks, len(times))
     return Motion(np.interp(motion.times, np.arange(len(times)), times), motion.depths, motion.shifts)
 
 

@@ -27,7 +27,7 @@ def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int
     points = principal_components(estimator.features(events, group.core), _COMPONENTS)
     count = int(np.clip(len(events) // 25, 2, pieces))
     rng = np.random.default_rng([seed, len(events)])
-    parts = cluster(points, count, LEAST_EVENTS, group.norm * leeway(group.shape), rng)
+    parts = cluster(points, count, LEAST_EVENTS, _tolerated(group), rng)
     if sum(map(len, parts)) == len(events) and len(parts) == 1:
         second = kmeans(points, 2, rng) == 1
         if min(second.sum(), (~second).sum()) < LEAST_EVENTS or not _are_two_cells(estimator.sample, events, second):
@@ -82,6 +82,11 @@ def best_lag(a: Group | Template, b: Group | Template) -> tuple[float, float]:
     products = 4 * fft.irfft(fft.rfft(on_grid), 8 * length)
     best = int(products.argmax())
     return ((best + 4 * length) % (8 * length) - 4 * length) / 4, float(products[best])
+
+
+def _tolerated(group: Group) -> float:
+    """The size against which differences within a group are judged."""
+    return float(group.norm * leeway(group.shape) ** 1.5)
 
 
 def _are_two_cells(sample: Sample, events: Events, second: Bools) -> bool:
@@ -152,4 +157,4 @@ def _are_one(estimator: Estimator, a: Group, b: Group, events: Events) -> bool:
         return True
     points: Floats = principal_components(estimator.features(events[rows], channels), _COMPONENTS)
     second = rows >= len(a.events)
-    return divide(points, second, a.norm * leeway(a.shape)) is None
+    return divide(points, second, _tolerated(a)) is None

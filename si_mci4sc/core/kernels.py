@@ -41,6 +41,11 @@ def inner_kernel(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**options)(function))
 
 
+def inlined(function: _Function) -> _Function:
+    """Mark a function that is pasted into its one caller, which spares a level of compiling."""
+    return cast(_Function, numba.njit(inline="always")(function))
+
+
 @inner_kernel
 def add_scaled(target: Floats, source: Floats, scale: float) -> None:
     """target += scale * source, over the length of target."""

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from si_mci4sc.core.arrays import Floats, Ints, Scalar
-from si_mci4sc.core.kernels import add_scaled, inner_kernel, kernel
+from si_mci4sc.core.kernels import add_scaled, inlined, inner_kernel, kernel
 from si_mci4sc.core.subsets import (
     FREED,
     MAX_SPIKES,
@@ -304,7 +304,7 @@ def _commit(bank: Bank, fit: _Fit, search: Search, best: int, seed: int, time: i
             fit.status[fit.freed[f]] = _GONE
 
 
-@inner_kernel
+@inlined
 def _unsettle(bank: Bank, fit: _Fit, seed: int, time: int, round_: int) -> None:
     """Mark what a change near a seed may have made wrong, beyond the stretch just solved."""
     reach = bank.basis.shape[3]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.core.arrays import Floats, Ints, Scalar
-from si_mci4sc.core.kernels import inner_kernel
+from si_mci4sc.core.kernels import inlined, inner_kernel
 from si_mci4sc.core.templates import MAX_RANK, SEARCH, Bank
 
 MAX_SPIKES = 6  # solved jointly; spikes beyond these are held fixed meanwhile
@@ -90,7 +90,7 @@ def filter_gain(score: Scalar, room: Scalar, mean: Scalar, variance: Scalar) -> 
     return (score * (mean + mean + variance * score) - room * mean * mean) / (np.float32(1) + room * variance)
 
 
-@inner_kernel
+@inlined
 def _project(bank: Bank, search: Search, residual: Floats, key: int) -> None:
     """The data's product with each waveform of one spike."""
     u, lag = key // SEARCH, key % SEARCH
@@ -183,7 +183,7 @@ def list_subset(search: Search, size: Scalar) -> int:
     return int(count)
 
 
-@inner_kernel
+@inlined
 def _gains_beside(bank: Bank, search: Search, subset: int, rival: int) -> None:
     """Into the first row: what a rival would add at each lag, were the subset just inverted refitted too."""
     v, middle = search.rivals[rival], bank.gram.shape[3] // 2
@@ -259,7 +259,7 @@ def _grow(bank: Bank, search: Search, subset: int) -> None:
             list_subset(search, size + 1)
 
 
-@inner_kernel
+@inlined
 def _take_apart(search: Search, subset: int) -> None:
     """Ask for what is left of a subset without each spike to be grown.
 
@@ -307,7 +307,7 @@ def _next_to_grow(search: Search) -> int:
         _take_apart(search, broken)
 
 
-@inner_kernel
+@inlined
 def _rank(search: Search, subset: int) -> None:
     """Enter a subset among the leaders of its size."""
     leaders = search.leaders[search.size[subset]]
@@ -316,7 +316,7 @@ def _rank(search: Search, subset: int) -> None:
             leaders[place], subset = subset, leaders[place]
 
 
-@inner_kernel
+@inlined
 def start_search(search: Search, start: int, grow: bool) -> None:
     """Forget the last stretch. Without `grow`, only the subsets that the caller lists are tried."""
     search.state[START], search.state[RIVALS], search.state[TRIED] = start, 0, 1
@@ -327,7 +327,7 @@ def start_search(search: Search, start: int, grow: bool) -> None:
             search.leaders[size, place] = -1
 
 
-@inner_kernel
+@inlined
 def best_subset(bank: Bank, search: Search, residual: Floats, current: int) -> int:
     """The best subset found, with its solution in `search.coefficients`. A tie goes to `current`."""
     inverted, grow = 1, search.stage[0] == _WANTED
