@@ -7,7 +7,7 @@ from importlib.metadata import version as _version
 
 from si_mci4sc.core.results import Results, read_results
 from si_mci4sc.plugin.registration import register as _register
-from si_mci4sc.plugin.sorter import resume
+from si_mci4sc.plugin.resuming import resume
 
 __all__ = ["Results", "read_results", "resume"]
 __version__ = _version("si-mci4sc")

@@ -1,5 +1,6 @@
 import itertools
 
+import matplotlib
 import pytest
 import spikeinterface.core as si
 import spikeinterface.sorters as ss
@@ -10,17 +11,18 @@ from si_mci4sc.simulation import simulate, tetrode_cells
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+matplotlib.use("Agg")
 si.set_global_job_kwargs(n_jobs=2, progress_bar=False)
 
 
 @pytest.fixture
 def sort(tmp_path):
-    """Run mci4sc in a new folder, and return the sorting and the results."""
+    """Run a sorter in a new folder, and return the sorting and the results."""
     names = itertools.count()
 
-    def run(recording, **params):
+    def run(recording, sorter="mci4sc", **params):
         folder = tmp_path / f"run{next(names)}"
-        return ss.run_sorter("mci4sc", recording, folder=folder, **params), read_results(folder)
+        return ss.run_sorter(sorter, recording, folder=folder, **params), read_results(folder)
 
     return run
 

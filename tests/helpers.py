@@ -1,4 +1,9 @@
+import contextlib
+import re
+from pathlib import Path
+
 import numpy as np
+import spikeinterface.core as si
 from spikeinterface.comparison import compare_sorter_to_ground_truth
 
 from si_mci4sc.core.estimation import make_template
@@ -12,6 +17,20 @@ BEFORE, LENGTH = 40, 96
 
 def accuracies(truth, sorting):
     return compare_sorter_to_ground_truth(truth, sorting, delta_time=0.4).get_performance()["accuracy"].to_numpy(float)
+
+
+def analyzer_of(recording, sorting, extensions):
+    analyzer = si.create_sorting_analyzer(sorting, recording, sparse=False, return_in_uV=False)
+    analyzer.compute(extensions)
+    return analyzer
+
+
+def run_examples(page, folder, **names):
+    """Run the Python of a page of the manual in a folder, and return its variables."""
+    text = (Path(__file__).parents[1] / "docs" / page).read_text(encoding="utf-8")
+    with contextlib.chdir(folder):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    return names
 
 
 def source_of(recording):

@@ -14,7 +14,7 @@ from si_mci4sc.core.templates import Bank
 from si_mci4sc.core.workers import Workers, start_workers
 
 _PART = 4  # chunks in one task, and in one file
-_LABEL = "mci4sc: classifying"
+_LABEL = "classifying"
 
 
 @dataclass(frozen=True)
@@ -69,5 +69,5 @@ def _on_cluster(
         # A task rather than scattered data, so that the scheduler can make it again if its worker dies.
         classifier = client.submit(_prepare, model, source, pure=False)
         tasks = as_completed([client.submit(_run, classifier, part, pure=False) for part in parts], loop=client.loop)
-        for task in tqdm(tasks, total=len(parts), desc=_LABEL, disable=not progress_bar):
+        for task in tqdm(tasks, total=len(parts), desc=f"{model.sorter_name}: {_LABEL}", disable=not progress_bar):
             keep(*task.result())

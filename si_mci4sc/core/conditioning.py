@@ -83,11 +83,21 @@ class Conditioner:
 
     def undo(self, waveform: Floats, channels: Ints) -> Floats:
         """The band-passed (c, samples) waveform, in the recording's units, that conditions to this one."""
+        return np.asarray(fft.irfft(self._undone(waveform[None], channels)[0])[:, : waveform.shape[1]], np.float32)
+
+    def convert(self, waveforms: Floats, channels: Ints, other: "Conditioner") -> Floats:
+        """(n, c, samples) waveforms as another filter of single channels gives them, faded at both ends."""
+        step, samples = BLOCK // WAVEFORM_BLOCK, np.arange(waveforms.shape[2])
+        gains = other.pass_band[::step] / np.maximum(self.pass_band[::step], 0.02)
+        gains = gains * np.einsum("fcc->cf", other.matrices(channels))
+        fade = np.sin(np.pi / 2 * np.minimum((np.minimum(samples, samples[::-1]) + 1) / 10, 1)) ** 2
+        return np.asarray(fft.irfft(self._undone(waveforms, channels) * gains)[..., : len(fade)] * fade, np.float32)
+
+    def _undone(self, waveforms: Floats, channels: Ints) -> np.ndarray:
         matrices = self.matrices(channels)
         dead = np.flatnonzero(~matrices.any((0, 2)))
         matrices[:, dead, dead] = 1
-        spectra = np.linalg.solve(matrices, fft.rfft(waveform, WAVEFORM_BLOCK).T[:, :, None])
-        return np.asarray(fft.irfft(spectra[:, :, 0].T)[:, : waveform.shape[1]], np.float32)
+        return np.linalg.solve(matrices, fft.rfft(waveforms, WAVEFORM_BLOCK).T).T
 
     def apply(self, source: Source, chunk: Chunk) -> Floats:
         """The chunk as (channels, CHUNK) float32, zero where nothing was recorded."""

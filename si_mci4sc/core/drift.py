@@ -42,7 +42,7 @@ def find_motion(source: Source, whitener: Conditioner, workers: Workers, sample:
         chunk = chunks[times[index]]
         return _locate(source, loaded[chunk] if chunk in loaded else whitener.apply(source, chunk), index)
 
-    peaks = np.concatenate(workers.map(locate_in, range(len(times)), "mci4sc: looking for motion"))
+    peaks = np.concatenate(workers.map(locate_in, range(len(times)), "looking for motion"))
     # A cell beyond the end of the probe seems to stand still at the last contact.
     peaks = peaks[
         np.abs(peaks[:, 2, None] - [source.positions[:, 1].min(), source.positions[:, 1].max()]).min(1) > _BIN_UM

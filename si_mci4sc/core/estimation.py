@@ -92,6 +92,13 @@ class Estimator:
     shapes: Floats
     radius_um: float
 
+    @property
+    def usual_shape(self) -> Floats:
+        """The commonest waveform, centred on its peak: what to look for in the traces."""
+        before, length = self.sample.window
+        half = min(before, length - before - 1, 20)
+        return self.shapes[0, before - half : before + half + 1]
+
     def group(self, events: Events, channel: int) -> Group:
         """Average events that peak near a channel, and centre them on the peak of that average."""
         channels = self.around(channel)[:_GROUP_CHANNELS]
@@ -140,7 +147,7 @@ class Estimator:
         channels = self.around(group.channels[0])
         order, mean = _denoise(self.sample.mean_waveform(events[typical], channels), typical.sum())
         channels = channels[order]
-        variations = self._variations(self.features(events[typical], channels[:_CORE]), mean)
+        variations = self.variations(self.features(events[typical], channels[:_CORE]), mean)
         template = make_template(channels, mean, variations, len(group.events) / self.sample.duration)
         return self._tracked(template, events[typical])
 
@@ -171,7 +178,7 @@ class Estimator:
     def _shapes_for(self, channels: int) -> Floats:
         return self.shapes[: max(_FEATURES // channels, _SHAPES[0])]
 
-    def _variations(self, features: Floats, mean: Floats) -> Floats:
+    def variations(self, features: Floats, mean: Floats) -> Floats:
         """(k, c, samples): independent changes of the waveform by one SD, beyond what noise would show."""
         count, size = features.shape
         centred, core = features - features.mean(0), min(len(mean), _CORE)

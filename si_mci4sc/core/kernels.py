@@ -22,7 +22,9 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Numba renews a cached kernel only when its own file changes, so the files that others draw on go into its name.
-_SHARED = zlib.crc32(b"".join(Path(__file__).with_stem(name).read_bytes() for name in ("kernels", "subsets")))
+_SHARED = zlib.crc32(
+    b"".join(Path(__file__).with_stem(name).read_bytes() for name in ("kernels", "subsets", "matching"))
+)
 
 
 def kernel(function: _Function) -> _Function:

@@ -4,6 +4,7 @@ Spikes are first peeled off one at a time, largest first. Then each is solved ag
 with its neighbours (`subsets`), until none changes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ _PEELING_ROUNDS = 3
 _SOLVING_ROUNDS = 4
 _SEED_GAIN = -3.0  # a matched filter alone misses some of a spike, so look a little below zero
 _LEAST_SCORE = 0.5  # of its own size: a template that scores less all over a stretch is not in it,
-_MISFIT = 3.5  # unless it scores this many noise SDs on what the spikes in place leave
+MISFIT = 3.5  # unless it scores this many noise SDs on what the spikes in place leave
 _REACH = SEARCH // 2 - 4  # spikes this near a seed are solved with it
 _GONE, _SETTLED, _UNSETTLED = range(3)
 _BIN = 32  # samples that share one record of when they last changed
@@ -61,7 +62,9 @@ class Matches(NamedTuple):
         return cls(start, template, np.empty((count, MAX_RANK)), np.empty(count))
 
 
-class _Fit(NamedTuple):
+class Fit(NamedTuple):
+    """A chunk while it is being explained."""
+
     residual: Floats
     scores: Floats  # (template, start): matched filters on the residual
     starts: int  # of those, the windows that lie within the traces
@@ -73,12 +76,16 @@ class _Fit(NamedTuple):
     held: Ints  # and of their rivals nearby, which stay as they are
 
 
-def match(bank: Bank, traces: Floats) -> Matches:
-    """Find the spikes in (channels, samples) `traces` and subtract them, in place."""
+def match(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = None) -> Matches:
+    """Find the spikes in (channels, samples) `traces` and subtract them, in place.
+
+    `run_round` is a kernel like `_run_round`, for another way to solve a stretch.
+    """
+    run_round = run_round or _run_round
     starts = traces.shape[1] - bank.basis.shape[3] + 1
     room = starts // 8 * max(1, len(traces) // 4)
     spikes = Matches.empty(room)
-    fit = _Fit(
+    fit = Fit(
         residual=traces,
         scores=matched_filters(bank, traces),
         starts=starts,
@@ -94,7 +101,7 @@ def match(bank: Bank, traces: Floats) -> Matches:
         since = 1 if round_ == _PEELING_ROUNDS else round_
         count = _find_seeds(bank, fit, since, seeds, gains)
         order = np.argsort(-gains[:count], kind="stable")
-        _run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
+        run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
     kept = np.flatnonzero(fit.status[: fit.used[0]] != _GONE)
     kept = kept[np.lexsort((spikes.template[kept], spikes.start[kept]))]
     template, coefficients = spikes.template[kept], spikes.coefficients[kept]
@@ -179,7 +186,7 @@ def _seed_gain(bank: Bank, u: int, score: Scalar) -> float:
 
 
 @kernel
-def _find_seeds(bank: Bank, fit: _Fit, since: int, seeds: Ints, gains: Floats) -> int:
+def _find_seeds(bank: Bank, fit: Fit, since: int, seeds: Ints, gains: Floats) -> int:
     """Peaks of the matched filters, where the residual has changed since a round."""
     count = 0
     for u in range(len(fit.scores)):
@@ -204,7 +211,7 @@ def _find_seeds(bank: Bank, fit: _Fit, since: int, seeds: Ints, gains: Floats) -
 
 
 @inner_kernel
-def _move(bank: Bank, fit: _Fit, n: int, sign: float) -> None:
+def _move(bank: Bank, fit: Fit, n: int, sign: float) -> None:
     """Add spike n to the residual and the scores, or with a sign of -1 take it out."""
     u, start, coefficients = fit.spikes.template[n], fit.spikes.start[n], fit.spikes.coefficients[n]
     _add_spike(bank, fit.residual, u, start, coefficients, sign)
@@ -218,7 +225,7 @@ def _move(bank: Bank, fit: _Fit, n: int, sign: float) -> None:
 
 
 @inner_kernel
-def _open(bank: Bank, fit: _Fit, search: Search, seed: int, time: int, jointly: bool) -> int:
+def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, jointly: bool) -> int:
     """Set the search on the stretch around a seed, and return the subset now in place there."""
     spikes, state = fit.spikes, search.state
     start = min(max(time - SEARCH // 2, 0), fit.starts - SEARCH)
@@ -258,7 +265,7 @@ def _open(bank: Bank, fit: _Fit, search: Search, seed: int, time: int, jointly: 
                 overlap = bank.gram[bank.pair[u, v], i, 0, middle + start - spikes.start[n] :]
                 add_scaled(local, overlap, spikes.coefficients[n, i])
         for t in range(SEARCH):
-            hopeful += (local[t] > least) | (abs(scores[t]) > _MISFIT)
+            hopeful += (local[t] > least) | (abs(scores[t]) > MISFIT)
         for n in fit.held[:held]:
             lag = spikes.start[n] - start
             if spikes.template[n] == v:
@@ -270,7 +277,7 @@ def _open(bank: Bank, fit: _Fit, search: Search, seed: int, time: int, jointly: 
 
 
 @inner_kernel
-def _commit(bank: Bank, fit: _Fit, search: Search, best: int, seed: int, time: int, jointly: bool) -> None:
+def commit(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int, jointly: bool) -> None:
     """Replace the freed spikes by the subset just inverted."""
     spikes, start, freed = fit.spikes, search.state[START], search.state[FREED]
     row = 0
@@ -305,7 +312,7 @@ def _commit(bank: Bank, fit: _Fit, search: Search, best: int, seed: int, time: i
 
 
 @inlined
-def _unsettle(bank: Bank, fit: _Fit, seed: int, time: int, round_: int) -> None:
+def unsettle(bank: Bank, fit: Fit, seed: int, time: int, round_: int) -> None:
     """Mark what a change near a seed may have made wrong, beyond the stretch just solved."""
     reach = bank.basis.shape[3]
     for b in range(max(time - reach, 0) // _BIN, min((time + reach) // _BIN + 1, len(fit.changed))):
@@ -316,20 +323,27 @@ def _unsettle(bank: Bank, fit: _Fit, seed: int, time: int, round_: int) -> None:
             fit.status[n] = _UNSETTLED
 
 
+@inlined
+def next_due(bank: Bank, fit: Fit, seeds: Ints, gains: Floats, known: int, n: int) -> tuple[int, int]:
+    """The template and the time of spike n, or past the `known` ones of a seed. The template is -1 if it can wait."""
+    if n < known:
+        u, time = fit.spikes.template[n], fit.spikes.start[n]
+        due = fit.status[n] == _UNSETTLED
+    else:
+        u, time, found = seeds[n - known, 0], seeds[n - known, 1], gains[n - known]
+        due = _seed_gain(bank, u, fit.scores[u, time]) > max(_SEED_GAIN, found - 0.2 * abs(found) - 1)
+    return (u if due and fit.used[0] + MAX_SPIKES <= len(fit.status) else -1), time
+
+
 @kernel
-def _run_round(bank: Bank, fit: _Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool) -> None:
+def _run_round(bank: Bank, fit: Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool) -> None:
     """Solve around every unsettled spike, then around each seed that still stands."""
     known = fit.used[0] if jointly else 0
     for n in range(known + len(seeds)):
-        if n < known:
-            u, time = fit.spikes.template[n], fit.spikes.start[n]
-            due = fit.status[n] == _UNSETTLED
-        else:
-            u, time, found = seeds[n - known, 0], seeds[n - known, 1], gains[n - known]
-            due = _seed_gain(bank, u, fit.scores[u, time]) > max(_SEED_GAIN, found - 0.2 * abs(found) - 1)
-        if due and fit.used[0] + MAX_SPIKES <= len(fit.status):
-            current = _open(bank, fit, search, u, time, jointly)
+        u, time = next_due(bank, fit, seeds, gains, known, n)
+        if u >= 0:
+            current = open_stretch(bank, fit, search, u, time, jointly)
             best = best_subset(bank, search, fit.residual, current)
-            _commit(bank, fit, search, best, u, time, jointly)
+            commit(bank, fit, search, best, u, time, jointly)
             if best != current:
-                _unsettle(bank, fit, u, time, round_)
+                unsettle(bank, fit, u, time, round_)

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.arrays import Bools, Floats, Ints
 from si_mci4sc.core.chunks import CHUNK, MARGIN, Chunk, Grid
 from si_mci4sc.core.conditioning import Conditioner
-from si_mci4sc.core.matching import match
+from si_mci4sc.core.matching import Matches, match
 from si_mci4sc.core.motion import Motion
 from si_mci4sc.core.results import load_arrays, save_arrays
 from si_mci4sc.core.sample import Window, peak_times
@@ -23,7 +24,7 @@ _EDGE = 3  # working samples past its own that a chunk reports, lest both neighb
 
 @dataclass(frozen=True)
 class Model:
-    """All that classifying needs.
+    """All that classifying needs. A sorter that classifies in another way adds its own arrays in a subclass.
 
     Attributes
     ----------
@@ -43,6 +44,8 @@ class Model:
     motion
     """
 
+    sorter_name: ClassVar[str] = "mci4sc"
+
     whitener: Conditioner
     window: Window
     templates: list[Template]
@@ -60,34 +63,49 @@ class Model:
 
     def classify(self, bank: Bank, source: Source, chunk: Chunk) -> np.ndarray:
         """The spikes of one chunk, with amplitudes relative to their templates."""
-        traces = self.whitener.apply(source, chunk)
-        if self.motion:
-            traces = self.motion.undo(traces, self.positions, chunk.number)
         now = bank.at(chunk.number)
-        found = match(now, traces)
-        floors = self.floors * np.linalg.norm(now.mean, axis=1) / bank.size
+        spikes, reported = self.tabulate(now, match(now, self.condition(source, chunk)), source, chunk)
+        return spikes[reported]
+
+    def condition(self, source: Source, chunk: Chunk) -> Floats:
+        """A chunk, whitened and held still."""
+        traces = self.whitener.apply(source, chunk)
+        return self.motion.undo(traces, self.positions, chunk.number) if self.motion else traces
+
+    def tabulate(self, bank: Bank, found: Matches, source: Source, chunk: Chunk) -> tuple[np.ndarray, Bools]:
+        """Matched spikes as a table, and which of them this chunk reports."""
+        floors = self.floors * np.linalg.norm(bank.mean, axis=1) / bank.size
         times = peak_times(bank, found, self.window) + self.stamps[found.template]
         samples = np.round((chunk.start + times) * self.whitener.grid.ratio).astype(np.int64)
         kept = (times >= MARGIN - _EDGE) & (times < CHUNK - MARGIN + _EDGE)
         kept &= (samples >= 0) & (samples < source.lengths[chunk.segment])
         kept &= (self.units[found.template] != BACKGROUND) & (found.amplitude >= floors[found.template])
-        spikes = np.zeros(kept.sum(), SPIKE)
-        spikes["sample_index"], spikes["segment_index"] = samples[kept], chunk.segment
-        spikes["template_index"], spikes["amplitude"] = found.template[kept], found.amplitude[kept]
-        spikes["unit_index"] = self.units[found.template[kept]]
-        return spikes
+        spikes = np.zeros(len(kept), SPIKE)
+        spikes["sample_index"], spikes["segment_index"] = samples, chunk.segment
+        spikes["template_index"], spikes["amplitude"] = found.template, found.amplitude
+        spikes["unit_index"] = self.units[found.template]
+        return spikes, kept
+
+    def parts(self) -> dict[str, Any]:
+        """The fields by name, to make a subclass from."""
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    @classmethod
+    def _plain(cls) -> list[str]:
+        return [part.name for part in fields(cls) if part.name not in ("whitener", "window", "templates", "motion")]
 
     def save(self, path: Path) -> None:
         """Write the model as plain arrays."""
         whitener = self.whitener
         arrays = {
+            "sorter_name": self.sorter_name,
             "rates": [whitener.grid.recording_rate, whitener.grid.target_rate],
             "band": whitener.band,
             "neighbours": whitener.neighbours,
             "response": whitener.response,
             "window": self.window,
         }
-        arrays |= {name: getattr(self, name) for name in _PLAIN}
+        arrays |= {name: getattr(self, name) for name in self._plain()}
         if self.motion:
             arrays |= {f"motion_{part.name}": getattr(self.motion, part.name) for part in fields(Motion)}
         for index, template in enumerate(self.templates):
@@ -95,9 +113,11 @@ class Model:
         save_arrays(path, arrays)
 
     @classmethod
-    def load(cls, path: Path) -> "Model":
+    def load(cls, path: Path) -> Self:
         """Read what `save` wrote."""
         arrays = load_arrays(path)
+        if (maker := str(arrays.get("sorter_name", "mci4sc"))) != cls.sorter_name:  # format 1 has no name
+            raise ValueError(f"{path} is a model of {maker}, not of {cls.sorter_name}. Use it with {maker}.")
         low, high = arrays["band"].tolist()
         whitener = Conditioner(Grid(*arrays["rates"].tolist()), (low, high), arrays["neighbours"], arrays["response"])
         templates = [
@@ -107,8 +127,5 @@ class Model:
         motion = (
             Motion(*(arrays[f"motion_{part.name}"] for part in fields(Motion))) if "motion_times" in arrays else None
         )
-        plain = {name: arrays[name] for name in _PLAIN}
+        plain = {name: arrays[name][()] for name in cls._plain()}
         return cls(whitener, Window(*arrays["window"].tolist()), templates, motion=motion, **plain)
-
-
-_PLAIN = "units", "stamps", "floors", "noise_covariance", "positions", "gains"

@@ -13,7 +13,8 @@ import numpy as np
 
 from si_mci4sc.core.arrays import Bools, Floats, Ints
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+MODEL_FILE, PARTS_FOLDER = "model.npz", "parts"
 _MANIFEST, _ARRAYS = "results.json", "results.npz"
 
 
@@ -49,6 +50,11 @@ class Results:
         "uV", or "raw" for a recording without gains.
     format_version
         Of the folder.
+    sorter_name
+    outliers : structured array or None
+        From pouzat_em: the events that it set aside, by `sample_index`, `segment_index` and `channel_index`.
+    num_events : int or None
+        From pouzat_em: how many events it judged, outliers and background included.
     """
 
     spikes: np.ndarray
@@ -63,6 +69,10 @@ class Results:
     sampling_frequency: float
     voltage_unit: str
     format_version: int = FORMAT_VERSION
+    # Format 1 holds none of these.
+    sorter_name: str = "mci4sc"
+    outliers: np.ndarray | None = None
+    num_events: int | None = None
 
     @property
     def unit_ids(self) -> Ints:
@@ -113,7 +123,7 @@ def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
     """Read what `save_arrays` wrote."""
     with np.load(path) as file:
-        _check_version(int(file["format_version"]), path)
+        check_version(int(file["format_version"]), path)
         return {name: file[name] for name in file.files if name != "format_version"}
 
 
@@ -151,14 +161,15 @@ def read_results(folder: str | os.PathLike[str]) -> Results:
             "Give the folder that was passed to run_sorter; si_mci4sc.resume(folder) finishes an interrupted run."
         )
     manifest: dict[str, Any] = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
-    _check_version(manifest["format_version"], folder)
+    check_version(manifest["format_version"], folder)
     manifest |= load_arrays(folder / _ARRAYS)
     return Results(**manifest)
 
 
-def _check_version(version: int, path: Path) -> None:
-    if version > FORMAT_VERSION:
+def check_version(version: int, what: Path | str, newest: int = FORMAT_VERSION) -> None:
+    """Refuse what a later release stored."""
+    if version > newest:
         raise ValueError(
-            f"{path} has format version {version}, and this si-mci4sc reads up to {FORMAT_VERSION}. "
+            f"{what} has format version {version}, and this si-mci4sc reads up to {newest}. "
             "Upgrade si-mci4sc to open it."
         )

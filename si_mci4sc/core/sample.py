@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -97,17 +97,24 @@ def _scratch(shape: tuple[int, int, int]) -> Floats:
         return np.asarray(np.memmap(file, np.float32, "w+", shape=shape))
 
 
-class Sample:
-    """Whitened chunks, spread evenly over a recording, from which spikes can be subtracted."""
+def sample_chunks(source: Source, grid: Grid, seconds: float, most_bytes: float = _MOST_BYTES) -> list[Chunk]:
+    """Chunks spread evenly over a recording."""
+    everything = grid.chunks(source)
+    most = min(np.ceil(seconds * grid.rate / STEP), most_bytes / (4 * CHUNK * source.channels))
+    return [everything[i] for i in spread(len(everything), max(int(most), 1))]
 
-    def __init__(self, source: Source, whitener: Conditioner, window: Window, seconds: float, workers: Workers) -> None:
+
+class Sample:
+    """Whitened chunks of a recording, from which spikes can be subtracted."""
+
+    def __init__(
+        self, source: Source, whitener: Conditioner, window: Window, chunks: list[Chunk], workers: Workers
+    ) -> None:
         self.source, self.whitener, self.window, self.workers = source, whitener, window, workers
+        self.chunks = chunks
         self.grid: Grid = whitener.grid
         # Whitening carries a spike further: a channel is as near as the nearest that enters it.
         self.distances = np.column_stack([source.distances[:, row].min(1) for row in whitener.neighbours])
-        everything = self.grid.chunks(source)
-        most = min(int(np.ceil(seconds * self.grid.rate / STEP)), _MOST_BYTES // (4 * CHUNK * source.channels))
-        self.chunks: list[Chunk] = [everything[i] for i in spread(len(everything), max(most, 1))]
         ends = np.array([self.grid.recorded(source, chunk)[1] for chunk in self.chunks])
         self.owned = np.minimum(ends, CHUNK - MARGIN)  # each chunk owns MARGIN up to here
         self.stride = 1  # only every so many chunks are searched and peeled
@@ -116,7 +123,7 @@ class Sample:
         def load(index: int) -> None:
             self.traces[index] = whitener.apply(source, self.chunks[index])
 
-        workers.map(load, range(len(self.chunks)), "mci4sc: whitening")
+        workers.map(load, range(len(self.chunks)), "whitening")
         self.bank: Bank | None = None
         self.matches: list[Matches] = []
         self.spikes = Matches.empty(0)
@@ -143,7 +150,7 @@ class Sample:
         """Times in chunks since the start of the recording."""
         return np.asarray(np.array([chunk.number for chunk in self.chunks])[events.chunk] + events.time / CHUNK - 0.5)
 
-    def peel(self, bank: Bank, label: str) -> Events:
+    def peel(self, bank: Bank, label: str, matcher: Callable[[Bank, Floats], Matches] = match) -> Events:
         """Leave the residual of `bank` in `traces`. Event i of the result is row i of `spikes`."""
 
         def peel_chunk(index: int) -> Matches:
@@ -151,7 +158,7 @@ class Sample:
                 add_spikes(self.bank, self.matches[index], self.traces[index])
             if index % self.stride:
                 return Matches.empty(0)
-            return match(bank.at(self.chunks[index].number), self.traces[index])
+            return matcher(bank.at(self.chunks[index].number), self.traces[index])
 
         self.matches = self.workers.map(peel_chunk, range(len(self.chunks)), label)
         self.bank = bank
@@ -160,6 +167,41 @@ class Sample:
         rows = np.column_stack([np.arange(len(chunk)), np.full(len(chunk), -1)])
         self.peeled = Events(chunk, peak_times(bank, spikes, self.window), rows)
         return self.peeled
+
+    def locate(self, segments: Ints, samples: Ints) -> tuple[Events, Ints]:
+        """Samples of the recording as events, and which of them these are: the ones in the sample's chunks."""
+        times = samples / self.grid.ratio
+        keys = segments.astype(np.int64) * 2**32 + (times // STEP).astype(np.int64)
+        own = np.array([chunk.segment * 2**32 + (chunk.start + MARGIN) // STEP for chunk in self.chunks])
+        chunk = np.minimum(np.searchsorted(own, keys), len(own) - 1)
+        rows = np.flatnonzero(own[chunk] == keys)
+        return Events(chunk[rows], times[rows] % STEP + MARGIN, np.full((len(rows), 2), -1)), rows
+
+    def refilter(self, other: Conditioner, motion: Motion | None = None) -> None:
+        """Hold the same residual as another filter of single channels gives it. Nothing can be peeled after this."""
+        if bank := self.bank:
+            basis = np.zeros_like(bank.basis)
+
+            def convert(u: int) -> None:
+                rank, width = bank.rank[u], bank.width[u]
+                basis[u, :rank, :width] = self.whitener.convert(
+                    bank.basis[u, :rank, :width], bank.channels[u, :width], other
+                )
+
+            self.workers.map(convert, range(len(basis)))
+            self.bank = bank._replace(basis=basis)
+
+        def load(index: int) -> None:
+            traces = other.apply(self.source, self.chunks[index])
+            if motion:
+                traces = motion.undo(traces, self.source.positions, self.chunks[index].number)
+            if self.bank:
+                add_spikes(
+                    self.bank, self.matches[index]._replace(coefficients=-self.matches[index].coefficients), traces
+                )
+            self.traces[index] = traces
+
+        self.workers.map(load, range(len(self.chunks)), "filtering")
 
     def owns(self, events: Events) -> np.ndarray:
         """False for events in a chunk's margin, which its neighbour also holds."""

@@ -113,7 +113,7 @@ def _project(bank: Bank, search: Search, residual: Floats, key: int) -> None:
 
 
 @inner_kernel
-def _invert(bank: Bank, search: Search, residual: Floats, subset: int) -> float:
+def invert(bank: Bank, search: Search, residual: Floats, subset: int) -> float:
     """Solve a subset for its coefficients (eq. 3.25 with a prior) and return its gain (eq. 3.14)."""
     matrix, x = search.factor, search.coefficients
     middle = bank.gram.shape[3] // 2
@@ -342,7 +342,7 @@ def best_subset(bank: Bank, search: Search, residual: Floats, current: int) -> i
             subset = _best(search, search.leaders.shape[0] - 1)
             if search.gain[subset] < search.gain[current] + 0.01:
                 subset = current
-        search.gain[subset] = _invert(bank, search, residual, subset)
+        search.gain[subset] = invert(bank, search, residual, subset)
         if is_last:
             return subset
         if is_new:

@@ -19,17 +19,18 @@ class Workers:
 
     pool: ThreadPoolExecutor | None = None
     progress_bar: bool = False
+    name: str = "mci4sc"  # of the work, before each bar's label
 
     def map(self, task: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None) -> list[_Result]:
         """Apply `task` to each item; with a label, show progress if that was asked for."""
         results = self.pool.map(task, items) if self.pool else map(task, items)
         if self.progress_bar and label:
-            return list(tqdm(results, total=len(items), desc=label))
+            return list(tqdm(results, total=len(items), desc=f"{self.name}: {label}"))
         return list(results)
 
 
 @contextmanager
-def start_workers(n_jobs: int = 1, progress_bar: bool = False) -> Iterator[Workers]:
+def start_workers(n_jobs: int = 1, progress_bar: bool = False, name: str = "mci4sc") -> Iterator[Workers]:
     """Workers on `n_jobs` threads.
 
     BLAS is held to one thread meanwhile, since its sums depend on how it divides them.
@@ -37,7 +38,7 @@ def start_workers(n_jobs: int = 1, progress_bar: bool = False) -> Iterator[Worke
     pool = ThreadPoolExecutor(n_jobs) if n_jobs > 1 else None
     try:
         with threadpool_limits(1, user_api="blas"):
-            yield Workers(pool, progress_bar)
+            yield Workers(pool, progress_bar, name)
     finally:
         if pool:
             pool.shutdown(cancel_futures=True)

@@ -13,14 +13,14 @@ from si_mci4sc.core.arrays import Floats, Ints, spread
 from si_mci4sc.core.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
 from si_mci4sc.core.clustering import cluster, kmeans, principal_components
 from si_mci4sc.core.conditioning import Conditioner
+from si_mci4sc.core.findings import Findings
 from si_mci4sc.core.noise import cut_windows, noise_covariance
+from si_mci4sc.core.ratios import amplitude_ratios
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.spikes import SPIKE
 from si_mci4sc.core.workers import Workers
-from si_mci4sc.mci4sc.findings import Findings
 from si_mci4sc.mci4sc.inversion import Inverter
 from si_mci4sc.mci4sc.params import Params
-from si_mci4sc.mci4sc.ratios import amplitude_ratios
 from si_mci4sc.mci4sc.singles import are_single
 
 _RATE = 15_000.0
@@ -55,7 +55,7 @@ def sort_published(source: Source, params: Params, workers: Workers) -> Findings
         return single_spikes(traces, find_events(traces, params.detect_threshold * sd), covariance)
 
     sampled = spread(len(chunks), int(np.ceil(params.learning_seconds * grid.rate / STEP)))
-    singles = np.concatenate(workers.map(singles_of, list(sampled), "mci4sc: learning"))
+    singles = np.concatenate(workers.map(singles_of, list(sampled), "learning"))
     mixture = learn_mixture(singles, sd, params.num_units, np.random.default_rng(params.seed))
     tables = []
     if len(mixture.units):
@@ -71,7 +71,7 @@ def sort_published(source: Source, params: Params, workers: Workers) -> Findings
             spikes["unit_index"] = mixture.units[spikes["template_index"]]
             return spikes[(spikes["sample_index"] >= 0) & (spikes["sample_index"] < source.lengths[chunk.segment])]
 
-        tables = workers.map(classify, chunks, "mci4sc: classifying")
+        tables = workers.map(classify, chunks, "classifying")
     templates = mixture.mixing.T[mixture.units, :, None] * mixture.waveforms[:, None]
     return Findings(tables, templates, mixture.units, (np.arange(_WINDOW) - _CENTRE) * 1000 / grid.rate, covariance)
 

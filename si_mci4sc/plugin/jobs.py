@@ -2,15 +2,17 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 from spikeinterface.core.job_tools import fix_job_kwargs
+
+from si_mci4sc.core.params import Checked
 
 _GLOBAL = " None takes SpikeInterface's global setting."
 _FIXED_GRID = "Accepted; chunks lie on a fixed grid of about a second, so that job settings never change a result."
 _THREADS = "Accepted; the work always runs on threads, each with one BLAS thread."
 
 
-class JobParams(BaseModel):
+class JobParams(Checked):
     """How the work is shared out. None of it changes the spikes."""
 
     n_jobs: int | float | None = Field(

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from spikeinterface.core import sortinganalyzer
 from spikeinterface.sorters import launcher, runsorter, sorterlist
 
-from si_mci4sc.plugin.sorter import Mci4scSorter
+from si_mci4sc.plugin.noise_model import ComputeNoiseModel
+from si_mci4sc.plugin.pouzat_tests import ComputePouzatTests
+from si_mci4sc.plugin.sorters import SORTERS
 
 # What a job runs in a process that may never have imported the plugin, or may not have it.
 _IN_ANOTHER_PROCESS = (
@@ -26,9 +29,11 @@ class _RunSorter:
 
 
 def register() -> None:
-    """Make the sorter known. Calling this again changes nothing."""
-    name = Mci4scSorter.sorter_name
-    sorterlist.sorter_full_list[:] = [other for other in sorterlist.sorter_full_list if other.sorter_name != name]
-    sorterlist.sorter_full_list.append(Mci4scSorter)
-    sorterlist.sorter_dict[name] = Mci4scSorter
+    """Make the sorters and the extensions known. Calling this again changes nothing."""
+    others = [other for other in sorterlist.sorter_full_list if other.sorter_name not in SORTERS]
+    sorterlist.sorter_full_list[:] = [*others, *SORTERS.values()]
+    sorterlist.sorter_dict.update(SORTERS)
+    for extension in (ComputeNoiseModel, ComputePouzatTests):
+        sortinganalyzer.register_result_extension(extension)
+        sortinganalyzer._builtin_extensions[extension.extension_name] = "si_mci4sc"
     launcher.run_sorter = _RunSorter()

@@ -1,45 +1,30 @@
-"""The mci4sc sorter, as SpikeInterface runs it.
+"""SpikeInterface's contract for a sorter, which all of ours keep in the same way.
 
 The numerical modules are imported when a sort starts, so that `import si_mci4sc` stays quick.
 """
 
-import contextlib
 import json
-import os
 import shutil
 import warnings
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from pydantic import ValidationError
 from spikeinterface.core import BaseRecording, BaseSorting, generate_recording, load
 from spikeinterface.core.core_tools import check_json
 from spikeinterface.core.recording_tools import get_rec_attributes
 from spikeinterface.sorters.basesorter import BaseSorter
-from spikeinterface.sorters.utils import SpikeSortingError
 
-from si_mci4sc.core.results import disk_space, output_folder, read_results, write_results, writing
-from si_mci4sc.mci4sc.inversion import check_subset_count
-from si_mci4sc.mci4sc.params import Params
-from si_mci4sc.plugin.jobs import JobParams
+from si_mci4sc.core.params import validated
+from si_mci4sc.core.results import PARTS_FOLDER, disk_space, read_results, write_results
 from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording
 
-
-class _SorterParams(JobParams, Params):
-    """The method's parameters and the job keywords."""
-
-
-def _validated(params: dict[str, Any]) -> _SorterParams:
-    try:
-        return _SorterParams(**params)
-    except ValidationError as error:
-        faults = [
-            f"{fault['loc'][0]}={fault['input']!r}: {fault['msg']}" if fault["loc"] else str(fault["ctx"]["error"])
-            for fault in error.errors()
-        ]
-        raise ValueError(f"Invalid parameters for mci4sc. {'; '.join(faults)}.") from None
+if TYPE_CHECKING:
+    from si_mci4sc.core.findings import Findings
+    from si_mci4sc.core.model import Model
+    from si_mci4sc.core.source import Source
+    from si_mci4sc.core.workers import Workers
 
 
 def _save(extractor: Any, folder: Path, **options: Any) -> Any:
@@ -49,15 +34,26 @@ def _save(extractor: Any, folder: Path, **options: Any) -> Any:
         return extractor.save(folder=folder, **options)
 
 
-class Mci4scSorter(BaseSorter):  # type: ignore[misc]
-    """Multi-Channel Inversion for Spike Classification."""
+class Sorter(BaseSorter):  # type: ignore[misc]
+    """A subclass names its parameters, its kind of model and its method."""
 
-    sorter_name = "mci4sc"
-    sorter_description = (
-        "Multi-Channel Inversion for Spike Classification (Camarda), extended: it learns templates in "
-        "whitened data and resolves collisions by inverting small subsets of them. CPU only."
-    )
+    Params: ClassVar[type[Any]]  # the method's, and the job keywords
     handle_multi_segment = True
+
+    @classmethod
+    def model_kind(cls) -> "type[Model]":
+        """The class of the models that it saves."""
+        raise NotImplementedError
+
+    @classmethod
+    def sort(cls, source: "Source", params: Any, workers: "Workers", folder: Path) -> "Findings":
+        """Run the method."""
+        raise NotImplementedError
+
+    @classmethod
+    def checked(cls, params: dict[str, Any]) -> Any:
+        """The parameters, or an error that names each fault."""
+        return validated(cls.Params, params, cls.sorter_name)
 
     @classmethod
     def is_installed(cls) -> bool:
@@ -69,8 +65,8 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
 
     @classmethod
     def _dynamic_params(cls) -> tuple[dict[str, Any], dict[str, Any]]:
-        fields = _SorterParams.model_fields
-        return _SorterParams().model_dump(), {name: field.description for name, field in fields.items()}
+        fields = cls.Params.model_fields
+        return cls.Params().model_dump(), {name: field.description for name, field in fields.items()}
 
     @classmethod
     def initialize_folder(
@@ -104,17 +100,15 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
 
     @classmethod
     def _check_params(cls, recording: BaseRecording, output_folder: Path, params: dict[str, Any]) -> dict[str, Any]:
-        checked = _validated(params)
+        checked = cls.checked(params)
         checked.threads_and_progress()
-        if checked.num_units:
-            check_subset_count(checked.num_units, recording.get_num_channels())
         if checked.dask_scheduler and not find_spec("distributed"):
             raise ValueError('dask_scheduler needs Dask. Install it with: pip install "si-mci4sc[dask]"')
         if checked.model:
-            from si_mci4sc.mci4sc.extended import saved_model
+            from si_mci4sc.core.pipeline import saved_model
 
-            saved_model(checked.model, as_source(recording))
-        return checked.model_dump()
+            saved_model(cls.model_kind(), checked.model, as_source(recording))
+        return dict(checked.model_dump())
 
     @classmethod
     def _check_apply_filter_in_params(cls, params: dict[str, Any]) -> bool:
@@ -129,21 +123,16 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
         from si_mci4sc.core.workers import start_workers
-        from si_mci4sc.mci4sc.extended import PARTS_FOLDER, sort_extended
-        from si_mci4sc.mci4sc.published import sort_published
 
-        checked = _validated(params)
+        checked = cls.checked(params)
         source = as_source(cls.load_recording_from_folder(sorter_output_folder.parent))
-        with start_workers(*checked.threads_and_progress()) as workers:
-            if checked.variant == "published":
-                findings = sort_published(source, checked, workers)
-            else:
-                findings = sort_extended(source, checked, workers, sorter_output_folder)
-        results = findings.results(source)
+        threads, progress_bar = checked.threads_and_progress()
+        with start_workers(threads, progress_bar, cls.sorter_name) as workers:
+            results = cls.sort(source, checked, workers, sorter_output_folder).results(source, cls.sorter_name)
         if not len(results.spikes):
             warnings.warn(
-                "mci4sc found no spikes of single neurons, so the sorting is empty. Check that the recording "
-                "holds the spike band and lasts long enough for a cell to fire a dozen times.",
+                f"{cls.sorter_name} found no spikes of single neurons, so the sorting is empty. Check that the "
+                "recording holds the spike band and lasts long enough for a cell to fire a dozen times.",
                 stacklevel=2,
             )
         shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)
@@ -151,39 +140,9 @@ class Mci4scSorter(BaseSorter):  # type: ignore[misc]
         write_results(sorter_output_folder, results)
         shutil.rmtree(sorter_output_folder / PARTS_FOLDER, ignore_errors=True)
         if verbose:
-            print(f"mci4sc found {len(results.unit_ids)} units and {len(results.spikes)} spikes")
+            print(f"{cls.sorter_name} found {len(results.unit_ids)} units and {len(results.spikes)} spikes")
 
     @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:
         read_results(sorter_output_folder)
         return load(sorter_output_folder / "sorting")
-
-
-def resume(folder: str | os.PathLike[str], **job_kwargs: Any) -> BaseSorting:
-    """Finish an interrupted run, from its model and its finished chunks if it got that far.
-
-    Parameters
-    ----------
-    folder
-        The `folder` that was given to `run_sorter`. A finished run is just read.
-    **job_kwargs
-        Job keywords or `dask_scheduler`, in place of those of the run.
-
-    Returns
-    -------
-    BaseSorting
-    """
-    folder = output_folder(Path(folder).absolute()).parent
-    path = folder / "spikeinterface_params.json"
-    stored = json.loads(path.read_text(encoding="utf-8")) if path.is_file() else {}
-    if stored.get("sorter_name") != Mci4scSorter.sorter_name:
-        raise ValueError("This is not the folder of an mci4sc run. Give the folder that was passed to run_sorter.")
-    if fixed := job_kwargs.keys() - {*JobParams.model_fields, "dask_scheduler"}:
-        raise ValueError(f"A resumed run cannot change {sorted(fixed)}. Sort into a new folder instead.")
-    with contextlib.suppress(SpikeSortingError, FileNotFoundError, json.JSONDecodeError):
-        return Mci4scSorter.get_result_from_folder(folder)
-    stored["sorter_params"] = _validated(stored["sorter_params"] | job_kwargs).model_dump()
-    with writing(path) as file:
-        file.write(json.dumps(stored, indent=4).encode())
-    Mci4scSorter.run_from_folder(folder, raise_error=True, verbose=False)
-    return Mci4scSorter.get_result_from_folder(folder)

@@ -1,5 +1,6 @@
 """Find the waveforms of a recording (Camarda's steps A1 to A4), and refine them on the residual."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.detection import BUMP, detect
 from si_mci4sc.core.estimation import Estimator, Group, common_shapes
 from si_mci4sc.core.grouping import LEAST_EVENTS, merge, split
+from si_mci4sc.core.matching import Matches, match
+from si_mci4sc.core.params import SharedParams
 from si_mci4sc.core.pruning import find_ghosts, is_needless, locked_pairs
 from si_mci4sc.core.sample import Events, Sample
 from si_mci4sc.core.templates import DEAD_MS, Bank, Template, build_bank
-from si_mci4sc.mci4sc.params import Params
 
 CLEAR_OF_NOISE = 8.0  # noise SDs: background activity is smaller
 _LARGE = 2**28  # bytes of a sample of which the first round looks at half
@@ -21,18 +23,49 @@ _FIRST_PIECES, _LATER_PIECES = 30, 6  # into which a group is cut before its val
 
 
 class Learned(NamedTuple):
-    """Templates, with the times and the sizes, in noise SDs, of their spikes in the sample."""
+    """Templates, with the groups of their spikes in the sample, and the spikes' times and sizes in noise SDs."""
 
     templates: list[Template]
+    groups: list[Group]
     trains: list[Floats]
     sizes: list[Floats]
 
+    @classmethod
+    def of(cls, estimator: Estimator, groups: list[Group]) -> "Learned":
+        """With a template for each group."""
+        sample = estimator.sample
+        return cls(
+            sample.workers.map(estimator.template, groups),
+            groups,
+            [np.sort(sample.clock(group.events)) for group in groups],
+            sample.workers.map(estimator.sizes, groups),
+        )
 
-def learn(sample: Sample, params: Params) -> Learned:
+
+class Method(NamedTuple):
+    """The steps in which sorters differ: how a group is divided and modelled, and how a chunk is explained."""
+
+    divide: Callable[[Estimator, Group, int, int], list[Group]] = split
+    estimator: Callable[[Sample, Floats, float], Estimator] = Estimator
+    matcher: Callable[[Bank, Floats], Matches] = match
+
+
+_BY_VALLEYS = Method()
+
+
+def learn(sample: Sample, params: SharedParams, method: Method = _BY_VALLEYS) -> Learned:
     """Discover groups of spikes, then peel and refine in turn."""
-    estimator = Estimator(sample, common_shapes(sample.window), params.radius_um)
+    estimator = method.estimator(sample, common_shapes(sample.window), params.radius_um)
     sample.stride = 2 if sample.traces.nbytes > _LARGE and len(sample.chunks) >= 40 else 1
-    groups = merge(estimator, _discover(estimator, BUMP, params))
+    return refine(estimator, _discover(estimator, BUMP, params, method), params, method)
+
+
+def refine(
+    estimator: Estimator, guesses: Sequence[Group], params: SharedParams, method: Method = _BY_VALLEYS
+) -> Learned:
+    """From first guesses at the groups, peel and refine in turn. The sample is left peeled."""
+    sample = estimator.sample
+    groups = merge(estimator, guesses)
     # Among common groups a rare one is most often a collision. A real one will show in the residual.
     sizes = np.array([len(group.events) for group in groups])
     least = min(2.5 * LEAST_EVENTS, 0.1 * (sizes @ sizes) / max(sizes.sum(), 1))
@@ -40,25 +73,21 @@ def learn(sample: Sample, params: Params) -> Learned:
     for round_ in range(1, _ROUNDS + 1):
         if not groups:
             break
-        estimator = Estimator(sample, common_shapes(sample.window, groups), params.radius_um)
+        estimator = method.estimator(sample, common_shapes(sample.window, groups), params.radius_um)
         templates = sample.workers.map(estimator.template, groups)
         bank = build_bank(templates, sample.grid.samples(DEAD_MS), sample.workers)
         if round_ == 1:
             bank = _without_collisions(sample, bank, groups)
         else:
             sample.stride = 1
-        spikes = sample.peel(bank, f"mci4sc: learning, round {round_}")
+        spikes = sample.peel(bank, f"learning, round {round_}", method.matcher)
         kept, spare = _audit(estimator, bank, spikes)
         if round_ < _ROUNDS:
-            groups, is_changed = _grow(estimator, bank, spikes, kept, spare, params)
+            groups, is_changed = _grow(estimator, bank, spikes, kept, spare, params, method)
         if round_ == _ROUNDS or (round_ > 1 and not is_changed):
             groups = merge(estimator, kept, spare)
             break
-    return Learned(
-        sample.workers.map(estimator.template, groups),
-        [np.sort(sample.clock(group.events)) for group in groups],
-        sample.workers.map(estimator.sizes, groups),
-    )
+    return Learned.of(estimator, groups)
 
 
 def _without_collisions(sample: Sample, bank: Bank, groups: list[Group]) -> Bank:
@@ -75,24 +104,26 @@ def _without_collisions(sample: Sample, bank: Bank, groups: list[Group]) -> Bank
     return bank.select(np.flatnonzero(sample.workers.map(is_single, range(len(groups)))))
 
 
-def _discover(estimator: Estimator, shape: Floats, params: Params) -> list[Group]:
-    """Groups among the events that no template explains yet."""
+def _neighbourhoods(estimator: Estimator, shape: Floats, threshold: float) -> list[Group]:
+    """The events that no template explains yet, by their sign and the channels around their peak."""
     sample = estimator.sample
-    events, channels = detect(sample, shape, params.detect_threshold)
+    events, channels = detect(sample, shape, threshold)
     positive = sample.traces[events.chunk, channels, np.round(events.time).astype(int)] > 0
     nearest = sample.source.nearest(8)
-    in_reach = np.take_along_axis(sample.source.distances, nearest, 1) <= params.radius_um
+    in_reach = np.take_along_axis(sample.source.distances, nearest, 1) <= estimator.radius_um
     home = np.unique(np.sort(np.where(in_reach, nearest, -1), axis=1), axis=0, return_inverse=True)[1].ravel()
     labels = 2 * home[channels] + positive
+    sets = [rows for label in np.unique(labels) if len(rows := np.flatnonzero(labels == label)) >= LEAST_EVENTS]
+    return sample.workers.map(lambda rows: estimator.group(events[rows], int(channels[rows[0]])), sets)
 
-    def groups_of(label: int) -> list[Group]:
-        rows = np.flatnonzero(labels == label)
-        if len(rows) < LEAST_EVENTS:
-            return []
-        return split(estimator, estimator.group(events[rows], int(channels[rows[0]])), params.seed, _FIRST_PIECES)
 
-    found = [group for part in sample.workers.map(groups_of, list(np.unique(labels))) for group in part]
-    return [group for group in found if group.norm > params.detect_threshold]
+def _discover(estimator: Estimator, shape: Floats, params: SharedParams, method: Method) -> list[Group]:
+    """Groups among the events that no template explains yet."""
+    found = estimator.sample.workers.map(
+        lambda group: method.divide(estimator, group, params.seed, _FIRST_PIECES),
+        _neighbourhoods(estimator, shape, params.detect_threshold),
+    )
+    return [group for parts in found for group in parts if group.norm > params.detect_threshold]
 
 
 def _audit(estimator: Estimator, bank: Bank, spikes: Events) -> tuple[list[Group], list[Group]]:
@@ -111,10 +142,16 @@ def _audit(estimator: Estimator, bank: Bank, spikes: Events) -> tuple[list[Group
 
 
 def _grow(
-    estimator: Estimator, bank: Bank, spikes: Events, kept: list[Group], spare: list[Group], params: Params
+    estimator: Estimator,
+    bank: Bank,
+    spikes: Events,
+    kept: list[Group],
+    spare: list[Group],
+    params: SharedParams,
+    method: Method,
 ) -> tuple[list[Group], bool]:
     """Groups after splits and discoveries, and whether they differ enough to be worth another round."""
-    sample, before = estimator.sample, estimator.sample.window.before
+    sample = estimator.sample
     labels = np.where(sample.owns(spikes), sample.spikes.template, -1)
     groups, is_locked = [], np.zeros(len(spikes), bool)
     for rows in locked_pairs(sample, bank, spikes, labels):
@@ -128,11 +165,10 @@ def _grow(
         if free.sum() < LEAST_EVENTS:
             return []
         rest = group if free.all() else estimator.group(group.events[free], group.channels[0])
-        return split(estimator, rest, params.seed, _LATER_PIECES)
+        return method.divide(estimator, rest, params.seed, _LATER_PIECES)
 
     groups += [part for parts in sample.workers.map(parts_of, kept) for part in parts]
-    half = min(before, sample.window.length - before - 1, 20)
-    groups += _discover(estimator, estimator.shapes[0, before - half : before + half + 1], params)
+    groups += _discover(estimator, estimator.usual_shape, params, method)
     groups = merge(estimator, groups, spare)
     return groups, max(changes, default=0) >= _WORTH_A_ROUND or _has_news(groups, labels)
 

@@ -1,6 +1,5 @@
 """Decide which templates are one neuron, and which are no single neuron at all."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +9,10 @@ from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.conditioning import WAVEFORM_BLOCK, band_gain
 from si_mci4sc.core.estimation import leeway
 from si_mci4sc.core.grouping import REFRACTORY_MS, best_lag
+from si_mci4sc.core.learning import CLEAR_OF_NOISE, Learned
 from si_mci4sc.core.model import BACKGROUND
 from si_mci4sc.core.sample import Sample
 from si_mci4sc.core.templates import Template
-from si_mci4sc.mci4sc.learning import CLEAR_OF_NOISE, Learned
 
 _STRAY = 0.1  # of the coincidences of independent cells, which errors leave in a single one
 _SAME_WAVEFORM = 0.2  # relative distance at which two templates are as likely one cell as two
@@ -48,9 +47,10 @@ class _Likeness(NamedTuple):
     stamp: float  # where the other's stamp falls in it
 
 
-def find_units(sample: Sample, learned: Learned, waveforms: Sequence[Floats]) -> Units:
-    """Group templates into units by their band-passed `waveforms` and their spike trains."""
+def find_units(sample: Sample, learned: Learned) -> Units:
+    """Group templates into units by their band-passed waveforms and their spike trains."""
     templates, trains = learned.templates, list(learned.trains)
+    waveforms = sample.workers.map(lambda template: sample.whitener.undo(template.shape, template.channels), templates)
     members = {u: [u] for u in range(len(templates))}
     stamps = np.array([_extremum(waveform, sample.window.before) for waveform in waveforms])
 
@@ -140,7 +140,7 @@ def _compare(
 
 def _log_odds(sample: Sample, a: Floats, b: Floats, likeness: _Likeness) -> float:
     """That spike train b belongs to the neuron of train a."""
-    (after, chance), (before, _) = _coincidences(sample, a, b), _coincidences(sample, b, a)
+    (after, chance), (before, _) = coincidences(sample, a, b), coincidences(sample, b, a)
     refractory = 2 * chance * (1 - _STRAY) + (after + before) * np.log(_STRAY)
     excess = np.log(len(a) / len(b))  # a variant is rarer than the cell's own waveform
     same = likeness.same + min(refractory, 4) + np.clip(excess - 1, 0, 3) if len(b) <= len(a) else -np.inf
@@ -149,7 +149,7 @@ def _log_odds(sample: Sample, a: Floats, b: Floats, likeness: _Likeness) -> floa
     return float(max(same, burst))
 
 
-def _coincidences(sample: Sample, a: Floats, b: Floats) -> tuple[int, float]:
+def coincidences(sample: Sample, a: Floats, b: Floats) -> tuple[int, float]:
     """Spikes of b within the refractory period after one of a: how many, and how many by chance."""
     first, last = (ms * sample.grid.rate / 1000 for ms in REFRACTORY_MS)
     count = (np.searchsorted(b, a + last) - np.searchsorted(b, a + first)).sum()
@@ -173,7 +173,7 @@ def _is_neuron(sample: Sample, template: Template, train: Floats, sizes: Floats)
     """False for a unit that is cut off by the noise, or that keeps no refractory period."""
     is_small, least_size = template.norm < CLEAR_OF_NOISE, np.sqrt(-2 * np.log(template.rate))
     is_cut_off = np.median(sizes) - least_size < 1.2 * max(sizes.std(), 1)
-    count, chance = _coincidences(sample, train, train)
+    count, chance = coincidences(sample, train, train)
     if is_small:  # as likely a mass of cells as one: weigh 80 % of chance against 15 %
         return bool(not is_cut_off and count * np.log(0.8 / 0.15) - (0.8 - 0.15) * chance < 1)
     # Two cells in equal shares give half the coincidences of chance, and are still worth reporting.

@@ -1,16 +1,16 @@
-"""From what either variant found to the results that users read."""
+"""From what a sorter found to the results that users read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.chunks import CHUNK, Grid
 from si_mci4sc.core.motion import Motion
+from si_mci4sc.core.ratios import amplitude_ratios
 from si_mci4sc.core.results import Results, neighbouring
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.spikes import join_tables
-from si_mci4sc.mci4sc.ratios import amplitude_ratios
 
 
 class Findings(NamedTuple):
@@ -26,6 +26,8 @@ class Findings(NamedTuple):
     times_ms : (samples,)
     noise_covariance : (channels, channels)
     motion
+    extras
+        Attributes of the results that only this sorter fills.
     """
 
     tables: list[np.ndarray]
@@ -34,8 +36,9 @@ class Findings(NamedTuple):
     times_ms: Floats
     noise_covariance: Floats
     motion: Motion | None = None
+    extras: dict[str, Any] | None = None
 
-    def results(self, source: Source) -> Results:
+    def results(self, source: Source, sorter_name: str) -> Results:
         """With one spike table, a mixing matrix, and voltages in µV where the gains are known."""
         scaled = (self.templates * source.gains[:, None]).astype(np.float32)
         count = len(np.unique(self.units))
@@ -59,4 +62,6 @@ class Findings(NamedTuple):
             motion_depths_um=motion.depths,
             sampling_frequency=source.rate,
             voltage_unit="uV" if source.has_gains else "raw",
+            sorter_name=sorter_name,
+            **self.extras or {},
         )

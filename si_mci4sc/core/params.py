@@ -1,0 +1,69 @@
+"""The parameters that all sorters share, and how any are checked."""
+
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+
+class Checked(BaseModel):
+    """Each parameter's type, default, range and description."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+_Checked = TypeVar("_Checked", bound=Checked)
+
+
+def validated(kind: type[_Checked], values: dict[str, Any], name: str) -> _Checked:
+    """The parameters of `name`, or an error that names each fault."""
+    try:
+        return kind(**values)
+    except ValidationError as error:
+        faults = [
+            f"{fault['loc'][0]}={fault['input']!r}: {fault['msg']}" if fault["loc"] else str(fault["ctx"]["error"])
+            for fault in error.errors()
+        ]
+        if any(fault["type"] == "extra_forbidden" for fault in error.errors()):
+            faults.append(f"the parameters are {', '.join(kind.model_fields)}")
+        raise ValueError(f"Invalid parameters for {name}. {'; '.join(faults)}.") from None
+
+
+class SharedParams(Checked):
+    """Of the front end, the learning and the classifying."""
+
+    freq_min: float = Field(default=200.0, ge=100, le=1000, description="Lower edge of the pass band, in Hz.")
+    freq_max: float = Field(
+        default=8000.0, ge=2000, description="Upper edge of the pass band, in Hz. Sampling may set a lower one."
+    )
+    detect_threshold: float = Field(
+        default=4.5, ge=3, description="Height, in noise SDs and of either sign, of the events that are learned from."
+    )
+    ms_before: float = Field(default=2.0, ge=0.5, le=4, description="Length of a template before its peak, in ms.")
+    ms_after: float = Field(default=3.0, ge=1, le=6, description="Length of a template after its peak, in ms.")
+    radius_um: float = Field(
+        default=120.0, gt=0, description="How far from its largest channel a spike is seen, in µm."
+    )
+    learning_seconds: float = Field(
+        default=300.0, gt=0, description="The most data to learn from, in seconds, spread over the recording."
+    )
+    correct_motion: bool = Field(
+        default=True, description="Whether to look for motion where the geometry allows, and undo any that is found."
+    )
+    model: str | None = Field(
+        default=None, description="The folder of an earlier run, whose units and unit ids are used instead of learning."
+    )
+    dask_scheduler: str | None = Field(
+        default=None, description="The address of a Dask scheduler, on whose workers the chunks are classified."
+    )
+    seed: int = Field(default=0, ge=0, description="Seed of the clustering.")
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _absolute(cls, folder: object) -> object:
+        return str(Path(folder).absolute()) if isinstance(folder, str | Path) else folder
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The pass band."""
+        return self.freq_min, self.freq_max

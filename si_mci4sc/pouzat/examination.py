@@ -1,0 +1,196 @@
+"""Cut each unit's events from the band-passed sample, and put them to the tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Bools, Floats, Ints, robust_sd
+from si_mci4sc.core.sample import Events, Sample, Window
+from si_mci4sc.pouzat import jitter
+from si_mci4sc.pouzat.noise import QUANTILES, NoiseModel
+from si_mci4sc.pouzat.silence import crowding, cut, quiet_sweeps
+from si_mci4sc.pouzat.statistics import (
+    Dip,
+    Projection,
+    SdTest,
+    chi2_test,
+    dip_test,
+    freedoms,
+    projection_test,
+    residuals,
+    sd_test,
+)
+
+_TESTED, _PROJECTED, _NOISE = 1000, 300, 1500  # sweeps, at most
+_ENOUGH_ALONE = 100  # events without overlap: with fewer, the others are tested too, less their neighbours
+_OUTLIER_SD = 6.0
+_NEARBY_UM = 60.0
+_PEAK_SEARCH = 30  # working samples either side of the sorter's stamp
+
+
+class Tests(NamedTuple):
+    """The SD and χ² tests of one unit.
+
+    Attributes
+    ----------
+    mean : (channels, samples)
+    size
+        Its distance from silence, in noise SDs.
+    amplitude_sd
+        Beyond noise, as a share of the size.
+    shape_sd
+        Likewise, of all other change.
+    outliers
+        The share of events whose χ² is far beyond the rest's, and that the SD test leaves out.
+    sd, dip
+    chi2 : (2, quantiles)
+        Of the events and of noise, over `freedom`.
+    freedom, chi2_ratio, chi2_p
+    """
+
+    mean: Floats
+    size: float
+    amplitude_sd: float
+    shape_sd: float
+    outliers: float
+    sd: SdTest
+    dip: Dip
+    chi2: Floats
+    freedom: int
+    chi2_ratio: float
+    chi2_p: float
+
+
+class Examined(NamedTuple):
+    """A unit's tests on the neighbourhood of its largest channel, and its projections with nearby units."""
+
+    channel: int
+    tests: Tests
+    projections: dict[int, Projection]
+
+
+def put_to_tests(
+    sweeps: list[Floats], noise: list[Floats], whiteners: list[Floats], strict: bool
+) -> tuple[Tests, Floats]:
+    """Test a unit, and return the delay of each sweep too. Each list has an entry for each block of time.
+
+    `sweeps` are (n, channels, samples) with `jitter.MARGIN` more at each end than `noise` has.
+    """
+    sizes = np.array([len(block) for block in sweeps])
+    main = whiteners[int(sizes.argmax())]
+    events, delays = jitter.cancel_jitter(np.concatenate(sweeps), main)
+    count, mean = len(events), events.mean(0)
+    slope = jitter.slope(np.pad(mean, ((0, 0), (jitter.MARGIN,) * 2), "reflect", reflect_type="odd"))
+    blocks = np.split((events - mean) * np.float32(np.sqrt(count / (count - 1))), np.cumsum(sizes)[:-1])
+
+    def fit(parts: list[Floats], free: Floats) -> tuple[Floats, Floats, int]:
+        fits = [residuals(part, whitener, free) for part, whitener in zip(parts, whiteners, strict=True)]
+        scaled = np.concatenate([fit.chi2 / fit.freedom for fit in fits])
+        return np.concatenate([fit.traces for fit in fits]), scaled, fits[int(sizes.argmax())].freedom
+
+    free = freedoms(mean, slope, strict)
+    (traces, chi2, freedom), (noise_traces, noise_chi2, _) = fit(blocks, free), fit(noise, free)
+    typical, noise_typical = _typical(chi2), _typical(noise_chi2)
+    silence = np.concatenate(noise)[noise_typical]
+
+    white = main @ mean.ravel()
+    energy = max(float(white @ white) - len(main) / count, 1e-6)
+    matched = (main.T @ white / max(float(np.linalg.norm(white)), 1e-9)).reshape(mean.shape)
+    amplitudes = np.tensordot(events[typical], matched).var() - np.tensordot(silence, matched).var()
+    rigid = np.stack([slope.ravel(), mean.ravel()])
+    excess = freedom * (fit(blocks, rigid)[1][typical].mean() - fit(noise, rigid)[1][noise_typical].mean())
+    peak = np.unravel_index((np.abs(mean) / np.maximum(silence.std((0, 2)), 1e-30)[:, None]).argmax(), mean.shape)
+    return Tests(
+        mean,
+        float(np.sqrt(energy)),
+        float(np.sqrt(max(amplitudes, 0) / energy)),
+        float(np.sqrt(max(excess, 0) / energy)),
+        float(1 - typical.mean()),
+        sd_test(traces[typical], noise_traces[noise_typical]),
+        dip_test(events[typical, *peak], silence[:, *peak]),
+        np.array([np.quantile(values, QUANTILES) for values in (chi2, noise_chi2)]),
+        freedom,
+        *chi2_test(chi2, noise_chi2),
+    ), delays
+
+
+def _typical(chi2: Floats) -> Bools:
+    roots = np.cbrt(np.maximum(chi2, 0))  # nearly normal
+    return np.asarray(roots <= np.median(roots) + _OUTLIER_SD * robust_sd(roots))
+
+
+class Examiner:
+    """Tests units in a sample that holds the band-passed residual. `reached` is (templates, channels)."""
+
+    def __init__(self, sample: Sample, model: NoiseModel, reached: Bools, strict: bool) -> None:
+        self._sample, self._model, self._reached, self._strict = sample, model, reached, strict
+        self._blocks = np.searchsorted(model.first_chunks, [chunk.number for chunk in sample.chunks], "right") - 1
+        self._clock = np.where(sample.owns(sample.peeled), sample.clock(sample.peeled), np.nan)
+
+    def examine(self, trains: dict[int, Events]) -> dict[int, Examined]:
+        """By unit index. A unit is left out if there is no noise to compare it with."""
+        sample = self._sample
+        sample.window = Window(_PEAK_SEARCH, 2 * _PEAK_SEARCH)
+        centred = dict(zip(trains, sample.workers.map(self._centre, list(trains.values())), strict=True))
+        sample.window = Window(*self._model.window.tolist())
+
+        def examine_one(unit: int) -> Examined | None:
+            events, channel = centred[unit]
+            near = sample.source.distances[channel] <= _NEARBY_UM
+            near[self._model.neighbourhoods[self._model.homes[channel]]] = True
+            return self._examine(events, channel, {u: e for u, (e, c) in centred.items() if near[c] and u != unit})
+
+        found = sample.workers.map(examine_one, list(trains), "testing")
+        return {unit: examined for unit, examined in zip(trains, found, strict=True) if examined}
+
+    def _centre(self, events: Events) -> tuple[Events, int]:
+        """The events centred on the peak of their mean, and its channel."""
+        mean = self._sample.mean_waveform(events.at_most(100), np.arange(len(self._model.homes)))
+        sd = self._model.sd
+        heights = np.abs(mean) / np.where(sd > 1e-6 * sd.max(), sd, np.inf)[:, None]
+        channel, at = np.unravel_index(heights.argmax(), mean.shape)
+        return events.shifted(int(at) - _PEAK_SEARCH), int(channel)
+
+    def _examine(self, events: Events, channel: int, others: dict[int, Events]) -> Examined | None:
+        sample, (before, length) = self._sample, self._sample.window
+        channels = self._model.neighbourhoods[self._model.homes[channel]]
+        is_near = np.any(self._reached[:, channels], axis=1)[sample.spikes.template] & ~np.isnan(self._clock)
+        spikes = np.sort(self._clock[is_near])
+        own = np.append(is_near, False)[events.spikes[:, 0]]
+        alone = crowding(spikes, sample.clock(events) - before, length) <= own
+        events = (events[alone] if alone.sum() >= _ENOUGH_ALONE else events).at_most(_TESTED)
+        quiet = quiet_sweeps(sample, spikes, length, length)
+
+        # Each block gives as large a share of the noise as of the events.
+        blocks, counts = np.unique(self._blocks[events.chunk], return_counts=True)
+        shares = np.ceil(counts * _NOISE / len(events)).astype(int)
+        noise = [
+            cut(sample, quiet[self._blocks[quiet.chunk] == block].at_most(share), channels, length)
+            for block, share in zip(blocks, shares, strict=True)
+        ]
+        whiteners = [self._model.whitener(channel, block) for block in blocks]
+        if sum(map(len, noise)) < 20 or min(map(len, whiteners)) < len(channels) + 3:
+            return None
+        on_grid = events.shifted(np.round(events.time) - events.time)
+        sweeps = np.split(sample.waveforms(on_grid, channels, jitter.MARGIN), np.cumsum(counts)[:-1])
+        tests, delays = put_to_tests(sweeps, noise, whiteners, self._strict)
+
+        whitener = whiteners[int(counts.argmax())]
+
+        def whiten(waveforms: Floats) -> Floats:
+            return np.asarray(waveforms.reshape(len(waveforms), -1) @ whitener.T)
+
+        first = whiten(sample.waveforms(on_grid.shifted(delays).at_most(_PROJECTED), channels))
+        silence = whiten(np.concatenate(noise))
+
+        def project(other: Events) -> Projection:
+            other = other.at_most(_PROJECTED)
+            lag = self._lag(other, channels, tests.mean, whitener)
+            return projection_test(first, whiten(sample.waveforms(other.shifted(lag), channels)), silence)
+
+        return Examined(channel, tests, {unit: project(other) for unit, other in others.items()})
+
+    def _lag(self, events: Events, channels: Ints, mean: Floats, whitener: Floats) -> float:
+        """By how much the mean of some events comes later than another mean."""
+        sweep = self._sample.waveforms(events.at_most(100), channels, jitter.MARGIN).mean(0)
+        return float(jitter.delays_from(mean, sweep[None], whitener)[0])

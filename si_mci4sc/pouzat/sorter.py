@@ -1,0 +1,174 @@
+"""pouzat_em: units by EM, then single spikes, superpositions and outliers by χ²."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from si_mci4sc.core.arrays import Bools, Floats, Ints, robust_sd, spread
+from si_mci4sc.core.chunks import CHUNK, MARGIN, Chunk
+from si_mci4sc.core.detection import BUMP, find_peaks
+from si_mci4sc.core.estimation import Estimator, Group
+from si_mci4sc.core.findings import Findings
+from si_mci4sc.core.grouping import LEAST_EVENTS
+from si_mci4sc.core.learning import Method, learn
+from si_mci4sc.core.model import BACKGROUND, Model
+from si_mci4sc.core.pipeline import assemble, prepare, sort_with_model
+from si_mci4sc.core.sample import Sample, peak_times
+from si_mci4sc.core.source import Source
+from si_mci4sc.core.spikes import SPIKE
+from si_mci4sc.core.templates import Bank
+from si_mci4sc.core.workers import Workers
+from si_mci4sc.pouzat.mixture import OUTLIER, best_mixture
+from si_mci4sc.pouzat.params import EmParams
+from si_mci4sc.pouzat.superposition import match_pairs
+
+_DIMENSIONS = 12  # principal axes of the whitened space, on which the mixture is fitted
+_CHANNELS, _BEFORE, _LENGTH = 4, 20, 60  # the paper's sweep: a tetrode for 3 ms
+_ONE_EVENT, _ONE_EVENT_UM = 20, 50.0  # spikes this close are one event
+_MISFIT = 0.1  # of a spike's size: what a template may leave of it, unless only noise is allowed for
+_ROW = np.dtype([*SPIKE.descr, ("channel_index", "<i4"), ("opens_event", "?"), ("opens_outlier", "?")])
+
+
+@dataclass(frozen=True)
+class EmModel(Model):
+    """With the test for outliers.
+
+    Attributes
+    ----------
+    limits : (channels,)
+        The χ² of a sweep around each channel that noise seldom exceeds.
+    misfit
+        The share of a spike's size that is allowed on top.
+    threshold
+        In noise SDs, of events that no unit explains.
+    """
+
+    sorter_name: ClassVar[str] = "pouzat_em"
+
+    limits: Floats
+    misfit: float
+    threshold: float
+
+    def classify(self, bank: Bank, source: Source, chunk: Chunk) -> np.ndarray:
+        """A row for each spike and unexplained peak. Those that are not reported have no unit."""
+        now, traces = bank.at(chunk.number), self.condition(source, chunk)
+        found = match_pairs(now, traces)
+        spikes, reported = self.tabulate(now, found, source, chunk)
+        peaks = find_peaks(source, traces, BUMP, self.threshold)
+        times = np.concatenate([peak_times(now, found, self.window), peaks[:, 0]])
+        channels = np.concatenate([bank.channels[found.template, 0], peaks[:, 1].astype(np.int64)])
+
+        order = np.argsort(times, kind="stable")
+        close = _close_pairs(times[order], channels[order], source)
+        sizes = np.append(bank.size[found.template], np.zeros(len(peaks)))
+        largest = sizes[order]
+        for one, other in (close, close[::-1]):
+            np.maximum.at(largest, one, sizes[order[other]])
+        allowed = self.limits[channels[order]] + (self.misfit * largest) ** 2
+        is_outlier = sweep_chi2(source, traces, times[order], channels[order]) > allowed
+
+        rows = np.zeros(len(times), _ROW)
+        rows[list(SPIKE.names or ())][: len(spikes)] = spikes
+        rows["sample_index"][len(spikes) :] = np.round((chunk.start + peaks[:, 0]) * self.whitener.grid.ratio)
+        rows["segment_index"], rows["channel_index"] = chunk.segment, channels
+        rows["unit_index"][~np.append(reported, np.zeros(len(peaks), bool))] = BACKGROUND
+        rows = rows[order]
+        rows["unit_index"][is_outlier] = BACKGROUND
+        owned = (times[order] >= MARGIN) & (times[order] < CHUNK - MARGIN)
+        owned &= (rows["sample_index"] >= 0) & (rows["sample_index"] < source.lengths[chunk.segment])
+        rows["opens_event"] = owned & _first(is_outlier | (order < len(spikes)), close)
+        rows["opens_outlier"] = owned & _first(is_outlier, close)
+        return rows
+
+
+def _close_pairs(times: Floats, channels: Ints, source: Source) -> Ints:
+    """(2, pairs): the earlier and the later of points, in time order, that belong to one event."""
+    counts = np.searchsorted(times, times + _ONE_EVENT) - np.arange(len(times)) - 1
+    earlier = np.repeat(np.arange(len(times)), counts)
+    later = earlier + 1 + np.arange(len(earlier)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.array([earlier, later])[:, source.distances[channels[earlier], channels[later]] <= _ONE_EVENT_UM]
+
+
+def _first(chosen: Bools, close: Ints) -> Bools:
+    """The chosen points that follow no other in their event."""
+    first = chosen.copy()
+    first[close[1, chosen[close[0]]]] = False
+    return first
+
+
+def sweep_chi2(source: Source, traces: Floats, times: Floats, channels: Ints) -> Floats:
+    """The energy of whitened traces in a sweep around each point."""
+    firsts = np.clip(np.round(times).astype(np.int64) - _BEFORE, 0, traces.shape[1] - _LENGTH)
+    windows = np.lib.stride_tricks.sliding_window_view(traces, _LENGTH, axis=1)
+    return np.asarray((windows[source.nearest(_CHANNELS)[channels], firsts[:, None]] ** 2).sum((1, 2)))
+
+
+@dataclass(frozen=True)
+class _Estimator(Estimator):
+    covariance: str
+
+    def variations(self, features: Floats, mean: Floats) -> Floats:
+        """Those that the chosen covariance allows."""
+        found = super().variations(features, mean)
+        if self.covariance == "amplitude":
+            gains = np.einsum("kcs,cs->kc", found, mean) / np.maximum((mean**2).sum(1), 1e-9)
+            return np.asarray(gains[:, :, None] * mean)
+        return found if self.covariance == "cluster" else 0 * found[:1]
+
+
+def _divide(estimator: Estimator, group: Group, _seed: int, _pieces: int, covariance: str) -> list[Group]:
+    """The components of a group's best mixture, without its outliers."""
+    events = group.events
+    if len(events) < 2 * LEAST_EVENTS:
+        return [group]
+    features = estimator.features(events, group.core)
+    points = features @ np.linalg.eigh(features.T @ features)[1][:, -min(_DIMENSIONS, len(events) // 8) :]
+    labels = best_mixture(points, covariance).labels
+    parts = [rows for label in set(labels) - {OUTLIER} if len(rows := np.flatnonzero(labels == label)) >= LEAST_EVENTS]
+    if len(parts) <= 1 and (labels != OUTLIER).mean() > 0.9:
+        return [group]
+    return [estimator.group(estimator.aligned(events[rows], group.core), group.channels[0]) for rows in parts]
+
+
+def _limits(sample: Sample, probability: float) -> Floats:
+    """Whitened noise is band-limited, so its χ² law is fitted: a cube root of it is nearly normal."""
+    source = sample.source
+    points = [(i, np.linspace(MARGIN, sample.owned[i], 100)) for i in spread(len(sample.chunks), 10)]
+
+    def limit(channel: int) -> float:
+        chi2 = [sweep_chi2(source, sample.traces[i], times, np.full(len(times), channel)) for i, times in points]
+        roots = np.cbrt(np.concatenate(chi2))
+        return float(np.median(roots) - special.ndtri(probability) * max(float(robust_sd(roots)), 0.1)) ** 3
+
+    return np.array(sample.workers.map(limit, range(source.channels)))
+
+
+def sort_em(source: Source, params: EmParams, workers: Workers, folder: Path) -> Findings:
+    """Sort a recording, keeping the model and the finished parts in `folder`."""
+
+    def learn_model() -> EmModel:
+        prepared, covariance = prepare(source, params, workers), params.covariance
+        method = Method(
+            partial(_divide, covariance=covariance), partial(_Estimator, covariance=covariance), match_pairs
+        )
+        return EmModel(
+            **assemble(prepared, learn(prepared.sample, params, method)).parts(),
+            limits=_limits(prepared.sample, params.outlier_probability),
+            misfit=_MISFIT * (covariance != "noise"),
+            threshold=params.detect_threshold,
+        )
+
+    findings = sort_with_model(EmModel, learn_model, source, params, workers, folder)
+    rows = np.concatenate([np.zeros(0, _ROW), *findings.tables])
+    places = np.dtype([(name, _ROW[name]) for name in ("sample_index", "segment_index", "channel_index")])
+    return findings._replace(
+        tables=[rows[rows["unit_index"] != BACKGROUND][list(SPIKE.names or ())].astype(SPIKE)],
+        extras={
+            "outliers": rows[rows["opens_outlier"]][list(places.names or ())].astype(places),
+            "num_events": int(rows["opens_event"].sum()),
+        },
+    )

@@ -1,0 +1,148 @@
+"""The SD test, the χ² test and the projection test.
+
+The paper compares events with the noise's covariance. Here they are compared with sweeps of
+noise that went through the same steps, so that the error of that covariance, which thousands
+of spikes would show, is part of the null hypothesis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from si_mci4sc.core.arrays import Floats
+
+
+class Residuals(NamedTuple):
+    """What a model of the waveform leaves of some sweeps.
+
+    Attributes
+    ----------
+    traces : (n, channels, samples)
+    chi2 : (n,)
+        Their squared Mahalanobis norms.
+    freedom
+        Of those norms.
+    """
+
+    traces: Floats
+    chi2: Floats
+    freedom: int
+
+
+class SdTest(NamedTuple):
+    """The SD at each (channel, sample), what noise alone gives, and the largest ratio of the two."""
+
+    sd: Floats
+    expected: Floats
+    ratio: float
+    p: float
+
+
+class Dip(NamedTuple):
+    """By what share the SD at the peak is below the noise's, and the share of spikes whose loss would do that."""
+
+    depth: float
+    p: float
+    missed: float
+
+
+class Projection(NamedTuple):
+    """Two units on the line between their means, in noise SDs.
+
+    Attributes
+    ----------
+    distance
+        Between the means, less what their own noise adds.
+    sd
+        Of the events around their own unit: 1 by the model, less for one cloud that was cut in two.
+    p
+        Of that SD.
+    first, second
+        The events, from the midpoint.
+    """
+
+    distance: float
+    sd: float
+    p: float
+    first: Floats
+    second: Floats
+
+
+def freedoms(mean: Floats, slope: Floats, strict: bool) -> Floats:
+    """(k, channels * samples): the ways in which a spike may differ from the mean of its unit.
+
+    Any spike may be a little early or late. Unless `strict`, it has its own amplitude on each channel.
+    """
+    amplitudes = (np.eye(len(mean))[:, :, None] * mean).reshape(len(mean), -1)
+    return slope.reshape(1, -1) if strict else np.vstack([slope.ravel(), amplitudes])
+
+
+def residuals(deviations: Floats, whitener: Floats, free: Floats) -> Residuals:
+    """Fit the `free` waveforms to (n, channels, samples) deviations from a mean, and take them out."""
+    flat = deviations.reshape(len(deviations), whitener.shape[1])
+    white, seen = flat @ whitener.T, (free @ whitener.T).astype(float)
+    left, values, right = np.linalg.svd(seen, full_matrices=False)
+    kept = values > 1e-4 * values.max(initial=0)  # a dead or copied channel adds no freedom
+    along = white @ right[kept].T
+    traces = flat - (along / values[kept]) @ (left[:, kept].T @ free)
+    chi2 = (white**2).sum(1) - (along**2).sum(1)
+    return Residuals(traces.reshape(deviations.shape).astype(np.float32), chi2, len(whitener) - int(kept.sum()))
+
+
+def sd_test(events: Floats, noise: Floats) -> SdTest:
+    """Whether residual traces vary more, or less, than noise at any point of the waveform."""
+    sd, expected = events.std(0, ddof=1), noise.std(0, ddof=1)
+    live = expected > 1e-3 * expected.max()
+    ratios = np.maximum(sd[live] / expected[live], 1e-6)
+    halves = (len(events) - 1) / 2, (len(noise) - 1) / 2
+    centre = np.diff([special.digamma(half) - np.log(half) for half in halves[::-1]])[0]
+    scores = (2 * np.log(ratios) - centre) / np.sqrt(special.polygamma(1, halves).sum())
+    # Neighbouring scores are correlated, so their sum of squares is fitted with a χ² law by three moments.
+    standard = (noise - noise.mean(0))[:, live] / expected[live]
+    between = (standard.T @ standard / (len(noise) - 1)) ** 2
+    second, third = float((between**2).sum()), float((between @ between * between).sum())
+    freedom = second**3 / third**2
+    statistic = freedom + (scores @ scores - len(scores)) * np.sqrt(freedom / second)
+    return SdTest(sd, expected, float(ratios.max()), float(special.chdtrc(freedom, max(statistic, 0))))
+
+
+def dip_test(peaks: Floats, noise: Floats) -> Dip:
+    """Whether the peaks of events vary less than noise, as when a threshold has missed the smallest."""
+    ratio = float(peaks.std(ddof=1) / noise.std(ddof=1))
+    cuts = np.linspace(-4, 3, 141)
+    hazard = stats.norm.pdf(cuts) / special.ndtr(-cuts)
+    sds = np.sqrt(1 + cuts * hazard - hazard**2)  # of a normal law that is cut off below
+    missed = float(np.interp(-ratio, -sds, special.ndtr(cuts), left=0))
+    return Dip(1 - ratio, float(special.fdtr(len(peaks) - 1, len(noise) - 1, ratio**2)), missed)
+
+
+def chi2_test(events: Floats, noise: Floats) -> tuple[float, float]:
+    """The ratio of the median χ² of events to that of noise, and the p-value of a shift to the right."""
+    p = stats.mannwhitneyu(events, noise, alternative="greater", method="asymptotic").pvalue
+    return float(np.median(events) / np.median(noise)), float(p)
+
+
+def projection_test(first: Floats, second: Floats, noise: Floats) -> Projection:
+    """Project the whitened (n, freedom) events of two units. Each is left out of the line that it is projected on."""
+    means = first.mean(0), second.mean(0)
+    line = means[1] - means[0]
+    chance = sum(float(side.var(0, ddof=1).sum()) / len(side) for side in (first, second))
+    scale = float((noise @ line).std(ddof=1) / np.linalg.norm(line)) if line.any() else 1.0
+
+    def project(events: Floats, mean: Floats, sign: int) -> Floats:
+        pull = (events - mean) / (len(events) - 1)
+        lines, offsets = line - sign * pull, events - (means[0] + means[1] - pull) / 2
+        return np.asarray((lines * offsets).sum(1) / (scale * np.linalg.norm(lines, axis=1)))
+
+    sides = project(first, means[0], -1), project(second, means[1], 1)
+    freedom = len(first) + len(second) - 2
+    variance = sum(float(side.var()) * len(side) for side in sides) / freedom
+    below = float(special.fdtr(freedom, len(noise) - 1, variance))
+    distance = float(np.sqrt(max(line @ line - chance, 0))) / scale
+    return Projection(distance, float(np.sqrt(variance)), 2 * min(below, 1 - below), *sides)
+
+
+def misclassification(distance: float) -> float:
+    """The share of spikes that two equally active units lose to each other."""
+    return float(special.ndtr(-distance / 2))

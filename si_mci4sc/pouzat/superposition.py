@@ -1,0 +1,152 @@
+"""Explain each event by one unit, or by the best two of all pairs at all lags.
+
+A subset's gain is the χ² that it removes, less a cost for each spike that grows with its
+unit's rarity (the paper's footnote 4). Offsets between samples are fitted with it.
+"""
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.kernels import inlined, inner_kernel, kernel
+from si_mci4sc.core.matching import MISFIT, Fit, Matches, commit, match, next_due, open_stretch, unsettle
+from si_mci4sc.core.subsets import RIVALS, TRIED, Search, filter_gain, invert, list_subset
+from si_mci4sc.core.templates import SEARCH, Bank
+
+_LEAST_SCORE = 0.4  # of its own size: one spike of a pair shows at least this much before the other is taken out
+_WORTH_FITTING = 0.8  # of the best gain by matched filters alone
+
+
+def match_pairs(bank: Bank, traces: Floats) -> Matches:
+    """Like `match`, for single spikes and superpositions of two."""
+    return match(bank, traces, _run_round)
+
+
+@inlined
+def _list_singles(bank: Bank, search: Search) -> None:
+    """Each unit that comes near the best, at its best lag."""
+    top = np.float32(0)
+    for listing in range(2):
+        for rival in range(search.state[RIVALS]):
+            u, scores, lag = search.rivals[rival], search.scores[rival], 0
+            for t in range(SEARCH):
+                lag = t if scores[t] > scores[lag] else lag
+            law = bank.filter_law[u]
+            gain = filter_gain(max(scores[lag], np.float32(0)), np.float32(1), law[0], law[1]) - law[2]
+            top = max(top, gain)
+            if listing and gain > _WORTH_FITTING * top - 10:
+                search.trial[0] = u * SEARCH + lag
+                list_subset(search, np.int64(1))
+
+
+@inlined
+def _leaves_something(bank: Bank, search: Search, subset: int) -> bool:
+    """Whether any unit's matched filter stands out of the noise once the single spike just inverted is taken out."""
+    u, lag = search.keys[subset, 0] // SEARCH, search.keys[subset, 0] % SEARCH
+    left, above = search.rows[0], 0
+    for rival in range(search.state[RIVALS]):
+        pair = bank.pair[u, search.rivals[rival]]
+        for t in range(SEARCH):
+            left[t] = search.scores[rival, t]
+        for i in range(bank.rank[u] if pair >= 0 else 0):
+            overlap, fitted = bank.gram[pair, i, 0, bank.gram.shape[3] // 2 - lag :], np.float32(search.coefficients[i])
+            for t in range(SEARCH):
+                left[t] -= fitted * overlap[t]
+        for t in range(SEARCH):
+            above += MISFIT < abs(left[t]) < 1e8  # beyond that, a lag is barred by the refractory period
+    return above > 0
+
+
+@inner_kernel
+def _best_lags(bank: Bank, search: Search, first: int, second: int) -> tuple[float, int]:
+    """The highest gain of two rivals over all their lags, by matched filters, and those lags as one number."""
+    u, v, gains = search.rivals[first], search.rivals[second], search.rows[0]
+    one, two = np.float32(1), np.float32(2)
+    size_u, size_v = bank.filter_law[u, 0], bank.filter_law[v, 0]
+    stiff_u, stiff_v = one + one / bank.filter_law[u, 1], one + one / bank.filter_law[v, 1]
+    cost, meet = bank.filter_law[u, 2] + bank.filter_law[v, 2], np.float32(bank.pair[u, v] >= 0)
+    best, lags, others = np.float32(0), 0, search.scores[second]
+    for s in range(SEARCH):
+        score = search.scores[first, s]
+        if score < _LEAST_SCORE * size_u:
+            continue
+        overlaps, better = bank.gram[max(bank.pair[u, v], 0), 0, 0, bank.gram.shape[3] // 2 - s :], 0
+        alone = size_u * (two * score - size_u) - size_v * size_v - cost
+        for t in range(SEARCH):
+            g, other = meet * overlaps[t], max(others[t], -size_u - size_v)
+            a, b = score - size_u - g * size_v, other - size_v - g * size_u
+            refitted = (stiff_v * a * a - two * g * a * b + stiff_u * b * b) / (stiff_u * stiff_v - g * g)
+            gains[t] = alone + two * size_v * (other - g * size_u) + refitted
+            better += gains[t] > best
+        for t in range(SEARCH if better else 0):
+            if gains[t] > best and others[t] > -1e8 and (u != v or abs(t - s) > bank.refractory):
+                best, lags = gains[t], s * SEARCH + t
+    return float(best), lags
+
+
+@inlined
+def _list_pairs(bank: Bank, search: Search) -> None:
+    """The most promising pairs of units, each at its best lags."""
+    keys, gains, span = search.proposals, search.proposal_gains, len(bank.rank) * SEARCH
+    for i in range(len(gains)):
+        gains[i] = 0
+    for first in range(search.state[RIVALS]):
+        for second in range(search.state[RIVALS]):
+            gain, lags = _best_lags(bank, search, first, second)
+            a, b = search.rivals[first] * SEARCH + lags // SEARCH, search.rivals[second] * SEARCH + lags % SEARCH
+            key, worst, is_new = min(a, b) * span + max(a, b), 0, True
+            for i in range(len(gains)):
+                worst = i if gains[i] < gains[worst] else worst
+                is_new &= gains[i] == 0 or keys[i] != key
+            if is_new and gain > gains[worst]:
+                keys[worst], gains[worst] = key, gain
+    for i in range(len(gains)):
+        if gains[i] > 0:
+            search.trial[0], search.trial[1] = keys[i] // span, keys[i] % span
+            list_subset(search, np.int64(2))
+
+
+@inlined
+def _list_shifts(bank: Bank, search: Search, subset: int) -> None:
+    """A pair with either spike one sample earlier or later, since matched filters know nothing between samples."""
+    for move in range(4):
+        for a in range(2):
+            search.trial[a] = search.keys[subset, a] + (a == move // 2) * (2 * (move % 2) - 1)
+        u, v = search.keys[subset, 0] // SEARCH, search.keys[subset, 1] // SEARCH
+        is_inside = search.trial[0] // SEARCH == u and search.trial[1] // SEARCH == v
+        if is_inside and (u != v or search.trial[1] - search.trial[0] > bank.refractory):
+            list_subset(search, np.int64(2))
+
+
+@inlined
+def _best_subset(bank: Bank, search: Search, residual: Floats, current: int, jointly: bool) -> int:
+    """The best of no spike, one, two and those in place, with its solution in `search.coefficients`."""
+    best, single, done = 0, 0, 1
+    for stage in range(5):
+        if jointly and stage == 0:
+            _list_singles(bank, search)
+        elif jointly and stage == 1:
+            search.gain[single] = invert(bank, search, residual, single)
+            if search.size[current] > 1 or not single or _leaves_something(bank, search, single):
+                _list_pairs(bank, search)
+        elif jointly and search.size[best] == 2:
+            _list_shifts(bank, search, best)
+        for subset in range(done, search.state[TRIED]):
+            search.gain[subset] = invert(bank, search, residual, subset) + 0.01 * (subset == current)
+            best = subset if search.gain[subset] > search.gain[best] else best
+            single = subset if search.size[subset] == 1 and search.gain[subset] > search.gain[single] else single
+        done = search.state[TRIED]
+    invert(bank, search, residual, best)
+    return best
+
+
+@kernel
+def _run_round(bank: Bank, fit: Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool) -> None:
+    known = fit.used[0] if jointly else 0
+    for n in range(known + len(seeds)):
+        u, time = next_due(bank, fit, seeds, gains, known, n)
+        if u >= 0:
+            current = open_stretch(bank, fit, search, u, time, jointly)
+            best = _best_subset(bank, search, fit.residual, current, jointly)
+            commit(bank, fit, search, best, u, time, jointly)
+            if best != current:
+                unsettle(bank, fit, u, time, round_)

@@ -1,0 +1,151 @@
+"""From the tests and the census to a verdict and an expected accuracy for each unit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Bools
+from si_mci4sc.core.chunks import Grid
+from si_mci4sc.core.conditioning import Conditioner
+from si_mci4sc.core.drift import find_motion
+from si_mci4sc.core.learning import CLEAR_OF_NOISE
+from si_mci4sc.core.pipeline import window_of
+from si_mci4sc.core.sample import Sample, sample_chunks
+from si_mci4sc.core.source import Source
+from si_mci4sc.core.trains import Spikes
+from si_mci4sc.core.workers import Workers
+from si_mci4sc.pouzat.census import Tally, detection_errors, take_census
+from si_mci4sc.pouzat.examination import Examined, Examiner, Tests
+from si_mci4sc.pouzat.noise import NoiseModel
+from si_mci4sc.pouzat.params import TestParams
+from si_mci4sc.pouzat.silence import FRONT_END, band_pass
+from si_mci4sc.pouzat.statistics import Projection, misclassification
+
+_SECONDS = 600.0
+_SIGNIFICANT = 1e-3
+_ONE_MODE = 2.0  # noise SDs: two equal Gaussians this close have a single peak
+_LEAST_SIZE = 4.0  # noise SDs, which noise alone reaches about once a second
+_OTHER_SHAPE = 0.35  # of a spike's size: one cell's waveform varies less, even in bursts
+_STRICT_EXCESS = 1.1
+
+
+class Assessment(NamedTuple):
+    """A row of the table for each unit, what was measured on those that were tested, and each nearby pair."""
+
+    rows: list[dict[str, Any]]
+    examined: dict[int, Examined]
+    pairs: dict[tuple[int, int], Projection]
+
+
+def assess(source: Source, spikes: Spikes, model: NoiseModel, params: TestParams, workers: Workers) -> Assessment:
+    """Judge every unit of a sorting."""
+    grid = Grid(source.rate)
+    whitener = Conditioner(grid, FRONT_END.band, model.filter_neighbours, model.filter_response)
+    limits = (params.max_seconds, np.inf) if params.max_seconds else (_SECONDS,)
+    window = window_of(grid, FRONT_END.ms_before, FRONT_END.ms_after)
+    sample = Sample(source, whitener, window, sample_chunks(source, grid, *limits), workers)
+    motion = find_motion(source, whitener, workers, sample) if params.correct_motion else None
+    if motion:
+        sample.hold_still(motion)
+    tallies = take_census(sample, spikes.within(sample))
+
+    reached = _reached(sample)
+    sample.refilter(band_pass(sample, tuple(model.band)), motion)
+    trains = {unit: tally.events for unit, tally in enumerate(tallies) if len(tally.events) >= params.min_spikes}
+    examined = Examiner(sample, model, reached, params.strict).examine(trains)
+
+    # Each unit sees a pair on its own channels, and the wider view counts.
+    pairs: dict[tuple[int, int], Projection] = {}
+    for a, unit in examined.items():
+        for b, projection in unit.projections.items():
+            if (b, a) not in pairs or projection.distance > pairs[b, a].distance:
+                pairs.pop((b, a), None)
+                pairs[a, b] = projection
+
+    rows = []
+    for index, tally in enumerate(tallies):
+        row: dict[str, Any] = {"verdict": "noise" if index in trains else "too_few_spikes"}
+        row["num_spikes"] = len(tally.events)
+        if index in examined:
+            near = {b if a == index else a: test for (a, b), test in pairs.items() if index in (a, b)}
+            row |= _measures(examined[index].tests, near)
+            row |= _judge(index, tallies, examined[index].tests, near, sample.duration, params)
+        rows.append(row)
+    return Assessment(rows, examined, pairs)
+
+
+def _reached(sample: Sample) -> Bools:
+    """(templates, channels): where each of the subtracted templates stands above the noise."""
+    if sample.bank is None:
+        return np.zeros((0, sample.source.channels), bool)
+    bank = sample.bank
+    reached = np.zeros((len(bank.rank), sample.source.channels), bool)
+    template, place = np.nonzero((bank.basis[:, 0] ** 2).sum(2) * bank.size[:, None] ** 2 > 1)
+    reached[template, bank.channels[template, place]] = True
+    return reached
+
+
+def _measures(tests: Tests, near: dict[int, Projection]) -> dict[str, Any]:
+    row = {
+        "size": tests.size,
+        "amplitude_sd": tests.amplitude_sd,
+        "shape_sd": tests.shape_sd,
+        "outlier_rate": tests.outliers,
+        "sd_ratio": tests.sd.ratio,
+        "sd_p": tests.sd.p,
+        "sd_dip": tests.dip.depth,
+        "sd_dip_p": tests.dip.p,
+        "chi2_ratio": tests.chi2_ratio,
+        "chi2_p": tests.chi2_p,
+    }
+    if near:
+        nearest = min(near, key=lambda unit: near[unit].distance)
+        distance, sd, p, *_ = near[nearest]
+        row |= {"nearest_unit": nearest, "nearest_distance": distance, "projection_sd": sd, "projection_p": p}
+        row["misclassification"] = misclassification(distance)
+    return row
+
+
+def _judge(
+    unit: int, tallies: list[Tally], tests: Tests, near: dict[int, Projection], duration: int, params: TestParams
+) -> dict[str, Any]:
+    tally = tallies[unit]
+    count, false_positive, false_negative = len(tally.events), tally.false_positive, tally.false_negative
+    if tally.cell < 0:
+        gained, false_negative = detection_errors(tests.size, 1, min(count / duration, 0.1))
+        false_positive = 1 - (1 - false_negative) / (1 - false_negative + gained)
+    if tests.dip.p < _SIGNIFICANT:
+        false_negative = max(false_negative, tests.dip.missed)
+
+    # Spikes are missing because another unit has them, if it is the same cell's or the same cloud.
+    twins = {other for other, test in near.items() if test.distance < _ONE_MODE}
+    twins |= {other for other, them in enumerate(tallies) if them.cell == tally.cell >= 0 and other != unit}
+    if false_negative < params.tolerance:  # a smaller unit of the same cell only repeats this one
+        twins = {other for other in twins if tallies[other].cell != tally.cell or len(tallies[other].events) >= count}
+    elsewhere = sum(len(tallies[other].events) * (1 - np.nan_to_num(tallies[other].false_positive)) for other in twins)
+    elsewhere /= elsewhere + count
+
+    if params.strict:
+        varies = (tests.chi2_p < _SIGNIFICANT and tests.chi2_ratio > _STRICT_EXCESS) or (
+            tests.sd.p < _SIGNIFICANT and tests.sd.ratio > _STRICT_EXCESS
+        )
+    else:
+        varies = tests.chi2_p < _SIGNIFICANT and tests.shape_sd > _OTHER_SHAPE and tests.chi2_ratio > _STRICT_EXCESS
+    is_small = tests.size < CLEAR_OF_NOISE
+    if (tally.cell < 0 and tests.size < _LEAST_SIZE) or (tally.is_background and is_small):
+        verdict = "noise"
+    elif false_positive >= max(params.tolerance, elsewhere):
+        verdict = "mixed"
+    elif elsewhere >= params.tolerance:
+        verdict = "split"
+    elif false_negative >= params.tolerance:
+        verdict = "truncated"
+    else:
+        verdict = "mixed" if varies else "single"
+    precision, recall = 1 - false_positive, 1 - false_negative
+    return {
+        "verdict": verdict,
+        "false_positive_rate": false_positive,
+        "false_negative_rate": false_negative,
+        "expected_accuracy": precision * recall / max(precision + recall - precision * recall, 1e-9),
+    }
