@@ -12,7 +12,6 @@ from si_mci4sc.core.arrays import Floats
 
 WIRE = np.zeros((1, 2))
 TETRODE = np.array([[0.0, -20], [20, 0], [0, 20], [-20, 0]])
-_REFRACTORY = 0.003
 
 
 @dataclass(frozen=True)
@@ -66,9 +65,9 @@ def wire_cells(rate: float = 10.0) -> list[Cell]:
     return [Cell(at, -150, 0.09, 0.5, rate), Cell(at, -110, 0.2, 0.2, rate), Cell(at, -80, 0.12, 0.3, rate)]
 
 
-def poisson_train(rate: float, seconds: float, rng: np.random.Generator) -> Floats:
+def poisson_train(rate: float, seconds: float, rng: np.random.Generator, refractory: float = 0.003) -> Floats:
     """Spike times in seconds, with a refractory period."""
-    times = np.cumsum(_REFRACTORY + rng.exponential(1 / rate - _REFRACTORY, int(2 * rate * seconds) + 20))
+    times = np.cumsum(refractory + rng.exponential(1 / rate - refractory, int(2 * rate * seconds) + 20))
     return times[times < seconds - 0.005]
 
 

@@ -15,8 +15,12 @@ from si_mci4sc.simulation import Cell
 BEFORE, LENGTH = 40, 96
 
 
-def accuracies(truth, sorting):
-    return compare_sorter_to_ground_truth(truth, sorting, delta_time=0.4).get_performance()["accuracy"].to_numpy(float)
+def accuracies(truth, sorting, within_ms=0.4):
+    return (
+        compare_sorter_to_ground_truth(truth, sorting, delta_time=within_ms)
+        .get_performance()["accuracy"]
+        .to_numpy(float)
+    )
 
 
 def analyzer_of(recording, sorting, extensions):

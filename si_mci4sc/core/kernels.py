@@ -1,5 +1,6 @@
 """The way every kernel is compiled, and two loops that many share."""
 
+import functools
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -22,9 +23,13 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Numba renews a cached kernel only when its own file changes, so the files that others draw on go into its name.
-_SHARED = zlib.crc32(
-    b"".join(Path(__file__).with_stem(name).read_bytes() for name in ("kernels", "subsets", "matching"))
-)
+_DRAWN_ON = {"core": ("kernels", "subsets", "matching"), "ubd": ("dictionary", "tabu")}
+
+
+@functools.cache
+def _stamp(package: str) -> int:
+    files = [Path(__file__).parents[1] / p / f"{name}.py" for p in ("core", package) for name in _DRAWN_ON.get(p, ())]
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
 def kernel(function: _Function) -> _Function:
@@ -33,7 +38,7 @@ def kernel(function: _Function) -> _Function:
     Without allocation Numba needs no reference counts, which would cost more than the
     smaller kernels do.
     """
-    function.__qualname__ += f"_{_SHARED:08x}"
+    function.__qualname__ += f"_{_stamp(function.__module__.split('.')[1]):08x}"
     return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 

@@ -27,7 +27,7 @@ class Results:
     spikes : structured array
         In time order: `sample_index`, `segment_index`, `unit_index`, `template_index`,
         `amplitude` (the signed extreme on the template's largest channel) and `collision`
-        (a neighbouring unit fired within 1 ms).
+        (a neighbouring unit fired within 1 ms). From ubd_lite, `confidence` too.
     mixing_matrix : (channels, units)
         Each unit's amplitude ratios, 1 on its largest channel.
     templates : (templates, samples, channels)
@@ -55,6 +55,8 @@ class Results:
         From pouzat_em: the events that it set aside, by `sample_index`, `segment_index` and `channel_index`.
     num_events : int or None
         From pouzat_em: how many events it judged, outliers and background included.
+    firing_laws : (units,) structured array or None
+        From ubd_lite: the `law` of each unit's intervals, its `refractory_ms`, and their `mean_ms` and `sd_ms`.
     """
 
     spikes: np.ndarray
@@ -73,6 +75,7 @@ class Results:
     sorter_name: str = "mci4sc"
     outliers: np.ndarray | None = None
     num_events: int | None = None
+    firing_laws: np.ndarray | None = None
 
     @property
     def unit_ids(self) -> Ints:

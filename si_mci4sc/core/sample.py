@@ -168,6 +168,12 @@ class Sample:
         self.peeled = Events(chunk, peak_times(bank, spikes, self.window), rows)
         return self.peeled
 
+    def restore(self) -> None:
+        """Put the peeled spikes back into the traces."""
+        if bank := self.bank:
+            self.workers.map(lambda i: add_spikes(bank, self.matches[i], self.traces[i]), range(len(self.chunks)))
+        self.bank = None
+
     def locate(self, segments: Ints, samples: Ints) -> tuple[Events, Ints]:
         """Samples of the recording as events, and which of them these are: the ones in the sample's chunks."""
         times = samples / self.grid.ratio

@@ -26,7 +26,7 @@ def join_tables(tables: Sequence[np.ndarray], rate: float, neighbours: Bools) ->
     Of two spikes of a unit within the dead time the first is kept. So chunks may each report a
     spike on their common edge, and none is lost or doubled.
     """
-    spikes = np.concatenate([np.zeros(0, SPIKE), *tables])
+    spikes = np.concatenate(tables) if len(tables) else np.zeros(0, SPIKE)
     clock = spikes["segment_index"].astype(np.int64) * 2**48 + spikes["sample_index"]
     order = np.lexsort((clock, spikes["unit_index"]))
     repeated = (np.diff(clock[order]) < DEAD_MS * rate / 1000) & (np.diff(spikes["unit_index"][order]) == 0)

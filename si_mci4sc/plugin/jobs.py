@@ -7,6 +7,8 @@ from spikeinterface.core.job_tools import fix_job_kwargs
 
 from si_mci4sc.core.params import Checked
 
+# For saving a recording. SpikeInterface collects garbage after each chunk, which takes longer than writing a small one.
+IN_LARGE_CHUNKS: dict[str, Any] = {"n_jobs": 1, "chunk_memory": "100M", "progress_bar": False, "verbose": False}
 _GLOBAL = " None takes SpikeInterface's global setting."
 _FIXED_GRID = "Accepted; chunks lie on a fixed grid of about a second, so that job settings never change a result."
 _THREADS = "Accepted; the work always runs on threads, each with one BLAS thread."

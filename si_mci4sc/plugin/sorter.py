@@ -18,6 +18,7 @@ from spikeinterface.sorters.basesorter import BaseSorter
 
 from si_mci4sc.core.params import validated
 from si_mci4sc.core.results import PARTS_FOLDER, disk_space, read_results, write_results
+from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
 from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         # stand-in, whose description is then replaced by that of a saved copy.
         stand_in = generate_recording(num_channels=1, durations=[0.01], seed=0)
         folder = Path(super().initialize_folder(stand_in, output_folder, verbose, remove_existing_folder))
-        saved = _save(recording, folder / "recording", n_jobs=1, progress_bar=False, verbose=False)
+        saved = _save(recording, folder / "recording", **IN_LARGE_CHUNKS)
         saved.dump(folder / "spikeinterface_recording.json", relative_to=folder)
         attributes = json.dumps(check_json(get_rec_attributes(saved)), indent=4)
         (folder / "recording_attributes.json").write_text(attributes, encoding="utf-8")

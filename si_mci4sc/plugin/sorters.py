@@ -10,6 +10,7 @@ from si_mci4sc.mci4sc.params import Params as Mci4scParams
 from si_mci4sc.plugin.jobs import JobParams
 from si_mci4sc.plugin.sorter import Sorter
 from si_mci4sc.pouzat.params import EmParams
+from si_mci4sc.ubd.params import UbdParams
 
 if TYPE_CHECKING:
     from si_mci4sc.core.findings import Findings
@@ -78,4 +79,31 @@ class PouzatEmSorter(Sorter):
         return sort_em(source, params, workers, folder)
 
 
-SORTERS: dict[str, type[Sorter]] = {sorter.sorter_name: sorter for sorter in (Mci4scSorter, PouzatEmSorter)}
+class UbdLiteSorter(Sorter):
+    """Unsupervised Bayesian decomposition."""
+
+    sorter_name = "ubd_lite"
+    sorter_description = (
+        "Unsupervised Bayesian decomposition (Nielsen, after Ge et al.): the most probable spike trains given "
+        "the waveforms and each unit's firing law, by tabu search. CPU only."
+    )
+
+    class Params(JobParams, UbdParams):
+        pass
+
+    @classmethod
+    def model_kind(cls) -> "type[Model]":
+        from si_mci4sc.ubd.sorter import UbdModel
+
+        return UbdModel
+
+    @classmethod
+    def sort(cls, source: "Source", params: Any, workers: "Workers", folder: Path) -> "Findings":
+        from si_mci4sc.ubd.sorter import sort_ubd
+
+        return sort_ubd(source, params, workers, folder)
+
+
+SORTERS: dict[str, type[Sorter]] = {
+    sorter.sorter_name: sorter for sorter in (Mci4scSorter, PouzatEmSorter, UbdLiteSorter)
+}

@@ -50,7 +50,8 @@ class _UnitWidget(PanelWidget):
 class SdTestWidget(_UnitWidget):
     """The SD of each unit's residuals along its waveform, one channel after another, against that of noise.
 
-    A bump means that the waveform varies there, and a dip at the peak that the smallest spikes were missed.
+    A bump means that the waveform varies there. With `strict`, a dip at the peak means that the smallest
+    spikes were missed; otherwise amplitudes are fitted, and noise dips there too.
 
     Parameters
     ----------

@@ -94,7 +94,9 @@ def test_each_block_of_time_has_its_own_noise():
 @pytest.mark.parametrize("form", ["binary_folder", "zarr"])
 def test_save_load_select_merge_and_split(faulty, form, tmp_path):
     def reopened(step, name, *args, **options):
-        return si.load_sorting_analyzer(step(*args, format=form, folder=tmp_path / (name + ".zarr" * (form == "zarr")), **options).folder)
+        return si.load_sorting_analyzer(
+            step(*args, format=form, folder=tmp_path / (name + ".zarr" * (form == "zarr")), **options).folder
+        )
 
     original = faulty[0]
     loaded = reopened(original.save_as, "saved")

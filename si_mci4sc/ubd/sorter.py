@@ -1,0 +1,118 @@
+"""ubd_lite: first templates from clustering, then the most probable spike trains."""
+
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Floats, Ints, robust_sd, spread
+from si_mci4sc.core.chunks import WORKING_RATE, Chunk
+from si_mci4sc.core.findings import Findings
+from si_mci4sc.core.learning import learn
+from si_mci4sc.core.matching import Matches
+from si_mci4sc.core.model import BACKGROUND, Model
+from si_mci4sc.core.pipeline import assemble, prepare, sort_with_model, window_of
+from si_mci4sc.core.sample import Sample
+from si_mci4sc.core.source import Source
+from si_mci4sc.core.spikes import SPIKE
+from si_mci4sc.core.templates import DEAD_MS, MAX_RANK, Bank
+from si_mci4sc.core.workers import Workers
+from si_mci4sc.ubd.dictionary import PHASES, Waveforms
+from si_mci4sc.ubd.extent import extent_ms
+from si_mci4sc.ubd.laws import Law, best_law
+from si_mci4sc.ubd.params import UbdParams
+from si_mci4sc.ubd.posterior import Posterior, Priors, decompose, simplified
+
+_CHUNKS, _SPIKES = 16, 3000  # the posterior is maximised on so many chunks, or more that hold so many spikes
+_ROW = np.dtype([*SPIKE.descr, ("confidence", "<f4")])
+_LAW = np.dtype([("law", "<U9"), ("refractory_ms", "<f8"), ("mean_ms", "<f8"), ("sd_ms", "<f8")])
+
+
+@dataclass(frozen=True)
+class UbdModel(Model):
+    """With the fields of `Priors`."""
+
+    sorter_name: ClassVar[str] = "ubd_lite"
+
+    owners: Ints
+    stiffness: Floats
+    costs: Floats
+    laws: Floats
+    variance: float
+
+    def classify(self, bank: Bank, source: Source, chunk: Chunk) -> np.ndarray:
+        """The spikes of one chunk, each with its confidence."""
+        now, priors = bank.at(chunk.number), Priors(*(getattr(self, part.name) for part in fields(Priors)))
+        decomposition = decompose(Waveforms.of(now), priors, self.condition(source, chunk))
+        ticks, templates, amplitudes = decomposition.trains
+        sizes = np.sqrt(np.einsum("ui,uij,uj->u", now.mean, _products(bank), now.mean)) / bank.size
+        found = Matches(ticks / PHASES, templates, np.zeros((len(ticks), MAX_RANK)), amplitudes * sizes[templates])  # type: ignore[arg-type]
+        spikes, reported = self.tabulate(now, found, source, chunk)
+        rows = np.zeros(len(spikes), _ROW)
+        rows[list(SPIKE.names or ())], rows["confidence"] = spikes, decomposition.confidences
+        return rows[reported]
+
+
+def _products(bank: Bank) -> Floats:
+    """(templates, rank, rank): of each template's own waveforms, which here are not orthogonal."""
+    return np.asarray(bank.gram[np.diag(bank.pair), :, :, bank.gram.shape[3] // 2])
+
+
+def first_posterior(model: Model, sample: Sample, refractory_ms: float) -> Posterior:
+    """Steps 1 to 3 of section 5.2.2, on part of the sample that a model was learned from."""
+    count = max(_CHUNKS, int(_SPIKES * len(sample.chunks) / max(len(sample.peeled), 1)))
+    chosen = spread(len(sample.chunks), count).tolist()
+    recorded = sum(np.diff(sample.grid.recorded(sample.source, sample.chunks[index]))[0] for index in chosen)
+    quiet = np.concatenate([sample.traces[index][:, 300 : sample.owned[index] : 29] for index in chosen[:8]], axis=1)
+    freedom = float(recorded * (robust_sd(quiet) ** 2).sum())
+    sample.restore()
+
+    owners, is_background = model.units.copy(), model.units == BACKGROUND
+    owners[is_background] = owners.max() + 1 + np.arange(is_background.sum())
+    periods = np.where(np.arange(owners.max() + 1) <= model.units.max(), refractory_ms, DEAD_MS)
+    templates = [simplified(template) for template in model.templates]
+    priors = Priors.first(templates, owners, periods * sample.grid.rate / 1000)
+    traces, numbers = [sample.traces[index] for index in chosen], [sample.chunks[index].number for index in chosen]
+    return Posterior(traces, numbers, freedom, templates, priors, sample.workers)
+
+
+def _learn_model(source: Source, params: UbdParams, workers: Workers) -> UbdModel:
+    prepared = prepare(source, params.model_copy(update={"ms_before": 2.0, "ms_after": 3.0}), workers)
+    sample = prepared.sample
+    before, after = extent_ms(sample, params.detect_threshold)
+    sample.window = window_of(sample.grid, params.ms_before or before, params.ms_after or after)
+    model = assemble(prepared, learn(sample, params))
+    if not model.templates:
+        return UbdModel(**model.parts(), **vars(Priors(model.units, np.zeros(0), np.zeros(0), np.zeros((0, 8)), 1.0)))
+    posterior = first_posterior(model, sample, params.refractory_ms)
+    posterior.maximise(int(model.units.max() + 1) * params.firing_prior, params.regularity_limit)
+    # Noise-free data would make every flaw of a template a spike, and the whitener has allowed for it.
+    priors = replace(posterior.priors, variance=float(np.clip(posterior.priors.variance, 1, 2)))
+    return UbdModel(**model.parts() | {"templates": posterior.templates}, **vars(priors))
+
+
+def sort_ubd(source: Source, params: UbdParams, workers: Workers, folder: Path) -> Findings:
+    """Sort a recording, keeping the model and the finished parts in `folder`."""
+    findings = sort_with_model(UbdModel, lambda: _learn_model(source, params, workers), source, params, workers, folder)
+    tables = [np.concatenate([np.zeros(0, _ROW), *findings.tables])]
+    laws = [
+        _law_of(tables[0][tables[0]["unit_index"] == unit], source.rate, params) for unit in np.unique(findings.units)
+    ]
+    return findings._replace(tables=tables, extras={"firing_laws": np.array(laws, _LAW)})
+
+
+def _law_of(spikes: np.ndarray, rate: float, params: UbdParams) -> tuple[str, float, float, float]:
+    """A unit's law on its whole train, whose long intervals no chunk can hold."""
+    spikes, per_ms = np.sort(spikes, order=["segment_index", "sample_index"]), WORKING_RATE / 1000
+    gaps = np.diff(spikes["sample_index"])[np.diff(spikes["segment_index"]) == 0] * 1000 / rate - params.refractory_ms
+    intervals = gaps[gaps >= 0] * per_ms + 1
+    if not len(intervals):
+        return "none", params.refractory_ms, np.nan, np.nan
+    law = best_law(intervals, 1 / intervals.mean(), params.regularity_limit, Law.poisson(1 / intervals.mean()))
+    return (
+        law.name,
+        params.refractory_ms,
+        (law.mean - 1) / per_ms + params.refractory_ms,
+        np.sqrt(law.variance) / per_ms,
+    )
