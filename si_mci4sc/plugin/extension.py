@@ -9,7 +9,7 @@ from spikeinterface.core import AnalyzerExtension, SortingAnalyzer
 from si_mci4sc.core.params import Checked, validated
 from si_mci4sc.core.results import check_version
 from si_mci4sc.plugin.jobs import JobParams
-from si_mci4sc.plugin.recordings import as_source, check_recording
+from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording
 
 if TYPE_CHECKING:
     from si_mci4sc.core.source import Source
@@ -29,7 +29,7 @@ class Extension(AnalyzerExtension):  # type: ignore[misc]
     @classmethod
     def checked(cls, params: dict[str, Any]) -> Any:
         """The parameters over their defaults, or an error that names each fault."""
-        return validated(cls.Params, cls._set_params.__kwdefaults__ | params, cls.extension_name)
+        return validated(cls.Params, (cls._set_params.__kwdefaults__ or {}) | params, cls.extension_name)
 
     @classmethod
     def get_required_dependencies(cls, **params: Any) -> list[str]:
@@ -51,10 +51,28 @@ class Extension(AnalyzerExtension):  # type: ignore[misc]
             check_version(self.data["about"]["format_version"], what, self.format_version)
 
     def _workers(self, job_kwargs: dict[str, Any]) -> "AbstractContextManager[Workers]":
-        from si_mci4sc.core.workers import start_workers
+        return JobParams(n_jobs=job_kwargs.get("n_jobs"), progress_bar=job_kwargs.get("progress_bar")).workers(
+            self.extension_name
+        )
 
-        jobs = JobParams(n_jobs=job_kwargs.get("n_jobs"), progress_bar=job_kwargs.get("progress_bar"))
-        return start_workers(*jobs.threads_and_progress(), self.extension_name)
+    def _rows_of(self, unit_ids: Any, changed: Any) -> np.ndarray:
+        """Where units are in the stored data, or -1 for those that are new or `changed`."""
+        rows = {unit: row for row, unit in enumerate(self.sorting_analyzer.unit_ids) if unit not in changed}
+        return np.array([rows.get(unit, -1) for unit in unit_ids], np.int64)
+
+    def _merge_extension_data(
+        self, merge_unit_groups: Any, new_unit_ids: Any, new_sorting_analyzer: SortingAnalyzer, *_: Any, **jobs: Any
+    ) -> dict[str, Any]:
+        return self._after_curation(new_sorting_analyzer, list(new_unit_ids), jobs)
+
+    def _split_extension_data(
+        self, split_units: Any, new_unit_ids: Any, new_sorting_analyzer: SortingAnalyzer, *_: Any, **jobs: Any
+    ) -> dict[str, Any]:
+        return self._after_curation(new_sorting_analyzer, [unit for parts in new_unit_ids for unit in parts], jobs)
+
+    def _after_curation(self, analyzer: SortingAnalyzer, changed: list[Any], jobs: dict[str, Any]) -> dict[str, Any]:
+        """The data for an analyzer in which some units are new."""
+        raise NotImplementedError
 
 
 def can_read(analyzer: SortingAnalyzer) -> bool:
@@ -64,11 +82,5 @@ def can_read(analyzer: SortingAnalyzer) -> bool:
 
 def contents(analyzer: SortingAnalyzer) -> "tuple[Source, Spikes]":
     """An analyzer's recording and sorting, as the methods take them."""
-    from si_mci4sc.core.trains import Spikes
-
     check_recording(analyzer.recording)
-    vector = analyzer.sorting.to_spike_vector()
-    segments, samples, labels = (
-        np.asarray(vector[f"{name}_index"], np.int64) for name in ("segment", "sample", "unit")
-    )
-    return as_source(analyzer.recording), Spikes(segments, samples, labels, len(analyzer.unit_ids))
+    return as_source(analyzer.recording), as_spikes(analyzer.sorting)

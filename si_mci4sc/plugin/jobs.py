@@ -1,11 +1,13 @@
 """SpikeInterface's job keywords as parameters."""
 
+from contextlib import AbstractContextManager
 from typing import Any, Literal
 
 from pydantic import Field
 from spikeinterface.core.job_tools import fix_job_kwargs
 
 from si_mci4sc.core.params import Checked
+from si_mci4sc.core.workers import Workers, start_workers
 
 # For saving a recording. SpikeInterface collects garbage after each chunk, which takes longer than writing a small one.
 IN_LARGE_CHUNKS: dict[str, Any] = {"n_jobs": 1, "chunk_memory": "100M", "progress_bar": False, "verbose": False}
@@ -35,3 +37,13 @@ class JobParams(Checked):
             raise ValueError("n_jobs is 0. Give a count, a share of the cores, or -1 for all of them.")
         settings: dict[str, Any] = fix_job_kwargs({"n_jobs": self.n_jobs, "progress_bar": self.progress_bar})
         return int(settings["n_jobs"]), bool(settings["progress_bar"])
+
+    def workers(self, name: str) -> AbstractContextManager[Workers]:
+        """Threads for some work."""
+        threads, progress_bar = self.threads_and_progress()
+        return start_workers(threads, progress_bar, name)
+
+
+def global_workers(name: str) -> AbstractContextManager[Workers]:
+    """By SpikeInterface's global settings."""
+    return JobParams().workers(name)

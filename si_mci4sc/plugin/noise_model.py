@@ -108,4 +108,4 @@ class ComputeNoiseModel(Extension):
     def _select_units_extension_data(self, *_: Any, **__: Any) -> dict[str, Any]:
         return dict(self.data)
 
-    _merge_extension_data = _split_extension_data = _select_units_extension_data
+    _after_curation = _select_units_extension_data

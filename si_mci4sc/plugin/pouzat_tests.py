@@ -109,7 +109,7 @@ class ComputePouzatTests(Extension, BaseMetricExtension):  # type: ignore[misc]
             raise ValueError('noise_model was measured on other channels. Run analyzer.compute("noise_model") again.')
         model = noise._model()
         with self._workers(job_kwargs) as workers:
-            rows, examined, pairs = assess(*contents(analyzer), model, self.checked(self.params), workers)
+            rows, _, examined, pairs = assess(*contents(analyzer), model, self.checked(self.params), workers)
 
         ids, shape = analyzer.unit_ids.tolist(), (model.neighbourhoods.shape[1], model.window[1])
         data: dict[str, Any] = {
@@ -158,8 +158,7 @@ class ComputePouzatTests(Extension, BaseMetricExtension):  # type: ignore[misc]
 
     def _select_units_extension_data(self, unit_ids: Any, changed: Any = ()) -> dict[str, Any]:
         """Rows are kept as they are. Units that are new, or `changed`, get empty ones."""
-        places = {unit: place for place, unit in enumerate(self.sorting_analyzer.unit_ids) if unit not in changed}
-        sources = np.array([places.get(unit, -1) for unit in unit_ids], np.int64)
+        sources = self._rows_of(unit_ids, changed)
         rows = [
             *self.data["metrics"].to_dict("records"),
             {_PREFIX + "verdict": "too_few_spikes", _PREFIX + "num_spikes": 0},
@@ -174,16 +173,6 @@ class ComputePouzatTests(Extension, BaseMetricExtension):  # type: ignore[misc]
         pairs = moved[np.asarray(self.data["pair_units"])]
         kept = (pairs >= 0).all(1)
         return data | {"pair_units": pairs[kept]} | {name: np.asarray(self.data[name])[kept] for name in _BY_PAIR}
-
-    def _merge_extension_data(
-        self, merge_unit_groups: Any, new_unit_ids: Any, new_sorting_analyzer: SortingAnalyzer, *_: Any, **jobs: Any
-    ) -> dict[str, Any]:
-        return self._after_curation(new_sorting_analyzer, list(new_unit_ids), jobs)
-
-    def _split_extension_data(
-        self, split_units: Any, new_unit_ids: Any, new_sorting_analyzer: SortingAnalyzer, *_: Any, **jobs: Any
-    ) -> dict[str, Any]:
-        return self._after_curation(new_sorting_analyzer, [unit for parts in new_unit_ids for unit in parts], jobs)
 
     def _after_curation(self, analyzer: SortingAnalyzer, changed: list[Any], jobs: dict[str, Any]) -> dict[str, Any]:
         """Every unit is judged again, since its verdict depends on its neighbours."""

@@ -1,16 +1,19 @@
 """Check a SpikeInterface recording, hand it to the methods, and hand back a sorting."""
 
-from typing import TYPE_CHECKING
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
 
-from si_mci4sc.core.results import Results
+from si_mci4sc.core.results import Results, disk_space
 
 if TYPE_CHECKING:
     from si_mci4sc.core.source import Source
+    from si_mci4sc.core.trains import Spikes
 
 _LEAST_RATE = 7000.0
 _MOST_WITHOUT_PROBE = 16
@@ -35,6 +38,27 @@ def check_recording(recording: BaseRecording) -> None:
         )
 
 
+def check_sorting(sorting: BaseSorting | None, recording: BaseRecording) -> None:
+    """Refuse a sorting that was not made from a recording."""
+    if not isinstance(sorting, BaseSorting):
+        raise ValueError(f"A sorting is needed, not {type(sorting).__name__}. Give what run_sorter returned.")
+    spikes, segments = sorting.to_spike_vector(), recording.get_num_segments()
+    if abs(sorting.sampling_frequency / recording.sampling_frequency - 1) > 1e-3:
+        fault = (
+            f"is sampled at {sorting.sampling_frequency:g} Hz, and the recording at {recording.sampling_frequency:g} Hz"
+        )
+    elif sorting.get_num_segments() != segments and len(spikes):
+        fault = f"has {sorting.get_num_segments()} segments, and the recording {segments}"
+    elif (
+        spikes["sample_index"]
+        > np.take([recording.get_num_samples(s) for s in range(segments)], spikes["segment_index"])
+    ).any():
+        fault = "has spikes past the end of the recording"
+    else:
+        return
+    raise ValueError(f"The sorting {fault}. Give the recording that it was made from.")
+
+
 def _groups(recording: BaseRecording) -> np.ndarray:
     groups = recording.get_channel_groups()
     if groups is None:
@@ -53,6 +77,24 @@ def as_source(recording: BaseRecording) -> "Source":
     if len(np.unique(positions, axis=0)) < len(np.unique(np.column_stack([positions, groups]), axis=0)):
         positions = positions + _APART_UM * groups[:, None] * np.eye(positions.shape[1])[0]  # each has its own axes
     return Source(recording, positions, recording.get_channel_gains())
+
+
+def as_spikes(sorting: BaseSorting) -> "Spikes":
+    """Any sorter's spike trains."""
+    from si_mci4sc.core.trains import Spikes
+
+    vector = sorting.to_spike_vector()
+    segments, samples, labels = (
+        np.asarray(vector[f"{name}_index"], np.int64) for name in ("segment", "sample", "unit")
+    )
+    return Spikes(segments, samples, labels, len(sorting.unit_ids))
+
+
+def save_quietly(extractor: Any, folder: Path, **options: Any) -> Any:
+    """Save what lives in memory, without the warning that it has no provenance."""
+    with warnings.catch_warnings(), disk_space(folder):
+        warnings.filterwarnings("ignore", "The extractor is not serializable")
+        return extractor.save(folder=folder, **options)
 
 
 def as_sorting(results: Results, segments: int) -> BaseSorting:

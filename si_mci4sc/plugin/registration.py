@@ -3,10 +3,13 @@
 from typing import Any
 
 from spikeinterface.core import sortinganalyzer
+from spikeinterface.preprocessing import pipeline, preprocessing_classes
 from spikeinterface.sorters import launcher, runsorter, sorterlist
 
+from si_mci4sc.plugin.ica import ComputeIca
 from si_mci4sc.plugin.noise_model import ComputeNoiseModel
 from si_mci4sc.plugin.pouzat_tests import ComputePouzatTests
+from si_mci4sc.plugin.preprocessors import PREPROCESSORS
 from si_mci4sc.plugin.sorters import SORTERS
 
 # What a job runs in a process that may never have imported the plugin, or may not have it.
@@ -29,11 +32,14 @@ class _RunSorter:
 
 
 def register() -> None:
-    """Make the sorters and the extensions known. Calling this again changes nothing."""
+    """Make the sorters, the preprocessors and the extensions known. Calling this again changes nothing."""
     others = [other for other in sorterlist.sorter_full_list if other.sorter_name not in SORTERS]
     sorterlist.sorter_full_list[:] = [*others, *SORTERS.values()]
     sorterlist.sorter_dict.update(SORTERS)
-    for extension in (ComputeNoiseModel, ComputePouzatTests):
+    for kind, function in PREPROCESSORS.items():
+        preprocessing_classes.preprocessor_dict[kind.__name__] = function
+        pipeline.pp_names_to_functions[function.__name__] = function
+    for extension in (ComputeNoiseModel, ComputePouzatTests, ComputeIca):
         sortinganalyzer.register_result_extension(extension)
         sortinganalyzer._builtin_extensions[extension.extension_name] = "si_mci4sc"
     launcher.run_sorter = _RunSorter()

@@ -17,22 +17,15 @@ from spikeinterface.core.recording_tools import get_rec_attributes
 from spikeinterface.sorters.basesorter import BaseSorter
 
 from si_mci4sc.core.params import validated
-from si_mci4sc.core.results import PARTS_FOLDER, disk_space, read_results, write_results
+from si_mci4sc.core.results import PARTS_FOLDER, read_results, write_results
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
-from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording
+from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording, save_quietly
 
 if TYPE_CHECKING:
     from si_mci4sc.core.findings import Findings
     from si_mci4sc.core.model import Model
     from si_mci4sc.core.source import Source
     from si_mci4sc.core.workers import Workers
-
-
-def _save(extractor: Any, folder: Path, **options: Any) -> Any:
-    """Save what lives in memory, without the warning that it has no provenance."""
-    with warnings.catch_warnings(), disk_space(folder):
-        warnings.filterwarnings("ignore", "The extractor is not serializable")
-        return extractor.save(folder=folder, **options)
 
 
 class Sorter(BaseSorter):  # type: ignore[misc]
@@ -80,7 +73,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         # stand-in, whose description is then replaced by that of a saved copy.
         stand_in = generate_recording(num_channels=1, durations=[0.01], seed=0)
         folder = Path(super().initialize_folder(stand_in, output_folder, verbose, remove_existing_folder))
-        saved = _save(recording, folder / "recording", **IN_LARGE_CHUNKS)
+        saved = save_quietly(recording, folder / "recording", **IN_LARGE_CHUNKS)
         saved.dump(folder / "spikeinterface_recording.json", relative_to=folder)
         attributes = json.dumps(check_json(get_rec_attributes(saved)), indent=4)
         (folder / "recording_attributes.json").write_text(attributes, encoding="utf-8")
@@ -123,12 +116,9 @@ class Sorter(BaseSorter):  # type: ignore[misc]
 
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
-        from si_mci4sc.core.workers import start_workers
-
         checked = cls.checked(params)
         source = as_source(cls.load_recording_from_folder(sorter_output_folder.parent))
-        threads, progress_bar = checked.threads_and_progress()
-        with start_workers(threads, progress_bar, cls.sorter_name) as workers:
+        with checked.workers(cls.sorter_name) as workers:
             results = cls.sort(source, checked, workers, sorter_output_folder).results(source, cls.sorter_name)
         if not len(results.spikes):
             warnings.warn(
@@ -137,7 +127,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
                 stacklevel=2,
             )
         shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)
-        _save(as_sorting(results, len(source.lengths)), sorter_output_folder / "sorting")
+        save_quietly(as_sorting(results, len(source.lengths)), sorter_output_folder / "sorting")
         write_results(sorter_output_folder, results)
         shutil.rmtree(sorter_output_folder / PARTS_FOLDER, ignore_errors=True)
         if verbose:

@@ -30,9 +30,10 @@ _STRICT_EXCESS = 1.1
 
 
 class Assessment(NamedTuple):
-    """A row of the table for each unit, what was measured on those that were tested, and each nearby pair."""
+    """A row of the table and the cell for each unit, the tests of those that were tested, and each nearby pair."""
 
     rows: list[dict[str, Any]]
+    cells: list[int]
     examined: dict[int, Examined]
     pairs: dict[tuple[int, int], Projection]
 
@@ -71,7 +72,7 @@ def assess(source: Source, spikes: Spikes, model: NoiseModel, params: TestParams
             row |= _measures(examined[index].tests, near)
             row |= _judge(index, tallies, examined[index].tests, near, sample.duration, params)
         rows.append(row)
-    return Assessment(rows, examined, pairs)
+    return Assessment(rows, [tally.cell for tally in tallies], examined, pairs)
 
 
 def _reached(sample: Sample) -> Bools:

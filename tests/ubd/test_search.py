@@ -99,7 +99,7 @@ def test_the_posterior_never_falls(seed):
         posterior.update_templates,
         lambda: posterior.update_laws(3, 0.8),
         posterior.update_noise,
-    )  # noqa: E731
+    )
     for step in steps * 4:
         step()
         values.append(posterior.log_value())

@@ -1,0 +1,150 @@
+"""Sort again what a first sorting leaves."""
+
+import json
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
+from spikeinterface.sorters import run_sorter, sorter_dict
+
+from si_mci4sc.core.params import validated
+from si_mci4sc.core.results import writing
+from si_mci4sc.ica.params import IcaParams
+from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS, global_workers
+from si_mci4sc.plugin.noise_model import ComputeNoiseModel
+from si_mci4sc.plugin.pouzat_tests import ComputePouzatTests
+from si_mci4sc.plugin.preprocessors import ica_backproject, subtract_templates
+from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording, check_sorting, save_quietly
+
+_FORMAT_VERSION = 1
+# Most sorters whiten, which on traces of low rank blows up rounding errors and smears each cell over the probe.
+_ICA_DEFAULTS = {"dropped_weight": 0.5}
+
+
+def recover_units(
+    recording: BaseRecording,
+    sorting: BaseSorting,
+    *,
+    sorter_name: str = "mci4sc",
+    folder: str | os.PathLike[str] = "recovery",
+    keep: Literal["pouzat", "rules"] | Sequence[Any] = "pouzat",
+    sorter_params: Mapping[str, Any] | None = None,
+    use_ica: bool = True,
+    ica_params: Mapping[str, Any] | None = None,
+) -> BaseSorting:
+    """Subtract the well-sorted units, clean the rest by ICA, and sort it again.
+
+    Parameters
+    ----------
+    recording, sorting
+        A recording, and any sorter's units in it. Neither is changed.
+    sorter_name, sorter_params
+        The sorter of the second pass, and what else `run_sorter` is given.
+    folder
+        For the second pass and the result. It must be new or empty.
+    keep
+        The units to subtract: those that "pouzat" calls single, those that pass Randazzo's "rules", or a list of ids.
+    use_ica, ica_params
+        Whether the residual is back-projected, and the parameters of `ica_backproject`.
+
+    Returns
+    -------
+    BaseSorting
+        The first units, less those that the second pass sorted better, and the new ones. The
+        property `recovery_pass` is 1 or 2.
+    """
+    from si_mci4sc.ica.choice import Judged, pass_the_rules, reported
+    from si_mci4sc.pouzat.silence import fit_noise
+    from si_mci4sc.pouzat.verdicts import assess
+
+    folder = Path(folder)
+    _check(recording, sorting, sorter_name, folder, keep, dict(ica_params or {}))
+    source, first = as_source(recording), as_spikes(sorting)
+    with global_workers("recover_units") as workers:
+        noise = fit_noise(source, first, ComputeNoiseModel.checked({}), workers)[0]
+
+    def judge(units: BaseSorting) -> list[Judged]:
+        with global_workers("recover_units") as workers:
+            found = assess(source, as_spikes(units), noise, ComputePouzatTests.checked({}), workers)
+        rows = zip(found.rows, found.cells, strict=True)
+        return [Judged(row["verdict"], row.get("expected_accuracy", np.nan), cell) for row, cell in rows]
+
+    if not isinstance(keep, str):
+        subtracted = np.array([unit in list(keep) for unit in sorting.unit_ids], bool)
+    elif keep == "rules":
+        subtracted = pass_the_rules(first, source.rate, sum(source.lengths) / source.rate)
+    else:
+        subtracted = np.array([unit.verdict == "single" for unit in judge(sorting)], bool)
+
+    rest = subtract_templates(recording, sorting.select_units(sorting.unit_ids[subtracted]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No independent component|.* found no spikes")  # then nothing was left
+        rest = ica_backproject(rest, **_ICA_DEFAULTS | dict(ica_params or {})) if use_ica else rest
+        folder.mkdir(parents=True, exist_ok=True)
+        second = sorting.select_units([])
+        if not use_ica or any(rest._kwargs["fit"]["kept"]):
+            if not (rest.check_serializability("json") or rest.check_serializability("pickle")):
+                rest = save_quietly(rest, folder / "residual", **IN_LARGE_CHUNKS)
+            second = run_sorter(sorter_name, rest, folder=folder / "second_pass", **sorter_params or {})
+
+    both = _together(sorting, second)
+    kept = reported(as_spikes(both), judge(both), subtracted, source.rate) if len(second.unit_ids) else slice(None)
+    result = save_quietly(both.select_units(both.unit_ids[kept]), folder / "sorting")
+    record = {
+        "format_version": _FORMAT_VERSION,
+        "sorter_name": sorter_name,
+        "subtracted": sorting.unit_ids[subtracted].tolist(),
+        "replaced": [unit for unit in sorting.unit_ids.tolist() if unit not in result.unit_ids],
+    }
+    with writing(folder / "recovery.json") as file:
+        file.write(json.dumps(record, indent=2).encode())
+    return result
+
+
+def _check(
+    recording: BaseRecording, sorting: BaseSorting, sorter: str, folder: Path, keep: Any, ica: dict[str, Any]
+) -> None:
+    check_recording(recording)
+    check_sorting(sorting, recording)
+    validated(IcaParams, ica, "ica_params")
+    if sorter not in sorter_dict:
+        raise ValueError(f"No sorter is called {sorter!r}. spikeinterface.sorters.available_sorters() lists them.")
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise ValueError(f"{folder} already exists and is not empty. Give a new folder.")
+    if isinstance(keep, str):
+        if keep not in ("pouzat", "rules"):
+            raise ValueError(f'keep={keep!r} is unknown. Give "pouzat", "rules" or a list of unit ids.')
+    elif unknown := [unit for unit in keep if unit not in sorting.unit_ids.tolist()]:
+        raise ValueError(f"keep names unit {unknown[0]!r}, which the sorting does not have. Give some of its unit_ids.")
+
+
+def _together(first: BaseSorting, second: BaseSorting) -> BaseSorting:
+    """The units of both. The first keep their ids and properties, and the others are numbered on."""
+    old, count = first.unit_ids.tolist(), len(second.unit_ids)
+    start = 1 + max((int(unit) for unit in old if str(unit).isdecimal()), default=-1)
+    new = [str(n) if first.unit_ids.dtype.kind in "UO" else n for n in range(start, start + count)]
+    members = [(first, unit) for unit in old] + [(second, unit) for unit in second.unit_ids]
+    trains = [
+        {
+            name: owner.get_unit_spike_train(unit, segment)
+            for name, (owner, unit) in zip(old + new, members, strict=True)
+        }
+        for segment in range(first.get_num_segments())
+    ]
+    both = NumpySorting.from_unit_dict(trains, first.sampling_frequency)
+    for name in first.get_property_keys():
+        values = np.asarray(first.get_property(name))
+        if name in second.get_property_keys() and second.get_property(name).shape[1:] == values.shape[1:]:
+            values = np.concatenate([values, second.get_property(name)])
+        elif count and name.startswith("main_channel"):  # SpikeInterface works these out again, but not from blanks
+            continue
+        elif count:
+            blank = "" if values.dtype.kind in "USO" else np.nan
+            values = np.concatenate([values, np.full((count, *values.shape[1:]), blank)])
+        both.set_property(name, values)
+    both.set_property("recovery_pass", np.repeat([1, 2], [len(old), count]))
+    return both
