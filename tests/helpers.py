@@ -1,17 +1,21 @@
 import contextlib
 import re
+from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import spikeinterface.core as si
 from spikeinterface.comparison import compare_sorter_to_ground_truth
+from typer.testing import CliRunner
 
+from si_mci4sc.cli import app
 from si_mci4sc.core.estimation import make_template
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.templates import build_bank
 from si_mci4sc.core.workers import Workers
 from si_mci4sc.simulation import Cell
 
+SORTERS = "mci4sc", "pouzat_em", "ubd_lite"
 BEFORE, LENGTH = 40, 96
 
 
@@ -35,6 +39,32 @@ def run_examples(page, folder, **names):
     with contextlib.chdir(folder):
         exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
     return names
+
+
+def command(*arguments):
+    """Run si-mci4sc, and put back the global job settings that it changes."""
+    settings = si.get_global_job_kwargs()
+    try:
+        return CliRunner().invoke(app, list(map(str, arguments)))
+    finally:
+        si.set_global_job_kwargs(**settings)
+
+
+class Page(HTMLParser):
+    """The text, the tags, the links and the titles of the plots of a report."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.text, self.tags, self.links, self.plots = "", [], [], []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for name, value in attrs if name in ("href", "src")]
+        self.plots += [value for name, value in attrs if name == "aria-label"]
+
+    def handle_data(self, data):
+        self.text += data
 
 
 def source_of(recording):

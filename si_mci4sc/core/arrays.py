@@ -1,4 +1,4 @@
-"""Array types, and two small statistics."""
+"""Array types, and a few small functions of arrays."""
 
 from typing import Any
 
@@ -16,6 +16,12 @@ def spread(count: int, most: int) -> Ints:
     if count <= most:
         return np.arange(count)
     return ((np.arange(most) + 0.5) * count / most).astype(np.int64)
+
+
+def unmasked(sweeps: Floats) -> Floats:
+    """Those of (n, channels, samples) sweeps that no mask touches, or all if there are no others."""
+    is_whole = np.all(np.any(sweeps, axis=1), axis=1)
+    return sweeps[is_whole] if 0 < is_whole.sum() < len(sweeps) else sweeps
 
 
 def robust_sd(values: Floats, axis: int = -1) -> Floats:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from tqdm.auto import tqdm
 
+from si_mci4sc.core.faults import FAULT
 from si_mci4sc.core.model import Model
 from si_mci4sc.core.results import load_arrays, save_arrays
 from si_mci4sc.core.source import Source
@@ -14,6 +15,7 @@ from si_mci4sc.core.templates import Bank
 from si_mci4sc.core.workers import Workers, start_workers
 
 _PART = 4  # chunks in one task, and in one file
+_ALL_PARTS = -1, -1  # the key of their faults, which other processes may have found
 _LABEL = "classifying"
 
 
@@ -23,9 +25,11 @@ class _Classifier:
     bank: Bank
     source: Source
 
-    def __call__(self, part: int) -> np.ndarray:
+    def __call__(self, part: int) -> dict[str, np.ndarray]:
         chunks = self.model.whitener.grid.chunks(self.source, part * _PART, (part + 1) * _PART)
-        return np.concatenate([self.model.classify(self.bank, self.source, chunk) for chunk in chunks])
+        spikes = np.concatenate([self.model.classify(self.bank, self.source, chunk) for chunk in chunks])
+        faults = [self.source.faults.get((chunk.segment, chunk.start), np.zeros(0, FAULT)) for chunk in chunks]
+        return {"spikes": spikes, "faults": np.concatenate(faults)}
 
 
 def classify(model: Model, source: Source, folder: Path, workers: Workers, scheduler: str | None) -> list[np.ndarray]:
@@ -34,15 +38,19 @@ def classify(model: Model, source: Source, folder: Path, workers: Workers, sched
     missing = [part for part, path in enumerate(paths) if not path.exists()]
     folder.mkdir(exist_ok=True)
 
-    def keep(part: int, spikes: np.ndarray) -> None:
-        save_arrays(paths[part], {"spikes": spikes})
+    def keep(part: int, found: dict[str, np.ndarray]) -> None:
+        save_arrays(paths[part], found)
 
     if scheduler:
         _on_cluster(model, source, missing, keep, scheduler, workers.progress_bar)
     else:
         classifier = _Classifier(model, model.bank(workers), source)
         workers.map(lambda part: keep(part, classifier(part)), missing, _LABEL)
-    return [load_arrays(path)["spikes"] for path in paths]
+    parts = [load_arrays(path) for path in paths]
+    source.faults[_ALL_PARTS] = np.concatenate(
+        [part.get("faults", np.zeros(0, FAULT)) for part in parts]
+    )  # format 1 has none
+    return [part["spikes"] for part in parts]
 
 
 def _prepare(model: Model, source: Source) -> _Classifier:
@@ -50,7 +58,7 @@ def _prepare(model: Model, source: Source) -> _Classifier:
         return _Classifier(model, model.bank(workers), source)
 
 
-def _run(classifier: _Classifier, part: int) -> tuple[int, np.ndarray]:
+def _run(classifier: _Classifier, part: int) -> tuple[int, dict[str, np.ndarray]]:
     with start_workers():
         return part, classifier(part)
 
@@ -59,7 +67,7 @@ def _on_cluster(
     model: Model,
     source: Source,
     parts: Sequence[int],
-    keep: Callable[[int, np.ndarray], None],
+    keep: Callable[[int, dict[str, np.ndarray]], None],
     scheduler: str,
     progress_bar: bool,
 ) -> None:

@@ -100,11 +100,11 @@ class Conditioner:
         return np.linalg.solve(matrices, fft.rfft(waveforms, WAVEFORM_BLOCK).T).T
 
     def apply(self, source: Source, chunk: Chunk) -> Floats:
-        """The chunk as (channels, CHUNK) float32, zero where nothing was recorded."""
+        """The chunk as (channels, CHUNK) float32, zero where nothing was recorded or a fault is masked."""
         margin = self.grid.margin
         block, hop = BLOCK // MARGIN * margin, HOP // MARGIN * margin
         first = (chunk.start // MARGIN - 1) * margin
-        raw = source.read(chunk.segment, first, first + BLOCKS_PER_CHUNK * hop + 2 * margin)
+        raw, faults = source.mended(chunk.segment, first, first + BLOCKS_PER_CHUNK * hop + 2 * margin)
         centred = np.empty((8 * _BATCH, len(raw)), np.float32)
         spectra = np.empty((source.channels, BLOCKS_PER_CHUNK, 2 * (min(block, BLOCK) // 2 + 1)), np.float32)
         for row in range(0, source.channels, len(centred)):
@@ -121,6 +121,11 @@ class Conditioner:
             traces[rows].reshape(len(part), BLOCKS_PER_CHUNK, HOP)[:] = fft.irfft(part)[:, :, MARGIN:-MARGIN]
         start, stop = self.grid.recorded(source, chunk)
         traces[:, :start] = traces[:, stop:] = 0
+        for fault in faults[faults["channels"] == source.channels]:
+            start, stop = (max(round(fault[end] / self.grid.ratio) - chunk.start, 0) for end in ("start", "stop"))
+            traces[:, start:stop] = 0
+        if len(faults):
+            source.faults[chunk.segment, chunk.start] = faults
         return traces
 
 

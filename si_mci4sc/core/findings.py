@@ -6,8 +6,10 @@ import numpy as np
 
 from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.chunks import CHUNK, Grid
+from si_mci4sc.core.faults import join_faults
 from si_mci4sc.core.motion import Motion
 from si_mci4sc.core.ratios import amplitude_ratios
+from si_mci4sc.core.remarks import remarks
 from si_mci4sc.core.results import Results, neighbouring
 from si_mci4sc.core.source import Source
 from si_mci4sc.core.spikes import join_tables
@@ -50,6 +52,7 @@ class Findings(NamedTuple):
         motion, grid = self.motion or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0))), Grid(source.rate)
         starts = np.cumsum([0, *source.lengths])
         middles = [starts[chunk.segment] + (chunk.start + CHUNK / 2) * grid.ratio for chunk in grid.chunks(source)]
+        masked = join_faults(list(source.faults.values()))
         return Results(
             spikes=spikes,
             mixing_matrix=np.reshape(columns, (count, source.channels)).T,
@@ -63,5 +66,7 @@ class Findings(NamedTuple):
             sampling_frequency=source.rate,
             voltage_unit="uV" if source.has_gains else "raw",
             sorter_name=sorter_name,
+            masked=masked,
+            warnings=remarks(source, masked, len(spikes), sorter_name),
             **self.extras or {},
         )

@@ -19,7 +19,19 @@ from si_mci4sc.core.templates import DEAD_MS, Bank, Template, build_bank
 from si_mci4sc.core.workers import Workers
 
 BACKGROUND = -1
+_GIANT, _GIANT_SD = 2.5, 30.0  # times its template, and noise SDs beyond it
 _EDGE = 3  # working samples past its own that a chunk reports, lest both neighbours leave a spike out
+
+
+def _parts_of_giants(bank: Bank, found: Matches) -> Bools:
+    """An event far larger than any template is matched as a heap of spikes. These are all but the largest of each heap."""
+    sizes, parts = found.amplitude * bank.size[found.template], np.zeros(len(found.start), bool)
+    giants = np.flatnonzero((found.amplitude > _GIANT) & (sizes - bank.size[found.template] > _GIANT_SD))
+    for giant in giants[np.argsort(-sizes[giants], kind="stable")]:
+        if not parts[giant]:
+            is_near = np.abs(found.start - found.start[giant]) < bank.basis.shape[3]
+            parts |= is_near & (bank.pair[found.template[giant], found.template] >= 0) & (sizes < sizes[giant])
+    return parts
 
 
 @dataclass(frozen=True)
@@ -80,6 +92,7 @@ class Model:
         kept = (times >= MARGIN - _EDGE) & (times < CHUNK - MARGIN + _EDGE)
         kept &= (samples >= 0) & (samples < source.lengths[chunk.segment])
         kept &= (self.units[found.template] != BACKGROUND) & (found.amplitude >= floors[found.template])
+        kept &= ~_parts_of_giants(bank, found)
         spikes = np.zeros(len(kept), SPIKE)
         spikes["sample_index"], spikes["segment_index"] = samples, chunk.segment
         spikes["template_index"], spikes["amplitude"] = found.template, found.amplitude

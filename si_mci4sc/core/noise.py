@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints, spread
+from si_mci4sc.core.arrays import Bools, Floats, Ints, spread, unmasked
 from si_mci4sc.core.chunks import BLOCK, WORKING_RATE, Grid
 from si_mci4sc.core.conditioning import Conditioner
 from si_mci4sc.core.source import Source
@@ -86,7 +86,8 @@ def cut_windows(source: Source, conditioner: Conditioner, workers: Workers, most
         traces = conditioner.apply(source, chunks[index])[:, start : start + count * WINDOW]
         return traces.reshape(source.channels, count, WINDOW)
 
-    return np.concatenate(workers.map(cut, list(spread(len(chunks), most))), axis=1)
+    windows = np.concatenate(workers.map(cut, list(spread(len(chunks), most))), axis=1)
+    return np.ascontiguousarray(unmasked(windows.swapaxes(0, 1)).swapaxes(0, 1))
 
 
 def _median_spectrum(windows: Floats) -> tuple[Floats, float]:

@@ -50,6 +50,9 @@ class SharedParams(Checked):
     correct_motion: bool = Field(
         default=True, description="Whether to look for motion where the geometry allows, and undo any that is found."
     )
+    mask_artefacts: bool = Field(
+        default=True, description="Whether stimulation artefacts are masked. Gaps, saturation and NaN always are."
+    )
     model: str | None = Field(
         default=None, description="The folder of an earlier run, whose units and unit ids are used instead of learning."
     )

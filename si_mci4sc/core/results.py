@@ -3,15 +3,16 @@
 import errno
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from si_mci4sc.core.arrays import Bools, Floats, Ints
+from si_mci4sc.core.faults import FAULT
 
 FORMAT_VERSION = 2
 MODEL_FILE, PARTS_FOLDER = "model.npz", "parts"
@@ -51,6 +52,11 @@ class Results:
     format_version
         Of the folder.
     sorter_name
+    masked : structured array
+        What was not sorted: `segment_index`, `start` and `stop` in samples, `cause` ("gap",
+        "saturation", "artefact" or "NaN") and on how many `channels`.
+    warnings
+        What the run warned of.
     outliers : structured array or None
         From pouzat_em: the events that it set aside, by `sample_index`, `segment_index` and `channel_index`.
     num_events : int or None
@@ -73,6 +79,8 @@ class Results:
     format_version: int = FORMAT_VERSION
     # Format 1 holds none of these.
     sorter_name: str = "mci4sc"
+    masked: np.ndarray = field(default_factory=lambda: np.zeros(0, FAULT))
+    warnings: Sequence[str] = ()
     outliers: np.ndarray | None = None
     num_events: int | None = None
     firing_laws: np.ndarray | None = None
@@ -132,7 +140,7 @@ def load_arrays(path: Path) -> dict[str, np.ndarray]:
 
 def write_results(folder: Path, results: Results) -> None:
     """Store results. The manifest comes last, and marks the folder as complete."""
-    values = {field.name: getattr(results, field.name) for field in fields(results)}
+    values = {part.name: getattr(results, part.name) for part in fields(results)}
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     save_arrays(folder / _ARRAYS, arrays)
     with writing(folder / _MANIFEST) as file:

@@ -1,11 +1,16 @@
-"""A recording as the methods see it: padded reads and channel neighbourhoods."""
+"""A recording as the methods see it: padded and mended reads, and channel neighbourhoods."""
 
 import threading
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.faults import SURVEYED_MS, Survey
+
+_SURVEYED = 40  # pieces
 
 
 class Recording(Protocol):
@@ -29,9 +34,19 @@ class Source:
         Contact positions in µm. Channels that share a position all neighbour each other, as do all without positions.
     gains : (channels,), optional
         µV for one unit of the traces. Only the results are scaled by them.
+    mask_artefacts
+        Whether stimulation artefacts are among the faults that are masked.
     """
 
-    def __init__(self, recording: Recording, positions: Floats | None = None, gains: Floats | None = None) -> None:
+    def __init__(
+        self,
+        recording: Recording,
+        positions: Floats | None = None,
+        gains: Floats | None = None,
+        mask_artefacts: bool = True,
+    ) -> None:
+        self.mask_artefacts = mask_artefacts
+        self.faults: dict[tuple[int, int], np.ndarray] = {}  # found so far, by the segment and the start of a chunk
         self._recording = recording
         self._lock = threading.Lock()  # not every file reader can be shared between threads
         self.rate = float(recording.get_sampling_frequency())
@@ -40,12 +55,27 @@ class Source:
         self.has_gains = gains is not None
         self.gains = np.ones(self.channels) if gains is None else np.asarray(gains, float)
         self.positions = np.zeros((self.channels, 2)) if positions is None else np.asarray(positions, float)
-        self.distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=2)
+        self.distances = cdist(self.positions, self.positions)
         self._order = np.argsort(self.distances - np.eye(self.channels), axis=1, kind="stable")
         self._together = int((self.distances == 0).sum(1).max())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Source, (self._recording, self.positions, self.gains if self.has_gains else None)
+        return Source, (self._recording, self.positions, self.gains if self.has_gains else None, self.mask_artefacts)
+
+    @cached_property
+    def survey(self) -> Survey:
+        """Of pieces from all over the recording."""
+        origins, length = np.cumsum([0, *self.lengths]), round(SURVEYED_MS * self.rate / 1000)
+        # The golden ratio spreads them evenly, and out of step with any regular stimulus.
+        points = (np.arange(1, _SURVEYED + 1) * (5**0.5 - 1) / 2 % 1 * origins[-1]).astype(np.int64)
+        segments = np.searchsorted(origins, points, "right") - 1
+        starts = [
+            (s, max(min(t - origins[s], self.lengths[s] - length), 0)) for s, t in zip(segments, points, strict=True)
+        ]
+        pieces = [self.read(int(segment), int(start), int(start) + length) for segment, start in starts]
+        is_one_group = self._together in (1, self.channels)
+        span = float(self.distances.max()) if self.channels >= 8 or not is_one_group else 0.0
+        return Survey.of(pieces, self.rate, self.gains, span)
 
     def read(self, segment: int, start: int, stop: int) -> Floats:
         """Samples `start` to `stop` as (samples, channels) float32, mirrored past the segment's ends."""
@@ -55,16 +85,19 @@ class Source:
         with self._lock:
             raw = self._recording.get_traces(segment_index=segment, start_frame=first, end_frame=last)
         traces = np.array(raw, dtype=np.float32, order="C")
-        if raw.dtype.kind == "f" and not np.isfinite(traces).all():
-            sample, channel = np.argwhere(~np.isfinite(traces))[0]
-            raise ValueError(
-                f"The recording holds NaN or infinity (segment {segment}, sample {first + sample}, "
-                f"channel index {channel}). Remove that channel or fill the gap, then sort again."
-            )
         if (first, last) == (start, stop):
             return traces
         before = max(first - start, 0)
         return np.pad(traces, ((before, max(stop - last, 0)), (0, 0)), "reflect")[: stop - start]
+
+    def mended(self, segment: int, start: int, stop: int) -> tuple[Floats, np.ndarray]:
+        """Like `read`, with the faults bridged, and with a table of them. Levels may have moved."""
+        traces = self.read(segment, start, stop)
+        faults = self.survey.mend(traces, self.mask_artefacts)
+        faults["segment_index"] = segment
+        for end in ("start", "stop"):
+            faults[end] = np.clip(faults[end] + start, 0, self.lengths[segment])
+        return traces, faults[faults["stop"] > faults["start"]]
 
     def nearest(self, count: int) -> Ints:
         """(channels, count or more): each channel, then its nearest others, with all that share its position."""

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from si_mci4sc.core.source import Source
     from si_mci4sc.core.trains import Spikes
 
-_LEAST_RATE = 7000.0
+LEAST_RATE = 7000.0
+MOST_CHANNELS = 16_384
 _MOST_WITHOUT_PROBE = 16
 _APART_UM = 1e4
 
@@ -23,18 +24,20 @@ _APART_UM = 1e4
 def check_recording(recording: BaseRecording) -> None:
     """Refuse what cannot be sorted."""
     rate, channels = recording.get_sampling_frequency(), recording.get_num_channels()
-    if rate < _LEAST_RATE:
+    if rate < LEAST_RATE:
         raise ValueError(
-            f"The recording is sampled at {rate:g} Hz, and spikes need {_LEAST_RATE:g} Hz or more. "
+            f"The recording is sampled at {rate:g} Hz, and spikes need {LEAST_RATE:g} Hz or more. "
             "If this is an LFP stream, load the spike band instead."
         )
     if not channels or not recording.get_total_samples():
         raise ValueError("The recording has no samples or no channels. Check how it was loaded or sliced.")
+    if channels > MOST_CHANNELS:
+        raise ValueError(f"The recording has {channels} channels, and the limit is {MOST_CHANNELS}. Sort it in parts.")
     largest = np.bincount(_groups(recording)).max()
     if largest > _MOST_WITHOUT_PROBE and not recording.has_probe():
         raise ValueError(
             f"The recording has {largest} channels in one group and no probe; more than {_MOST_WITHOUT_PROBE} need "
-            "their positions. Attach a probe with set_probe, or name the tetrodes with set_channel_groups."
+            "their positions. Attach a probe with set_probe or --probe, or name the tetrodes with set_channel_groups."
         )
 
 
@@ -66,7 +69,7 @@ def _groups(recording: BaseRecording) -> np.ndarray:
     return np.unique(groups, return_inverse=True)[1]
 
 
-def as_source(recording: BaseRecording) -> "Source":
+def as_source(recording: BaseRecording, mask_artefacts: bool = True) -> "Source":
     """The recording with its geometry and gains."""
     from si_mci4sc.core.source import Source
 
@@ -76,7 +79,7 @@ def as_source(recording: BaseRecording) -> "Source":
         positions = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
     if len(np.unique(positions, axis=0)) < len(np.unique(np.column_stack([positions, groups]), axis=0)):
         positions = positions + _APART_UM * groups[:, None] * np.eye(positions.shape[1])[0]  # each has its own axes
-    return Source(recording, positions, recording.get_channel_gains())
+    return Source(recording, positions, recording.get_channel_gains(), mask_artefacts)
 
 
 def as_spikes(sorting: BaseSorting) -> "Spikes":

@@ -117,15 +117,11 @@ class Sorter(BaseSorter):  # type: ignore[misc]
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
         checked = cls.checked(params)
-        source = as_source(cls.load_recording_from_folder(sorter_output_folder.parent))
+        source = as_source(cls.load_recording_from_folder(sorter_output_folder.parent), checked.mask_artefacts)
         with checked.workers(cls.sorter_name) as workers:
             results = cls.sort(source, checked, workers, sorter_output_folder).results(source, cls.sorter_name)
-        if not len(results.spikes):
-            warnings.warn(
-                f"{cls.sorter_name} found no spikes of single neurons, so the sorting is empty. Check that the "
-                "recording holds the spike band and lasts long enough for a cell to fire a dozen times.",
-                stacklevel=2,
-            )
+        for remark in results.warnings:
+            warnings.warn(remark, stacklevel=2)
         shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)
         save_quietly(as_sorting(results, len(source.lengths)), sorter_output_folder / "sorting")
         write_results(sorter_output_folder, results)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints, spread
+from si_mci4sc.core.arrays import Bools, Floats, Ints, spread, unmasked
 from si_mci4sc.core.chunks import CHUNK, MARGIN, STEP
 from si_mci4sc.core.conditioning import Conditioner
 from si_mci4sc.core.detection import BUMP, detect
@@ -42,9 +42,9 @@ def quiet_sweeps(sample: Sample, spikes: Floats, length: int, step: int, span: t
 
 
 def cut(sample: Sample, sweeps: Events, channels: Ints, length: int) -> Floats:
-    """(sweeps, channels, length) of what the sample holds, from each sweep's first sample."""
+    """(sweeps, channels, length) of what the sample holds, from each sweep's first sample, less any that are masked."""
     windows = np.lib.stride_tricks.sliding_window_view(sample.traces, length, axis=2)
-    return np.asarray(windows[sweeps.chunk[:, None], channels, sweeps.time.astype(np.int64)[:, None]])
+    return unmasked(windows[sweeps.chunk[:, None], channels, sweeps.time.astype(np.int64)[:, None]])
 
 
 def band_pass(sample: Sample, band: tuple[float, float]) -> Conditioner:
@@ -89,7 +89,7 @@ def fit_noise(
             fitted = quiet_sweeps(sample, near, long, length // 2, (0, _HELD_OUT)).at_most(_FITTED)
             correlations = correlation_functions(cut(sample, fitted, channels, long), length)
             held_out = quiet_sweeps(sample, near, length, length, (_HELD_OUT, CHUNK)).at_most(_CHECKED)
-            sweeps = cut(sample, held_out, channels, length).reshape(len(held_out), len(channels) * length)
+            sweeps = cut(sample, held_out, channels, length).reshape(-1, len(channels) * length)
             return correlations, check_noise(sweeps @ whitener_of(covariance_of(correlations)).T)
 
         return workers.map(fit, list(neighbourhoods), "measuring")

@@ -29,7 +29,7 @@ from si_mci4sc.pouzat.superposition import match_pairs
 _DIMENSIONS = 12  # principal axes of the whitened space, on which the mixture is fitted
 _CHANNELS, _BEFORE, _LENGTH = 4, 20, 60  # the paper's sweep: a tetrode for 3 ms
 _ONE_EVENT, _ONE_EVENT_UM = 20, 50.0  # spikes this close are one event
-_MISFIT = 0.1  # of a spike's size: what a template may leave of it, unless only noise is allowed for
+_MISFIT = 0.15  # of an event's size: what templates may leave of it, unless only noise is allowed for
 _ROW = np.dtype([*SPIKE.descr, ("channel_index", "<i4"), ("opens_event", "?"), ("opens_outlier", "?")])
 
 
@@ -65,10 +65,8 @@ class EmModel(Model):
         order = np.argsort(times, kind="stable")
         close = _close_pairs(times[order], channels[order], source)
         sizes = np.append(bank.size[found.template], np.zeros(len(peaks)))
-        largest = sizes[order]
-        for one, other in (close, close[::-1]):
-            np.maximum.at(largest, one, sizes[order[other]])
-        allowed = self.limits[channels[order]] + (self.misfit * largest) ** 2
+        together = sizes[order] + np.bincount(close.ravel(), sizes[order[close[::-1].ravel()]], len(order))
+        allowed = self.limits[channels[order]] + (self.misfit * together) ** 2
         is_outlier = sweep_chi2(source, traces, times[order], channels[order]) > allowed
 
         rows = np.zeros(len(times), _ROW)
@@ -142,6 +140,7 @@ def _limits(sample: Sample, probability: float) -> Floats:
     def limit(channel: int) -> float:
         chi2 = [sweep_chi2(source, sample.traces[i], times, np.full(len(times), channel)) for i, times in points]
         roots = np.cbrt(np.concatenate(chi2))
+        roots = roots[roots > 0] if roots.any() else roots  # masked stretches hold no noise
         return float(np.median(roots) - special.ndtri(probability) * max(float(robust_sd(roots)), 0.1)) ** 3
 
     return np.array(sample.workers.map(limit, range(source.channels)))

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, robust_sd, spread
+from si_mci4sc.core.arrays import Bools, Floats, Ints, robust_sd, spread
 from si_mci4sc.core.chunks import WORKING_RATE, Chunk
 from si_mci4sc.core.findings import Findings
 from si_mci4sc.core.learning import learn
@@ -25,6 +25,7 @@ from si_mci4sc.ubd.params import UbdParams
 from si_mci4sc.ubd.posterior import Posterior, Priors, decompose, simplified
 
 _CHUNKS, _SPIKES = 16, 3000  # the posterior is maximised on so many chunks, or more that hold so many spikes
+_TIMING_ERROR, _SHADOW = 0.07, 10  # share of a spike's size, and samples either side of it
 _ROW = np.dtype([*SPIKE.descr, ("confidence", "<f4")])
 _LAW = np.dtype([("law", "<U9"), ("refractory_ms", "<f8"), ("mean_ms", "<f8"), ("sd_ms", "<f8")])
 
@@ -51,7 +52,16 @@ class UbdModel(Model):
         spikes, reported = self.tabulate(now, found, source, chunk)
         rows = np.zeros(len(spikes), _ROW)
         rows[list(SPIKE.names or ())], rows["confidence"] = spikes, decomposition.confidences
-        return rows[reported]
+        return rows[reported & ~_in_shadow(bank, ticks, templates)]
+
+
+def _in_shadow(bank: Bank, ticks: Ints, templates: Ints) -> Bools:
+    """Which spikes are no larger than the error of a giant one that they lie on, since that is timed only to a tick."""
+    sizes, hidden = bank.size[templates], np.zeros(len(ticks), bool)
+    for giant in np.flatnonzero(_TIMING_ERROR * sizes > sizes.min(initial=np.inf)):
+        is_on_it = (np.abs(ticks - ticks[giant]) <= _SHADOW * PHASES) & (bank.pair[templates[giant], templates] >= 0)
+        hidden |= is_on_it & (sizes < _TIMING_ERROR * sizes[giant])
+    return hidden
 
 
 def _products(bank: Bank) -> Floats:
@@ -63,9 +73,9 @@ def first_posterior(model: Model, sample: Sample, refractory_ms: float) -> Poste
     """Steps 1 to 3 of section 5.2.2, on part of the sample that a model was learned from."""
     count = max(_CHUNKS, int(_SPIKES * len(sample.chunks) / max(len(sample.peeled), 1)))
     chosen = spread(len(sample.chunks), count).tolist()
-    recorded = sum(np.diff(sample.grid.recorded(sample.source, sample.chunks[index]))[0] for index in chosen)
-    quiet = np.concatenate([sample.traces[index][:, 300 : sample.owned[index] : 29] for index in chosen[:8]], axis=1)
-    freedom = float(recorded * (robust_sd(quiet) ** 2).sum())
+    some = np.concatenate([sample.traces[index][:, ::29] for index in chosen], axis=1)
+    recorded = some[:, some.any(0)]  # neither masked nor past the end
+    freedom = float(29 * recorded.shape[1] * (robust_sd(recorded) ** 2).sum())
     sample.restore()
 
     owners, is_background = model.units.copy(), model.units == BACKGROUND

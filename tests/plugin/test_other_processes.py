@@ -46,6 +46,19 @@ def test_dask_gives_the_local_result_though_a_worker_is_killed(client, sort, tet
     np.testing.assert_array_equal(results.spikes, read_results(sorted_tetrode[0]).spikes)
 
 
+@pytest.mark.parametrize("sorter", ["pouzat_em", "ubd_lite"])
+def test_dask_serves_the_other_sorters_and_brings_back_the_masks(client, sort, tetrode, sorter):
+    traces = tetrode[0].get_traces()[:200_000].copy()
+    traces[100_000:101_000] = np.nan
+    with pytest.warns(UserWarning, match="Masked"):
+        local, far = (
+            sort(si.NumpyRecording(traces, 30_000), sorter, dask_scheduler=at)[1]
+            for at in (None, client.scheduler.address)
+        )
+    assert len(local.spikes) > 300 and far.masked.tolist() == [(0, 100_000, 101_000, "NaN", 4)]
+    np.testing.assert_array_equal(far.spikes, local.spikes)
+
+
 @pytest.mark.parametrize("engine", ["joblib", "processpoolexecutor", "dask"])
 def test_run_sorter_jobs(engine, sorted_tetrode, tmp_path, request):
     settings = {"n_jobs": 2} if engine == "joblib" else {"mp_context": multiprocessing.get_context("spawn")}

@@ -10,15 +10,16 @@ import pytest
 import spikeinterface.core as si
 import spikeinterface.sorters as ss
 
-from si_mci4sc import read_results
+from si_mci4sc import read_results, resume
 from si_mci4sc.simulation import simulate, tetrode_cells
-from tests.helpers import accuracies
+from tests.helpers import SORTERS, accuracies
 
 
-def test_it_is_listed_with_a_description_for_each_parameter():
-    assert ss.installed_sorters().count("mci4sc") == 1
-    defaults, descriptions = ss.get_default_sorter_params("mci4sc"), ss.get_sorter_params_description("mci4sc")
-    assert defaults["variant"] == "extended" and json.loads(json.dumps(defaults)) == defaults
+@pytest.mark.parametrize("sorter", SORTERS)
+def test_it_is_listed_with_a_description_for_each_parameter(sorter):
+    assert ss.installed_sorters().count(sorter) == 1
+    defaults, descriptions = ss.get_default_sorter_params(sorter), ss.get_sorter_params_description(sorter)
+    assert json.loads(json.dumps(defaults)) == defaults
     assert descriptions.keys() == defaults.keys() and all(descriptions.values())
     assert set(si.job_tools.job_keys) <= defaults.keys()
 
@@ -50,13 +51,29 @@ def test_progress_bars(sort, tetrode, capsys, shown):
     assert ("mci4sc: classifying" in capsys.readouterr().err) == shown
 
 
-def test_segments_share_units_and_may_be_short_or_silent(sort, tetrode):
+@pytest.mark.parametrize("sorter", SORTERS)
+def test_segments_share_units_and_may_be_short_or_silent(sort, tetrode, sorter):
     second, second_truth = simulate(tetrode_cells(15), seconds=4, seed=1)
     silent = [simulate([], seconds=seconds, seed=2)[0] for seconds in (0.001, 1)]
-    sorting, _ = sort(si.append_recordings([tetrode[0], second, *silent]))
+    sorting, _ = sort(si.append_recordings([tetrode[0], second, *silent]), sorter)
     assert sorting.get_num_segments() == 4 and len(sorting.unit_ids) == 6
     truth = si.append_sortings([tetrode[1], second_truth])
     assert accuracies(truth, si.select_segment_sorting(sorting, [0, 1])).min() > 0.98
+
+
+@pytest.mark.parametrize("sorter", SORTERS[1:])
+def test_the_other_sorters_repeat_resume_and_reuse_their_models(sort, sorted_tetrode, tmp_path, sorter):
+    recording, folder = si.load(sorted_tetrode[0] / "recording"), tmp_path / "first"
+    first = ss.run_sorter(sorter, recording, folder=folder).to_spike_vector()
+    results = read_results(folder)
+    assert results.sorter_name == sorter and len(results.unit_ids) == 6
+    for params in ({"n_jobs": 1}, {"model": folder}):
+        np.testing.assert_array_equal(sort(recording, sorter, **params)[1].spikes, results.spikes)
+    for name in ("spikeinterface_log.json", "sorter_output/results.json"):
+        (folder / name).unlink()
+    np.testing.assert_array_equal(resume(folder).to_spike_vector(), first)
+    with pytest.raises(ValueError, match=f"model of mci4sc, not of {sorter}"):
+        sort(recording, sorter, model=sorted_tetrode[0])
 
 
 def test_sorting_by_group(tetrode, tmp_path):
@@ -68,11 +85,10 @@ def test_sorting_by_group(tetrode, tmp_path):
     assert accuracies(other_truth, sorting.rename_units(np.arange(8))).min() > 0.98
 
 
-@pytest.mark.parametrize("variant", ["extended", "published"])
 @pytest.mark.parametrize(("noise", "seconds"), [(8, 10), (0, 2), (8, 0.002)])
-def test_no_spikes_gives_an_empty_sorting_and_a_warning(sort, variant, noise, seconds):
+def test_no_spikes_gives_the_published_variant_an_empty_sorting(sort, noise, seconds):
     with pytest.warns(UserWarning, match="found no spikes"):
-        sorting, results = sort(simulate([], seconds=seconds, noise=noise)[0], variant=variant)
+        sorting, results = sort(simulate([], seconds=seconds, noise=noise)[0], variant="published")
     assert len(sorting.unit_ids) == len(results.spikes) == 0 and results.mixing_matrix.shape == (4, 0)
 
 
@@ -96,6 +112,7 @@ def test_a_bad_parameter_is_named_and_leaves_no_folder(tetrode, tmp_path, params
     [
         (np.zeros((5000, 4)), 2500, "LFP"),
         (np.zeros((5000, 64)), 30_000, "no probe"),
+        (np.zeros((5, 20_000), np.int8), 30_000, "limit is 16384"),
         (np.full((5000, 4), np.nan), 30_000, "NaN"),
     ],
 )
