@@ -167,4 +167,5 @@ def _levels(sample: Sample) -> Floats:
         (sample.chunks[i].segment, round(max(sample.chunks[i].start, 0) * sample.grid.ratio))
         for i in spread(len(sample.chunks), 8)
     ]
-    return np.asarray(np.mean(np.concatenate([sample.source.read(s, t, t + 2000) for s, t in starts]), axis=0), float)
+    traces = np.concatenate([sample.source.read(segment, start, start + 2000) for segment, start in starts])
+    return np.asarray(np.ma.masked_invalid(traces).mean(0, float).filled(0), float)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, robust_sd, spread
+from si_mci4sc.core.arrays import Floats, Ints, robust_sd, spread, unmasked
 from si_mci4sc.core.chunks import MARGIN, Grid
 from si_mci4sc.core.conditioning import Conditioner
 from si_mci4sc.core.detection import detect
@@ -23,7 +23,8 @@ def owned(sample: Sample, index: int) -> Floats:
 
 def excerpt(sample: Sample) -> Floats:
     """(channels, n): enough samples to measure the noise."""
-    return np.concatenate([owned(sample, index)[:, ::7] for index in spread(len(sample.chunks), 8)], axis=1)
+    some = np.concatenate([owned(sample, index)[:, ::7] for index in spread(len(sample.chunks), 8)], axis=1)
+    return unmasked(some.T[:, :, None])[:, :, 0].T
 
 
 def filtered_sample(source: Source, params: IcaParams, workers: Workers) -> tuple[Sample, Floats]:

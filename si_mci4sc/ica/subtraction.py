@@ -125,7 +125,7 @@ def _averaged(source: Source, model: Subtraction, lag: int) -> Subtraction:
         rows = [n for n in model.between(segment, first, last) if is_used[n]]
         if rows:
             first, last = model.starts[rows[0]], model.starts[rows[-1]] + length
-            traces = source.read(segment, first, last)
+            traces = source.mended(segment, first, last)[0]
             if model.templates[0].size:
                 model.subtract(traces, segment, first)
             variances.append(((traces[lag:length] - traces[: length - lag]) ** 2).mean(0))
@@ -170,7 +170,7 @@ def _fitted(source: Source, model: Subtraction, lag: int, workers: Workers) -> S
         if not rows:
             return
         first = model.starts[rows[0]] - reach
-        traces = source.read(chunk[0], first, model.starts[rows[-1]] + length + reach)
+        traces = source.mended(chunk[0], first, model.starts[rows[-1]] + length + reach)[0]
         model.subtract(traces, chunk[0], first)
         for n in rows:
             unit, at = model.units[n], model.starts[n] - first - reach

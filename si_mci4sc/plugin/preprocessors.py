@@ -114,7 +114,7 @@ class IcaSourcesRecording(BaseRecording):  # type: ignore[misc]
         for segment in recording._recording_segments:
             self.add_recording_segment(_Segment(segment, _mixer(ica.unmixing[kept], ica.offsets, np.zeros(1))))
         self.annotate(is_filtered=recording.is_filtered())
-        if recording.has_probe():  # a probe allows no two contacts in one place
+        if recording.has_probe() or ica.positions.any():  # a probe allows no two contacts in one place
             positions = ica.positions[kept, :2] + 1e-3 * np.arange(len(kept))[:, None]
             self.set_dummy_probe_from_locations(positions)
         if recording.get_channel_gains() is not None:

@@ -17,12 +17,13 @@ from si_mci4sc.ica.params import IcaParams
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS, global_workers
 from si_mci4sc.plugin.noise_model import ComputeNoiseModel
 from si_mci4sc.plugin.pouzat_tests import ComputePouzatTests
-from si_mci4sc.plugin.preprocessors import ica_backproject, subtract_templates
+from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtract_templates
 from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording, check_sorting, save_quietly
 
 _FORMAT_VERSION = 1
+_INPUTS = "sources", "backprojection", "residual"
 # Most sorters whiten, which on traces of low rank blows up rounding errors and smears each cell over the probe.
-_ICA_DEFAULTS = {"dropped_weight": 0.5}
+_BACKPROJECTION = {"dropped_weight": 0.5}
 
 
 def recover_units(
@@ -33,7 +34,7 @@ def recover_units(
     folder: str | os.PathLike[str] = "recovery",
     keep: Literal["pouzat", "rules"] | Sequence[Any] = "pouzat",
     sorter_params: Mapping[str, Any] | None = None,
-    use_ica: bool = True,
+    second_pass_on: Literal["sources", "backprojection", "residual"] = "sources",
     ica_params: Mapping[str, Any] | None = None,
 ) -> BaseSorting:
     """Subtract the well-sorted units, clean the rest by ICA, and sort it again.
@@ -48,8 +49,10 @@ def recover_units(
         For the second pass and the result. It must be new or empty.
     keep
         The units to subtract: those that "pouzat" calls single, those that pass Randazzo's "rules", or a list of ids.
-    use_ica, ica_params
-        Whether the residual is back-projected, and the parameters of `ica_backproject`.
+    second_pass_on
+        What is sorted again: the residual's ICA "sources", its "backprojection", or the "residual" itself.
+    ica_params
+        The parameters of `ica_backproject`.
 
     Returns
     -------
@@ -63,6 +66,8 @@ def recover_units(
 
     folder = Path(folder)
     _check(recording, sorting, sorter_name, folder, keep, dict(ica_params or {}))
+    if second_pass_on not in _INPUTS:
+        raise ValueError(f"second_pass_on={second_pass_on!r} is unknown. Choose from {', '.join(_INPUTS)}.")
     source, first = as_source(recording), as_spikes(sorting)
     with global_workers("recover_units") as workers:
         noise = fit_noise(source, first, ComputeNoiseModel.checked({}), workers)[0]
@@ -81,12 +86,11 @@ def recover_units(
         subtracted = np.array([unit.verdict == "single" for unit in judge(sorting)], bool)
 
     rest = subtract_templates(recording, sorting.select_units(sorting.unit_ids[subtracted]))
+    second = sorting.select_units([])
+    folder.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No independent component|.* found no spikes")  # then nothing was left
-        rest = ica_backproject(rest, **_ICA_DEFAULTS | dict(ica_params or {})) if use_ica else rest
-        folder.mkdir(parents=True, exist_ok=True)
-        second = sorting.select_units([])
-        if not use_ica or any(rest._kwargs["fit"]["kept"]):
+        if (rest := _cleaned(rest, second_pass_on, dict(ica_params or {}))) is not None:
             if not (rest.check_serializability("json") or rest.check_serializability("pickle")):
                 rest = save_quietly(rest, folder / "residual", **IN_LARGE_CHUNKS)
             second = run_sorter(sorter_name, rest, folder=folder / "second_pass", **sorter_params or {})
@@ -103,6 +107,17 @@ def recover_units(
     with writing(folder / "recovery.json") as file:
         file.write(json.dumps(record, indent=2).encode())
     return result
+
+
+def _cleaned(rest: BaseRecording, kind: str, params: dict[str, Any]) -> BaseRecording | None:
+    """What the second pass sorts, or None if no source is a cell's."""
+    if kind == "residual":
+        return rest
+    projected = ica_backproject(rest, **_BACKPROJECTION | params)
+    fit = projected._kwargs["fit"]
+    if not any(fit["kept"]):
+        return None
+    return ica_sources(rest, fit, **params) if kind == "sources" else projected
 
 
 def _check(

@@ -73,7 +73,7 @@ def poor():
     return recording, truth, sorting
 
 
-@pytest.mark.parametrize("options", [{}, {"keep": ["a", "b"], "use_ica": False}])
+@pytest.mark.parametrize("options", [{}, {"keep": ["a", "b"], "second_pass_on": "backprojection"}])
 def test_missed_cells_are_added_and_a_poor_unit_is_replaced(poor, tmp_path, options):
     recording, truth, first = poor
     spikes = first.to_spike_vector().copy()
@@ -86,10 +86,10 @@ def test_missed_cells_are_added_and_a_poor_unit_is_replaced(poor, tmp_path, opti
     assert first.get_property_keys() == ["note"]
 
 
-@pytest.mark.parametrize("use_ica", [True, False])
-def test_a_whole_sorting_gains_no_ghosts(poor, tmp_path, use_ica):
+@pytest.mark.parametrize("second_pass_on", ["sources", "residual"])
+def test_a_whole_sorting_gains_no_ghosts(poor, tmp_path, second_pass_on):
     recording, truth, _ = poor
-    result = recover_units(recording, truth, folder=tmp_path, keep="rules", use_ica=use_ica)
+    result = recover_units(recording, truth, folder=tmp_path, keep="rules", second_pass_on=second_pass_on)
     np.testing.assert_array_equal(result.to_spike_vector()["sample_index"], truth.to_spike_vector()["sample_index"])
 
 
