@@ -3,7 +3,9 @@
 Importing the package registers it: `spikeinterface.sorters.run_sorter("mci4sc", recording)`.
 """
 
+from importlib import import_module as _import_module
 from importlib.metadata import version as _version
+from types import ModuleType as _ModuleType
 
 from si_mci4sc.core.results import Results, read_results
 from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtract_templates
@@ -15,3 +17,10 @@ __all__ = ["Results", "ica_backproject", "ica_sources", "read_results", "recover
 __version__ = _version("si-mci4sc")
 
 _register()
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """`lfp` and `widgets` are slow to import, so that waits until they are used."""
+    if name in ("lfp", "widgets"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,13 +1,83 @@
-"""The `si-mci4sc` command."""
+"""The `si-mci4sc` command: its flags, and how a mistake is told."""
 
 import itertools
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer import Argument, Option
+from typer.core import TyperGroup
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+def _fail(message: str, code: int = 1) -> NoReturn:
+    typer.echo(f"si-mci4sc: {' '.join(message.split())}", err=True)
+    raise typer.Exit(code)
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    """End with a message in place of a traceback, unless SI_MCI4SC_TRACEBACK is set."""
+    try:
+        yield
+    except (typer.Exit, typer.Abort):
+        raise
+    except Exception as error:
+        if os.environ.get("SI_MCI4SC_TRACEBACK"):
+            raise
+        if hasattr(error, "format_message"):  # a flag that is unknown, missing or of the wrong type
+            _fail(f"{error.format_message()} See --help.", 2)
+        if isinstance(error, OSError) and error.filename:
+            _fail(f"Cannot use {error.filename}: {error.strerror}. Check the path and its permissions.")
+        # SpikeInterface wraps what a sorter raised in its traceback.
+        inner = re.findall(r"^\s*(?:ValueError|OSError): (.*)", str(error), re.MULTILINE)
+        if inner or isinstance(error, ValueError | OSError):
+            _fail(inner[-1] if inner else str(error))
+        _fail(f"Unexpected {type(error).__name__}: {str(error)[-300:]}. Set SI_MCI4SC_TRACEBACK=1 to see where.")
+
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        with one_line_errors():
+            return super().invoke(ctx)
+
+
+app = typer.Typer(cls=_Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+_READING = "How to read PATH"
+Recorded = Annotated[Path, Argument(help="The file or folder that the rig wrote.", show_default=False)]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter; it may be repeated, and beats --params.")
+]
+Jobs = Annotated[int, Option("--jobs", "--n-jobs", "-j", help="Threads, or -1 for all cores.")]
+Format = Annotated[
+    str | None,
+    Option(
+        "--format",
+        help="openephys, spikeglx, intan, nwb, mearec, spikeinterface, wav, npy or raw.",
+        show_default="detected",
+        rich_help_panel=_READING,
+    ),
+]
+Stream = Annotated[
+    str | None, Option(help="Its name, or a part of it, if several could be meant.", rich_help_panel=_READING)
+]
+Block = Annotated[int | None, Option(min=0, help="Which Open Ephys experiment, from 0.", rich_help_panel=_READING)]
+Rate = Annotated[
+    float | None, Option("--rate", "--sampling-rate", help="In Hz, for raw and .npy files.", rich_help_panel=_READING)
+]
+Channels = Annotated[
+    int | None,
+    Option("--channels", "--num-channels", min=1, help="How many a raw file interleaves.", rich_help_panel=_READING),
+]
+Dtype = Annotated[str | None, Option(help="Of a raw file's samples.", show_default="int16", rich_help_panel=_READING)]
+HeaderBytes = Annotated[int, Option(min=0, help="Before a raw file's samples.", rich_help_panel=_READING)]
+Gain = Annotated[float | None, Option(help="µV for one unit of the samples.", rich_help_panel=_READING)]
 
 
 @app.callback()
@@ -15,31 +85,126 @@ def _main() -> None:
     """A spike sorter for SpikeInterface that resolves collisions, on a CPU."""
 
 
-def _fail(message: str) -> NoReturn:
-    typer.echo(f"si-mci4sc: {message}", err=True)
-    raise typer.Exit(1)
+def _use(jobs: float) -> None:
+    from spikeinterface.core import set_global_job_kwargs
+
+    if jobs == 0:
+        raise ValueError("--jobs is 0. Give a count, or -1 for all cores.")
+    set_global_job_kwargs(n_jobs=jobs, progress_bar=True)
+
+
+@app.command()
+def sort(
+    path: Recorded,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The folder to write.", show_default="PATH's name with -sorted")
+    ] = None,
+    probe: Annotated[Path | None, Option(help="A probeinterface JSON, a .prb, or a CSV with x and y in µm.")] = None,
+    only_probe_channels: Annotated[
+        bool, Option("--only-probe-channels", help="Leave out channels that the probe lacks.")
+    ] = False,
+    sorter: Annotated[str | None, Option(help="mci4sc, pouzat_em or ubd_lite.", show_default="mci4sc")] = None,
+    params: Annotated[Path | None, Option(help="A TOML or JSON file of the sorter's parameters.")] = None,
+    settings: Settings = None,
+    phy: Annotated[bool, Option("--phy", help="Write a Phy folder too.")] = False,
+    overwrite: Overwrite = False,
+    jobs: Jobs = -1,
+    format_: Format = None,
+    stream: Stream = None,
+    block: Block = None,
+    rate: Rate = None,
+    channels: Channels = None,
+    dtype: Dtype = None,
+    header_bytes: HeaderBytes = 0,
+    gain: Gain = None,
+) -> None:
+    """Sort a recording, test its units, and write the sorting, an analyzer, tables and a report."""
+    from si_mci4sc.commands.sort import run_sort
+    from si_mci4sc.files.parameters import parse_settings, read_parameters
+    from si_mci4sc.files.recordings import Reading
+
+    _use(jobs)
+    values = (read_parameters(params) if params else {}) | parse_settings(settings or [])
+    values |= {"sorter": sorter.casefold()} if sorter else {}
+    reading = Reading(format_, stream, block, rate, channels, dtype, header_bytes, gain)
+    output = output or Path(f"{path.resolve().stem}-sorted")
+    run_sort(path, reading, probe, only_probe_channels, values, output, phy, overwrite)
+
+
+@app.command()
+def report(
+    folder: Annotated[
+        Path, Argument(help="Of any sorter's SortingAnalyzer, or one that `sort` wrote.", show_default=False)
+    ],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The page to write.", show_default="beside the analyzer")
+    ] = None,
+    overwrite: Overwrite = False,
+    jobs: Jobs = -1,
+) -> None:
+    """Write the HTML report on an analyzer, testing its units first if that was not done."""
+    from si_mci4sc.commands.report import run_report
+
+    _use(jobs)
+    run_report(folder, output, overwrite)
+
+
+@app.command()
+def sweeps(
+    path: Recorded,
+    stimuli: Annotated[Path, Option(help="A text file of stimulus times, in seconds.", show_default=False)],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The folder to write.", show_default="PATH's name with -sweeps")
+    ] = None,
+    from_start: Annotated[
+        bool, Option("--from-start", help="The times count from the first sample, not on the rig's clock.")
+    ] = False,
+    probe: Annotated[Path | None, Option(help="A probe file, as for sort, whose y gives the depths.")] = None,
+    params: Annotated[Path | None, Option(help="A TOML or JSON file of parameters.")] = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    format_: Format = None,
+    stream: Stream = None,
+    block: Block = None,
+    rate: Rate = None,
+    channels: Channels = None,
+    dtype: Dtype = None,
+    header_bytes: HeaderBytes = 0,
+    gain: Gain = None,
+) -> None:
+    """Recognise and cluster the evoked field potential of each stimulus, and write a table and a report."""
+    from si_mci4sc.commands.sweeps import run_sweeps
+    from si_mci4sc.files.parameters import parse_settings, read_parameters
+    from si_mci4sc.files.recordings import Reading
+
+    values = (read_parameters(params) if params else {}) | parse_settings(settings or [])
+    reading = Reading(format_, stream, block, rate, channels, dtype, header_bytes, gain, spikes=False)
+    output = output or Path(f"{path.resolve().stem}-sweeps")
+    run_sweeps(path, reading, stimuli, from_start, probe, values, output, overwrite)
 
 
 @app.command()
 def demo(
     output: Annotated[
-        Path | None, typer.Option(help="The figure's file.", show_default="mci4sc-demo.png, numbered if that exists")
+        Path | None, Option(help="The figure's file.", show_default="mci4sc-demo.png, numbered if that exists")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Seed of the simulation.")] = 0,
+    seed: Annotated[int, Option(min=0, help="Seed of the simulation.")] = 0,
 ) -> None:
-    """Simulate a tetrode with collisions, sort it, print each unit's accuracy and save a figure."""
-    from si_mci4sc.demo import run_demo
+    """Simulate a tetrode with collisions, sort it, print each unit's accuracy, and save a figure and the report."""
+    from si_mci4sc.commands.demo import run_demo
 
-    if output is None:
-        names = (Path(f"mci4sc-demo{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
-        output = next(name for name in names if not name.exists())
+    def unused(path: Path) -> Path:
+        names = (path.with_stem(f"{path.stem}-{n}" if n > 1 else path.stem) for n in itertools.count(1))
+        return next(name for name in names if not name.exists())
+
+    output = output or unused(Path("mci4sc-demo.png"))
     if output.exists():
         _fail(f"{output} exists. Give another --output, or remove it.")
     if output.suffix.lower() not in (".png", ".pdf", ".svg"):
         _fail(f"{output} is not a figure's name. End it with .png, .pdf or .svg.")
     if not output.parent.is_dir():
         _fail(f"There is no folder {output.parent}. Create it, or give another --output.")
-    run_demo(output, seed)
+    run_demo(output, unused(output.with_suffix(".html")), seed)
 
 
 class _State(StrEnum):
@@ -48,8 +213,8 @@ class _State(StrEnum):
 
 
 @app.command()
-def autoload(state: Annotated[_State, typer.Argument(case_sensitive=False)]) -> None:
-    """Register the sorter in every script of this environment, such as Slurm's, or stop doing so."""
+def autoload(state: Annotated[_State, Argument(case_sensitive=False)]) -> None:
+    """Register the sorters in every script of this environment, such as Slurm's, or stop doing so."""
     from si_mci4sc.plugin.autoload import set_autoload
 
     try:

@@ -8,7 +8,7 @@ from probeinterface import Probe
 from scipy import fft
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording, NumpySorting
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.core.arrays import Floats, Ints
 
 WIRE = np.zeros((1, 2))
 TETRODE = np.array([[0.0, -20], [20, 0], [0, 20], [-20, 0]])
@@ -116,3 +116,40 @@ def simulate(
     recording.set_channel_offsets(0.0)
     truth = {unit: np.round(train * sampling_rate).astype(np.int64) for unit, train in enumerate(trains)}
     return recording, NumpySorting.from_unit_dict(truth, sampling_rate)
+
+
+# Of three evoked potentials: the height, the time in ms and the width of each wave.
+EVOKED = (
+    ((-1.0, 18, 4), (0.45, 55, 16)),
+    ((-1.0, 20, 8), (0.15, 90, 25)),
+    ((-1.0, 16, 3.5), (-0.6, 34, 6), (0.35, 75, 18)),
+)
+
+
+def pink_noise(samples: int, channels: int, rng: np.random.Generator) -> Floats:
+    """(samples, channels) of SD 1, whose power falls as 1/f."""
+    spectra = fft.rfft(rng.standard_normal((channels, samples), np.float32))
+    noise = fft.irfft(spectra / np.sqrt(np.maximum(np.arange(spectra.shape[1], dtype=np.float32), 1)), samples)
+    return np.asarray((noise / noise.std(1, keepdims=True)).T)
+
+
+def evoked_experiment(
+    sweeps: int = 100, depths: int = 1, sampling_rate: float = 5000.0, noise: float = 0.15, seed: int = 0
+) -> tuple[BaseRecording, Floats, Ints, Floats]:
+    """A recording in µV, a stimulus every 0.6 s, and each response's shape and delay in ms.
+
+    A tenth of the stimuli fail, and have shape -1. Amplitudes vary by 15 % and delays by 2 ms. `noise`
+    is an SD, relative to a valley of 400 µV, which the depths see at 70 to 100 %.
+    """
+    rng, times = np.random.default_rng(seed), 0.3 + 0.6 * np.arange(sweeps)
+    shapes, delays = np.where(rng.random(sweeps) < 0.1, -1, rng.integers(3, size=sweeps)), rng.normal(0, 2, sweeps)
+    traces = noise * pink_noise(round((times[-1] + 0.5) * sampling_rate), depths, rng)
+    profile, after = 1 - 0.3 * np.linspace(0, 1, depths) ** 2, np.arange(round(0.25 * sampling_rate))
+    for time, shape, delay in zip(times[shapes >= 0], shapes[shapes >= 0], delays[shapes >= 0], strict=True):
+        since = after * 1000 / sampling_rate - delay
+        response = sum(height * np.exp(-(((since - at) / width) ** 2) / 2) for height, at, width in EVOKED[shape])
+        traces[round(time * sampling_rate) + after] += rng.normal(1, 0.15) * np.outer(response, profile)
+    recording = NumpyRecording(np.ascontiguousarray(400 * traces), sampling_rate)
+    recording.set_channel_gains(1.0)
+    recording.set_channel_offsets(0.0)
+    return recording, times, shapes, delays

@@ -4,26 +4,32 @@ import tempfile
 from pathlib import Path
 
 from spikeinterface.comparison import compare_sorter_to_ground_truth
+from spikeinterface.core import set_global_job_kwargs
 from spikeinterface.sorters import run_sorter
 
+from si_mci4sc.commands.sort import analyze
 from si_mci4sc.core.results import read_results
 from si_mci4sc.report.overview import overview
+from si_mci4sc.report.sorting import write_report
 from si_mci4sc.simulation import simulate, tetrode_cells
 
 _SECONDS, _RATE = 30.0, 25.0
 
 
-def run_demo(figure_path: Path, seed: int) -> None:
-    """Print each unit's accuracy, and save a figure."""
+def run_demo(figure_path: Path, report_path: Path, seed: int) -> None:
+    """Print each unit's accuracy, and save a figure and the report."""
+    set_global_job_kwargs(n_jobs=-1, progress_bar=False)
     cells = tetrode_cells(_RATE)
     recording, truth = simulate(cells, seconds=_SECONDS, seed=seed)
     print(f"Sorting {_SECONDS:g} s of a simulated tetrode: {len(cells)} cells at {_RATE:g} Hz.")
     print("The first run after installing also compiles the kernels.", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch) / "sorted"
-        sorting = run_sorter("mci4sc", recording, folder=folder, n_jobs=-1, progress_bar=False)
+        sorting = run_sorter("mci4sc", recording, folder=folder)
         results = read_results(folder)
         comparison = compare_sorter_to_ground_truth(truth, sorting, delta_time=0.4)
+        analyzer = analyze(sorting, recording, results)
+        write_report(analyzer, report_path, "A simulated tetrode", {"Sorter": "mci4sc"}, results.warnings, results)
     accuracies = comparison.get_performance()["accuracy"]
 
     titles = [f"unit {unit}\nno true cell" for unit in results.unit_ids]
@@ -37,3 +43,4 @@ def run_demo(figure_path: Path, seed: int) -> None:
     print(f"\nMean accuracy {accuracies.mean():.3f}, with {len(titles)} units found for {len(cells)} cells.")
     overview(recording, results, titles).savefig(figure_path, dpi=110)
     print(f"Figure saved to {figure_path}")
+    print(f"Open {report_path}")

@@ -1,0 +1,23 @@
+"""Warnings as plain lines, kept for the report."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Print and collect each warning once. Those meant for programmers are dropped."""
+    notes: list[str] = []
+
+    def note(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        text = " ".join(str(message).split())
+        if not issubclass(category, DeprecationWarning | FutureWarning | ResourceWarning) and text not in notes:
+            notes.append(text)
+            print(f"Warning: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = note
+        yield notes

@@ -1,0 +1,187 @@
+"""Text, tables and numbers, however they were saved. What could mean two things is refused."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Floats
+
+MOST_BYTES = 32 * 2**20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SPACES = " "
+_TITLE_LINES = 50
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, -16 or -32, or failing those Windows-1252, with its line ends made plain."""
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}. Check the path.")
+    with path.open("rb") as file:
+        data = file.read(MOST_BYTES + 1)
+    if len(data) > MOST_BYTES:
+        raise ValueError(f"{path} is over {MOST_BYTES >> 20} MiB, the limit for text. Check that it is the right file.")
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) / 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace") if encoding == "utf-8" else "\0"
+    if "\0" in text:
+        raise ValueError(f"{path} is not text. Save it as plain text or CSV, in UTF-8.")
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def _tidy(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u2019", "'").replace("\u200b", "").strip()
+
+
+def _decimal_mark(cell: str) -> str | None:
+    """The mark that a number shows to be its decimal one, if it does."""
+    if "." in cell and "," in cell:
+        return max(".,", key=cell.rfind)
+    if cell.count(".") > 1 or cell.count(",") > 1:
+        return "," if "." in cell else "."
+    return None if _GROUPED.fullmatch(cell) else next((mark for mark in ".," if mark in cell), None)
+
+
+def _number(cell: str, mark: str) -> float | None:
+    whole, point, fraction = cell.partition(mark)
+    if _GROUPED.fullmatch(whole):
+        whole = re.sub(r"[.,' ]", "", whole)
+    plain = whole + "." * bool(point) + fraction
+    return float(plain) if _PLAIN.fullmatch(plain) and np.isfinite(float(plain)) else None
+
+
+def _is_number(cell: str) -> bool:
+    return any(_number(cell, mark) is not None for mark in ".,")
+
+
+def lone_number(text: str) -> float | None:
+    """A number with a decimal point or comma. None for anything else, or for one such as 1,500 that could be two."""
+    cell = _tidy(text)
+    return None if "," in cell and not _decimal_mark(cell) else _number(cell, _decimal_mark(cell) or ".")
+
+
+class Table(NamedTuple):
+    """The rows under a header, each with its line number.
+
+    `columns` says where each known name is, and `units` what its heading adds to it. Both are empty without a header.
+    """
+
+    path: Path
+    delimiter: str
+    columns: dict[str, int]
+    units: dict[str, str]
+    rows: list[tuple[int, list[str]]]
+
+    def cells(self, column: int) -> list[str]:
+        """Of one column."""
+        return [row[column] if column < len(row) else "" for _, row in self.rows]
+
+    def numbers(self, columns: Sequence[int]) -> Floats:
+        """(rows, columns), all with one decimal mark."""
+        cells = [(line, cell) for c in columns for (line, _), cell in zip(self.rows, self.cells(c), strict=True)]
+        shown = {mark: (line, cell) for line, cell in cells[::-1] if _is_number(cell) and (mark := _decimal_mark(cell))}
+        if len(shown) > 1:
+            (line, cell), (other_line, other) = shown.values()
+            raise self.fault(line, f"{cell} and {other} on line {other_line} have different decimal marks. Use one.")
+        mark = next(iter(shown), "," if self.delimiter == ";" else ".")
+        values = []
+        for line, cell in cells:
+            if ("." if mark == "," else ",") in cell and _GROUPED.fullmatch(cell) and (not shown or mark == ","):
+                raise self.fault(
+                    line,
+                    f"{cell} could be a decimal or have a thousands mark. Leave such marks out, or add a decimal 0.",
+                )
+            if (value := _number(cell, mark)) is None:
+                raise self.fault(line, f"{cell[:40]!r} is not a number. Correct it, or remove the row.")
+            values.append(value)
+        return np.reshape(values, (len(columns), -1)).T
+
+    def scale(self, name: str, factors: Mapping[str, float]) -> float:
+        """What a column's unit is worth."""
+        unit = self.units.get(name, "")
+        if unit and unit not in factors:
+            raise ValueError(f"{self.path}: the column {name} is in {unit!r}. Give it in {', '.join(factors)}.")
+        return factors.get(unit, 1.0)
+
+    def fault(self, line: int, message: str) -> ValueError:
+        """An error that says where."""
+        return ValueError(f"{self.path}, line {line}: {message}")
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = (
+            line.split()
+            if delimiter == _SPACES
+            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        )
+    except csv.Error:
+        cells = [line]
+    tidy = [_tidy(cell) for cell in cells]
+    while tidy and not tidy[-1]:
+        tidy.pop()
+    return tidy
+
+
+def _heading(cell: str, names: Mapping[str, Sequence[str]], units: Sequence[str]) -> tuple[str, str] | None:
+    """The known name that a heading spells, and its unit."""
+    text = cell.casefold().replace("\u03bc", "u").lstrip("#% ")
+    bracket = re.fullmatch(r"(.*?)[(\[](.*)[)\]]", text)
+    words, unit = re.findall(r"[^\W_]+", bracket[1] if bracket else text), bracket[2].strip() if bracket else ""
+    if len(words) > 1 and words[-1] in units:
+        unit = words.pop()
+    return next(((name, unit) for name, spellings in names.items() if "".join(words) in spellings), None)
+
+
+def read_table(path: Path, names: Mapping[str, Sequence[str]], needed: Sequence[str], units: Sequence[str]) -> Table:
+    """A table whose header has the `needed` of some names, each with its spellings, or one of numbers alone."""
+    lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(',;\t"| \xa0')]
+    lines = [(n, line) for n, line in lines if not line.casefold().strip('"').startswith("sep=")]
+
+    def table(start: int, delimiter: str, headings: list[tuple[str, str] | None]) -> Table:
+        known = [(heading, place) for place, heading in enumerate(headings) if heading]
+        rows = [(n, _split(line, delimiter)) for n, line in lines[start:] if not line.lstrip().startswith("#")]
+        found = Table(path, delimiter, {h[0]: place for h, place in known}, dict(h for h, _ in known), rows)
+        if len(found.columns) < len(known):
+            raise found.fault(lines[start - 1][0], "two columns mean the same. Rename or remove one.")
+        if not rows:
+            raise ValueError(f"{path} has a header and no rows. Check that it is the right file.")
+        for line, row in rows:
+            if len(row) > len(headings or rows[0][1]):
+                raise found.fault(line, "it has too many cells. With decimal commas, separate the cells by semicolons.")
+        return found
+
+    for index, (_, line) in enumerate(lines[:_TITLE_LINES]):
+        if _is_number(_tidy(line)):
+            break
+        for delimiter in [mark for mark in ";\t,|" if mark in line] + ["\x1f", _SPACES]:  # \x1f splits nothing
+            headings = [_heading(cell, names, units) for cell in _split(line.lstrip("#% "), delimiter)]
+            is_title = delimiter == _SPACES and not all(headings)
+            if set(needed) <= {heading[0] for heading in headings if heading} and not is_title:
+                return table(index + 1, delimiter, headings)
+    for index, (_, line) in enumerate(lines[:_TITLE_LINES]):
+        delimiter = next(
+            (mark for mark in ";\t" if mark in line),
+            "," if re.search(r",\s|,\S*$", line) and not re.search(r"\d\s+[-\d]", line) else _SPACES,
+        )
+        if all(map(_is_number, cells := _split(line, delimiter))):
+            if index and len(cells) > 1 and len(_split(lines[index - 1][1], delimiter)) == len(cells):
+                break  # a header that names other things
+            return table(index, delimiter, [])
+    raise ValueError(f"{path} has no header that names {' and '.join(needed)}. Put one above the numbers.")

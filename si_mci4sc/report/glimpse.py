@@ -1,0 +1,129 @@
+"""What a report shows of the traces: some of each unit's spikes, band-passed, and a few collisions."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.chunks import Grid
+from si_mci4sc.core.conditioning import Conditioner
+from si_mci4sc.core.sample import Events, Sample, Window, sample_chunks
+from si_mci4sc.core.source import Source
+from si_mci4sc.core.spikes import COLLISION_MS
+from si_mci4sc.core.trains import Spikes
+from si_mci4sc.core.workers import Workers
+
+BAND = 300.0, 6000.0
+_SECONDS, _BYTES = 300.0, 2**30
+_WINDOW, _SHOWN = Window(40, 96), slice(20, 80)
+_CHANNELS, _EXAMPLES, _POINTS, _COLLISIONS = 6, 8, 250, 8
+
+
+class UnitGlimpse(NamedTuple):
+    """On the channels around a unit's largest.
+
+    Attributes
+    ----------
+    channel, channels
+    times_ms : (samples,)
+    mean : (channels, samples)
+    examples : (n, channels, samples)
+    seconds, amplitudes, depths : (spikes,)
+        Of some spikes: when, how large on the largest channel, and their centre of mass along y.
+    position : (2,)
+    """
+
+    channel: int
+    channels: Ints
+    times_ms: Floats
+    mean: Floats
+    examples: Floats
+    seconds: Floats
+    amplitudes: Floats
+    depths: Floats
+    position: Floats
+
+
+class Collision(NamedTuple):
+    """(channels, samples) traces around two spikes, and the (2, channels, samples) fitted means of their units."""
+
+    units: tuple[int, int]
+    second: float
+    channels: Ints
+    times_ms: Floats
+    traces: Floats
+    parts: Floats
+
+
+def centres(waveforms: Floats, positions: Floats) -> Floats:
+    """Of mass, from (..., channels, samples) waveforms."""
+    sizes = np.ptp(waveforms, axis=-1)
+    weights = np.maximum(sizes - 0.5 * sizes.max(-1, keepdims=True), 0) + 1e-30
+    return np.asarray(weights @ positions[:, :2] / weights.sum(-1, keepdims=True))
+
+
+def glimpse(source: Source, spikes: Spikes, workers: Workers) -> tuple[dict[int, UnitGlimpse], list[Collision]]:
+    """Of chunks from all over a recording. A unit with no spike in them is left out."""
+    grid, everywhere = Grid(source.rate), np.arange(source.channels)
+    plain = Conditioner.band_pass(grid, BAND, source.channels)
+    in_volts = replace(plain, response=plain.response * source.gains[:, None, None])
+    sample = Sample(source, in_volts, _WINDOW, sample_chunks(source, grid, _SECONDS, _BYTES), workers)
+    origins = np.cumsum([0, *source.lengths])
+    starts = np.array([origins[chunk.segment] / source.rate + chunk.start / grid.rate for chunk in sample.chunks])
+    times_ms = (np.arange(_WINDOW.length) - _WINDOW.before) * 1000 / grid.rate
+    trains = {unit: events for unit, events in enumerate(spikes.within(sample)) if len(events)}
+    means = {unit: sample.mean_waveform(events.at_most(300), everywhere) for unit, events in trains.items()}
+
+    def look(unit: int) -> UnitGlimpse:
+        channel, peak = divmod(int(np.abs(means[unit][:, _SHOWN]).argmax()), _SHOWN.stop - _SHOWN.start)
+        near, events = source.nearest(_CHANNELS)[channel], trains[unit].at_most(_POINTS)
+        channels = np.sort(near[source.distances[channel, near] < 200][: 2 * _CHANNELS])
+        waveforms = sample.waveforms(events, channels)[:, :, _SHOWN]
+        return UnitGlimpse(
+            channel,
+            channels,
+            times_ms[_SHOWN],
+            means[unit][channels, _SHOWN],
+            waveforms[:: -(-len(waveforms) // _EXAMPLES)],
+            starts[events.chunk] + events.time / grid.rate,
+            waveforms[:, np.searchsorted(channels, channel), peak],
+            centres(waveforms[:, :, max(peak - 10, 0) : peak + 10], source.positions[channels])[:, 1],
+            centres(means[unit][channels], source.positions[channels]),
+        )
+
+    collisions = []
+    for units, pair in _colliding(sample, trains, means):
+        channels = np.sort(np.argsort(-np.ptp(means[units[0]], axis=1) * np.ptp(means[units[1]], axis=1))[:4])
+        traces, lag = sample.waveforms(pair[np.array([0])], channels)[0], np.diff(pair.time)[0]
+        points = np.arange(_WINDOW.length)
+        parts = np.stack(
+            [means[units[0]][channels], means[units[1]][channels] @ np.sinc(points - lag - points[:, None])]
+        )
+        scales = np.clip(np.linalg.lstsq(parts.reshape(2, -1).T, traces.ravel())[0], 0.7, 1.3)
+        second = starts[pair.chunk[0]] + pair.time[0] / grid.rate
+        collisions.append(Collision(units, second, channels, times_ms, traces, parts * scales[:, None, None]))
+    return dict(zip(trains, workers.map(look, list(trains)), strict=True)), collisions
+
+
+def _colliding(
+    sample: Sample, trains: dict[int, Events], means: dict[int, Floats]
+) -> list[tuple[tuple[int, int], Events]]:
+    """The first collision of each of the pairs of units that overlap most, with no unit more than twice."""
+    if len(trains) < 2:
+        return []
+    events, labels = Events.join(list(trains.values())), np.repeat(list(trains), [len(one) for one in trains.values()])
+    order = np.argsort(sample.clock(events), kind="stable")
+    events, labels = events[order], labels[order]
+    gaps = np.diff(sample.clock(events)) * 1000 / sample.grid.rate
+    rows = np.flatnonzero((gaps <= COLLISION_MS) & (np.diff(labels) != 0) & (np.diff(events.chunk) == 0))
+    rows = rows[np.unique(labels[rows] * 2**32 + labels[rows + 1], return_index=True)[1]]
+    sizes = {unit: np.ptp(mean, axis=1) for unit, mean in means.items()}
+    chosen, used = [], list[int]()
+    for row in sorted(rows, key=lambda row: -np.minimum(sizes[labels[row]], sizes[labels[row + 1]]).max()):
+        units = int(labels[row]), int(labels[row + 1])
+        shares = np.minimum(*(sizes[unit] / max(sizes[unit].max(), 1e-30) for unit in units)).max() > 0.2
+        if shares and max(map(used.count, units)) < 2 and len(chosen) < _COLLISIONS:
+            chosen.append((units, events[np.array([row, row + 1])]))
+            used += units
+    return chosen

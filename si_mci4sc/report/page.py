@@ -1,0 +1,54 @@
+"""One self-contained HTML page. Every name and value is escaped."""
+
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from si_mci4sc.core.results import writing
+from si_mci4sc.report.svg import Plot
+
+
+class Section(NamedTuple):
+    """A heading, and under it any of a text, a table that can be sorted, plots and smaller sections.
+
+    With `links`, the first cell of row i of the table leads to the section whose `anchor` is `links[i]`.
+    """
+
+    title: str
+    text: str = ""
+    table: pd.DataFrame | None = None
+    plots: Sequence[Plot] = ()
+    parts: Sequence["Section"] = ()
+    anchor: str = ""
+    links: Sequence[str] = ()
+    badge: str = ""
+
+
+def shown(value: Any) -> str:
+    """A cell as text. What was not measured is a dash."""
+    if pd.isna(value):
+        return "–"
+    return f"{value:.{3 if abs(value) < 10 else 1}f}" if isinstance(value, float) else str(value)
+
+
+def write_page(
+    path: Path, title: str, facts: Mapping[str, object], warnings: Sequence[str], sections: Sequence[Section]
+) -> None:
+    """With some facts and the warnings at the top."""
+    environment = Environment(
+        loader=PackageLoader(__package__, "pages"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["shown"] = shown
+    text = environment.get_template("page.html").render(
+        title=title, facts=facts, warnings=warnings, sections=sections, version=version("si-mci4sc")
+    )
+    with writing(path) as file:
+        file.write(text.encode("utf-8", "replace"))

@@ -1,0 +1,167 @@
+"""The report on any sorter's analyzer."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from spikeinterface.core import SortingAnalyzer
+
+from si_mci4sc.core.results import Results
+from si_mci4sc.plugin.extension import can_read, contents
+from si_mci4sc.plugin.jobs import global_workers
+from si_mci4sc.report import unit_plots
+from si_mci4sc.report.glimpse import BAND, Collision, UnitGlimpse, centres, glimpse
+from si_mci4sc.report.page import Section, write_page
+
+_MISFIT = 0.1  # gap from the χ² law, beyond which the noise model is doubted
+_TESTS = {
+    "verdict": "verdict",
+    "expected_accuracy": "expected accuracy",
+    "false_positive_rate": "false spikes",
+    "false_negative_rate": "missed spikes",
+    "size": "size, noise SDs",
+    "nearest_unit": "nearest unit",
+    "nearest_distance": "distance, noise SDs",
+}
+_VERDICTS = (
+    "A unit is single unless many of its spikes are another cell's (mixed), lie in another unit (split) or are missing "
+    "(truncated), or it is noise. Accuracy is hits / (hits + misses + false spikes), as the noise model expects it. "
+    "Click a heading to sort, or a unit to see it."
+)
+
+
+def _from_extensions(analyzer: SortingAnalyzer) -> dict[int, UnitGlimpse]:
+    """Without the recording: the means that the analyzer holds, and its amplitudes if it has any."""
+    places, spikes, found = analyzer.get_channel_locations(), analyzer.sorting.to_spike_vector(), {}
+    origins = np.cumsum([0, *(analyzer.get_num_samples(s) for s in range(analyzer.get_num_segments()))])
+    seconds = (origins[spikes["segment_index"]] + spikes["sample_index"]) / analyzer.sampling_frequency
+    held = {
+        name: analyzer.get_extension(name) for name in ("templates", "pouzat_tests", "noise_model", "spike_amplitudes")
+    }
+    for unit in range(len(analyzer.unit_ids)):
+        if held["templates"]:
+            mean = held["templates"].get_data()[unit].T
+            channels = np.sort(np.argsort(-np.ptp(mean, axis=1))[:6])
+            mean, times = mean[channels], np.arange(mean.shape[1]) * 1000 / analyzer.sampling_frequency
+        elif held["pouzat_tests"] and held["pouzat_tests"].data["unit_freedom"][unit]:
+            tests, noise = held["pouzat_tests"].data, held["noise_model"].data
+            channels = noise["neighbourhoods"][noise["homes"][tests["unit_channels"][unit]]]
+            mean, times = tests["unit_means"][unit], noise["times_ms"]
+        else:
+            continue
+        rows = np.flatnonzero((spikes["unit_index"] == unit) & bool(held["spike_amplitudes"]))
+        rows = rows[:: max(len(rows) // 250, 1)]
+        sizes = held["spike_amplitudes"].get_data()[rows] if len(rows) else np.zeros(0)
+        channel, position = int(channels[np.ptp(mean, axis=1).argmax()]), centres(mean, places[channels])
+        found[unit] = UnitGlimpse(
+            channel, channels, times, mean, mean[None][:0], seconds[rows], sizes, np.zeros(0), position
+        )
+    return found
+
+
+def unit_table(analyzer: SortingAnalyzer) -> pd.DataFrame:
+    """A row for each unit: its id, its spikes and, where they were computed, the Pouzat tests."""
+    counts = np.bincount(analyzer.sorting.to_spike_vector()["unit_index"], minlength=len(analyzer.unit_ids))
+    table = pd.DataFrame(
+        {"unit": analyzer.unit_ids, "spikes": counts, "rate_hz": counts / analyzer.get_total_duration()}
+    )
+    tests = analyzer.get_extension("pouzat_tests")
+    return table.join(tests.get_data().reset_index(drop=True)) if tests else table
+
+
+def _doubts(analyzer: SortingAnalyzer) -> list[str]:
+    doubts = []
+    if not can_read(analyzer):
+        lacks = "collisions and drift" if analyzer.has_extension("pouzat_tests") else "verdicts, collisions and drift"
+        doubts.append(f"The analyzer's recording was not found, so {lacks} are not shown. Put it back where it was.")
+    if noise := analyzer.get_extension("noise_model"):
+        checks = noise.get_data()
+        if (poor := (checks.chi2_gap > _MISFIT + 2 / np.sqrt(checks.sweeps + 1)).mean()) > 0.1:
+            doubts.append(
+                f"Around {poor:.0%} of the channels the noise is not Gaussian and steady, as when it holds many small "
+                "spikes. Expected accuracies there may be too high."
+            )
+    return doubts
+
+
+def write_report(
+    analyzer: SortingAnalyzer,
+    path: Path,
+    title: str,
+    facts: Mapping[str, object],
+    warnings: Sequence[str],
+    results: Results | None = None,
+) -> None:
+    """Write the page. `results`, from one of our sorters, add the motion that it undid."""
+    units, collisions = dict[int, UnitGlimpse](), list[Collision]()
+    if not can_read(analyzer):
+        units = _from_extensions(analyzer)
+    elif len(analyzer.unit_ids):
+        with global_workers("report") as workers:
+            units, collisions = glimpse(*contents(analyzer), workers)
+    ids, channel_ids, seconds = analyzer.unit_ids.tolist(), analyzer.channel_ids.tolist(), analyzer.get_total_duration()
+    volts = "µV" if analyzer.rec_attributes["properties"].get("gain_to_uV") is not None else "raw units"
+    table, tests, spikes = (
+        unit_table(analyzer),
+        analyzer.get_extension("pouzat_tests"),
+        analyzer.sorting.to_spike_vector(),
+    )
+    shown = table[["unit"]].copy()
+    for name, heading in _TESTS.items() if tests else ():
+        shown[heading] = table[f"pouzat_{name}"]
+    shown["spikes"], shown["rate, Hz"] = table.spikes, table.rate_hz
+    shown["channel"] = pd.Series(
+        [channel_ids[units[u].channel] if u in units else None for u in range(len(ids))], dtype=object
+    )
+    clock = spikes["segment_index"].astype(np.int64) * 2**40 + spikes["sample_index"]
+
+    def card(unit: int, row: dict[str, Any]) -> Section:
+        plots = [unit_plots.waveforms(units[unit], channel_ids, volts)] if unit in units else []
+        plots.append(unit_plots.autocorrelogram(clock[spikes["unit_index"] == unit], analyzer.sampling_frequency))
+        if unit in units and len(units[unit].amplitudes):
+            plots.append(unit_plots.amplitudes(units[unit], seconds, volts))
+        plots += unit_plots.pouzat_plots(tests.data, unit, ids, volts) if tests else []
+        text = f"{row['spikes']} spikes, {row['rate_hz']:.2f} Hz."
+        if np.isfinite(accuracy := row.get("pouzat_expected_accuracy", np.nan)):
+            text += f" Expected accuracy {accuracy:.2f}."
+        return Section(
+            f"Unit {ids[unit]}", text, plots=plots, anchor=f"unit-{unit}", badge=row.get("pouzat_verdict", "")
+        )
+
+    cards, contacts = [card(*pair) for pair in enumerate(table.to_dict("records"))], analyzer.get_channel_locations()
+    maps = [unit_plots.probe_map(contacts, units, ids)]
+    if can_read(analyzer) and np.ptp(contacts[:, 1]):
+        maps.append(unit_plots.drift(contacts, units, seconds, results))
+    band = f"band-passed from {BAND[0]:g} to {BAND[1]:g} Hz"
+    overlaps = f"The recorded trace, {band}, under the mean waveforms of the two units that the sorter found in it."
+    sections = [
+        Section("Units", _VERDICTS if tests else "", shown, links=[one.anchor for one in cards]),
+        Section("Probe and drift", plots=maps),
+        Section(
+            "Collisions",
+            overlaps if collisions else "None to show.",
+            plots=[unit_plots.collision(one, ids, channel_ids) for one in collisions],
+        ),
+        Section(
+            "Each unit",
+            "A bump in the SD, or a χ² to the right of the noise's, means that the waveform varies.",
+            parts=cards,
+        ),
+    ]
+    verdicts = ", ".join(f"{n} {verdict}" for verdict, n in Counter(table.get("pouzat_verdict", [])).most_common())
+    summary = {
+        "Units": f"{len(ids)}: {verdicts}" if verdicts else len(ids),
+        "Spikes": len(spikes),
+        "Channels": len(channel_ids),
+    }
+    summary |= {"Duration": f"{seconds:.1f} s", "Sampling rate": f"{analyzer.sampling_frequency:g} Hz"}
+    write_page(
+        path,
+        title,
+        summary | dict(facts),
+        list(dict.fromkeys([*warnings, *_doubts(analyzer)])),
+        sections if ids else [],
+    )

@@ -1,0 +1,134 @@
+"""The plots of the sorting report."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.core.results import Results
+from si_mci4sc.pouzat.noise import QUANTILES
+from si_mci4sc.report.glimpse import Collision, UnitGlimpse
+from si_mci4sc.report.svg import BLUE, GREY, INK, ORANGE, Plot, colour
+
+_CORRELOGRAM_MS = 30
+_DRIFT_POINTS = 12_000
+
+
+def _side_by_side(channels: int, samples: int) -> Floats:
+    return np.asarray(np.arange(channels)[:, None] + np.linspace(0, 0.9, samples))
+
+
+def waveforms(unit: UnitGlimpse, channel_ids: Sequence[Any], volts: str) -> Plot:
+    """The mean and a few spikes, one channel after another."""
+    plot, x = (
+        Plot(f"Waveforms, {np.ptp(unit.times_ms):.0f} ms a channel", "", volts, width=360),
+        _side_by_side(*unit.mean.shape),
+    )
+    plot.lines(
+        np.tile(x, (len(unit.examples), 1))[:, ::2],
+        unit.examples.reshape(-1, x.shape[1])[:, ::2],
+        GREY,
+        0.6,
+        opacity=0.7,
+    )
+    plot.lines(x, unit.mean, width=1.6)
+    top = max(unit.mean.max(), unit.examples.max(initial=-np.inf)) + 0.1 * np.ptp(unit.mean)
+    plot.labels(x[:, 0], np.full(len(x), top), [str(channel_ids[channel])[-8:] for channel in unit.channels])
+    return plot
+
+
+def autocorrelogram(clock: Ints, rate: float) -> Plot:
+    """Of spike times in order, in samples."""
+    edges, counts = np.arange(_CORRELOGRAM_MS + 1), np.zeros(_CORRELOGRAM_MS, np.int64)
+    for step in range(1, len(clock)):
+        lags = (clock[step:] - clock[:-step]) * 1000 / rate
+        if lags.min() >= _CORRELOGRAM_MS:
+            break
+        counts += np.histogram(lags, edges)[0]
+    plot = Plot("Autocorrelogram", "ms", "pairs", width=360, y_range=(0, 1.05 * max(counts.max(), 4)))
+    plot.bars(np.arange(-_CORRELOGRAM_MS, _CORRELOGRAM_MS + 1), np.concatenate([counts[::-1], counts]))
+    return plot
+
+
+def amplitudes(unit: UnitGlimpse, seconds: float, volts: str) -> Plot:
+    """Of some spikes, over time."""
+    ends = 1.1 * unit.amplitudes.min(initial=0), 1.1 * unit.amplitudes.max(initial=1e-12)
+    plot = Plot("Amplitude", "s", volts, width=360, x_range=(0, seconds), y_range=ends)
+    plot.dots(unit.seconds, unit.amplitudes)
+    return plot
+
+
+def pouzat_plots(data: Mapping[str, Any], unit: int, unit_ids: Sequence[Any], volts: str) -> list[Plot]:
+    """The SD, χ² and projection tests of one unit, from the data of `pouzat_tests`."""
+    if not (freedom := int(data["unit_freedom"][unit])):
+        return []
+    (sd, expected), (events, noise) = np.asarray(data["unit_sds"][unit]), freedom * np.asarray(data["unit_chi2"][unit])
+    flat = Plot(
+        "SD test", "", f"SD, {volts}", width=360, height=150, y_range=(0, max(1.05 * sd.max(), 1.4 * expected.max()))
+    )
+    flat.lines(_side_by_side(*sd.shape), expected, GREY, name="noise")
+    flat.lines(_side_by_side(*sd.shape), sd, name="unit")
+    chi2 = Plot("χ² test", f"χ², {freedom} degrees of freedom", "share of events", width=360, height=150)
+    chi2.lines(special.chdtri(freedom, 1 - QUANTILES), QUANTILES, INK, 0.8, "χ² law", dashed=True)
+    chi2.lines(noise, QUANTILES, GREY, name="noise")
+    chi2.lines(events, QUANTILES, name="unit")
+    pairs, distances = np.asarray(data["pair_units"]), np.asarray(data["pair_measures"])[:, 0]
+    if not len(rows := np.flatnonzero((pairs == unit).any(1))):
+        return [flat, chi2]
+    row = rows[distances[rows].argmin()]
+    line = Plot(
+        f"Projection test: {distances[row]:.1f} SD from the nearest unit", "noise SDs", "events", width=360, height=150
+    )
+    edges = np.asarray(data["pair_edges"][row])
+    for side, (member, counts) in enumerate(zip(pairs[row], np.asarray(data["pair_counts"][row]), strict=True)):
+        paint, points = BLUE if member == unit else ORANGE, np.linspace(-4, 4, 33)
+        line.bars(edges, counts, paint, f"unit {unit_ids[member]}", 0.45)
+        gaussian = counts.sum() * (edges[1] - edges[0]) * np.exp(-(points**2) / 2) / np.sqrt(2 * np.pi)
+        line.lines(points + (side - 0.5) * distances[row], gaussian, paint)
+    return [flat, chi2, line]
+
+
+def probe_map(contacts: Floats, units: Mapping[int, UnitGlimpse], unit_ids: Sequence[Any]) -> Plot:
+    """Contacts, and each unit at its centre of mass."""
+    low, high = contacts.min(0) - 15, contacts.max(0) + 15
+    plot = Plot("Probe", "x, µm", "y, µm", 360, _tall(contacts), (low[0], high[0]), (low[1], high[1]))
+    plot.dots(*contacts.T, GREY, 9 if len(contacts) <= 64 else 4, "contacts", 0.5)
+    for index, unit in units.items():
+        plot.dots(*unit.position, colour(index), 6, opacity=1)
+        plot.labels(*unit.position, [unit_ids[index]], colour(index))
+    return plot
+
+
+def _tall(contacts: Floats) -> int:
+    return int(np.clip(np.ptp(contacts[:, 1]) / 2, 280, 900))
+
+
+def drift(contacts: Floats, units: Mapping[int, UnitGlimpse], seconds: float, results: Results | None) -> Plot:
+    """The depth of some spikes over time, and the motion that the sorter undid."""
+    span = contacts[:, 1].min() - 15, contacts[:, 1].max() + 15
+    plot = Plot("Drift: the centre of mass of spikes", "s", "y, µm", 740, _tall(contacts), (0, seconds), span)
+    step = max(sum(len(unit.depths) for unit in units.values()) // _DRIFT_POINTS, 1)
+    for index, unit in units.items():
+        plot.dots(unit.seconds[: len(unit.depths) : step], unit.depths[::step], colour(index), 2)
+    if results is not None and len(results.motion_um):
+        depths = results.motion_depths_um if len(results.motion_depths_um) > 1 else np.mean(span)
+        plot.lines(results.motion_times_s, (results.motion_um + depths).T, INK, 1.5, "motion that was undone")
+    return plot
+
+
+def collision(event: Collision, unit_ids: Sequence[Any], channel_ids: Sequence[Any]) -> Plot:
+    """The trace, each unit's part in it, and their sum."""
+    plot = Plot(f"At {event.second:.4f} s", "ms", height=90 + 45 * len(event.channels))
+    offsets = -0.8 * np.ptp(event.traces) * np.arange(len(event.channels))[:, None]
+    plot.lines(event.times_ms, event.traces + offsets, GREY, 2.4, "trace")
+    for unit, part, paint in zip(event.units, event.parts, (BLUE, ORANGE), strict=True):
+        plot.lines(event.times_ms, part + offsets, paint, 1, f"unit {unit_ids[unit]}")
+    plot.lines(event.times_ms, event.parts.sum(0) + offsets, INK, 0.8, "sum", dashed=True)
+    plot.labels(
+        np.full(len(offsets), event.times_ms[0]),
+        offsets + 0.15 * np.ptp(event.traces),
+        [channel_ids[c] for c in event.channels],
+    )
+    return plot
