@@ -1,81 +1,123 @@
-"""python -m benchmarks COMMAND: each command prints a Markdown table."""
+"""`python -m benchmarks`: its flags, and the sections that it runs."""
 
+import contextlib
+import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
+from typing import Annotated
 
-import numpy as np
 import typer
-from spikeinterface.core import BaseRecording, BaseSorting
+from spikeinterface.core import set_global_job_kwargs
+from typer import Argument, Option
 
-from benchmarks.recordings import SMALL_CASES, linear_probe, write
-from benchmarks.runs import Run, measure
+from benchmarks import accuracy, ica, scaling, sorters
+from benchmarks.calibration import calibration
+from benchmarks.cases import CASES, Cases, chosen, default_cache
+from benchmarks.folder import Folder
+from benchmarks.imports import read_import
+from benchmarks.nielsen import nielsen
+from benchmarks.report import keep_section, write_report
+from benchmarks.study import Lab
+from benchmarks.sweeps import sweeps
+from benchmarks.tables import Scope, Table
+from benchmarks.variants import variants
+from si_mci4sc.cli import one_line_errors
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, help=__doc__)
+_SECTIONS: dict[str, Callable[[Lab, Scope], list[Table]]] = {
+    "calibration": calibration,
+    "nielsen": nielsen,
+    "backprojection": ica.backprojection,
+    "recovery": ica.recovery,
+    "sweeps": sweeps,
+    "variants": variants,
+    "channels": scaling.channels,
+    "duration": scaling.duration,
+    "threads": scaling.threads,
+}
+_ALL = "accuracy", *_SECTIONS
+_QUICK_CASES, _QUICK_SORTERS = ["wire", "tetrode"], [*sorters.OURS, "mountainsort5", "kilosort2", "ironclust"]
+_Names = list[str] | None
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 
-def _row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def _header(*names: str) -> None:
-    _row(*names)
-    _row(*["---"] * len(names))
-
-
-@contextmanager
-def _on_disk(case: tuple[BaseRecording, BaseSorting]) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as scratch:
-        yield write(case, Path(scratch))
-
-
-@app.callback()
-def _compile_first() -> None:
-    with _on_disk(linear_probe(16, 10)) as folder:
-        measure(folder)
-
-
-@app.command()
-def variants(seeds: int = 3) -> None:
-    """Accuracy of the default and the published variant, on recordings that obey Camarda's model."""
-    _header("case", "default", "published", "published, number of units given")
-    for name, case in SMALL_CASES.items():
-        scores = []
-        for seed in range(seeds):
-            with _on_disk(case(seed=seed)) as folder:
-                runs = [measure(folder)]
-                runs += [measure(folder, variant="published", num_units=n) for n in (None, runs[0].true_units)]
-            scores.append([run.accuracy for run in runs])
-        _row(name, *(f"{score:.2f}" for score in np.mean(scores, axis=0)))
+def _listed(values: _Names) -> list[str]:
+    return [name.strip() for value in values or [] for name in value.split(",") if name.strip()]
 
 
 @app.command()
-def channels(seconds: float = 120.0) -> None:
-    """Time and heap from 32 to 384 channels."""
-    _header("channels", *Run._fields, "seconds for each channel")
-    for count in (32, 128, 384):
-        with _on_disk(linear_probe(count, seconds)) as folder:
-            run = measure(folder)
-        _row(count, *run, f"{run.seconds / count:.3f}")
+def main(
+    sections: Annotated[
+        _Names,
+        Argument(
+            help=f"Any of {', '.join(_ALL)}; or report, which runs nothing.",
+            show_default="all; accuracy alone with --quick or a choice of cases or sorters",
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A new folder, or one to resume.", show_default="only print")
+    ] = None,
+    quick: Annotated[bool, Option("--quick", help="One seed, fewer sorters and small recordings.")] = False,
+    case: Annotated[
+        _Names, Option("--case", "--cases", "-c", help=f"Names or patterns, with commas: {', '.join(CASES)}, tiny.")
+    ] = None,
+    sorter: Annotated[
+        _Names, Option("--sorter", "--sorters", help="Names, with commas.", show_default=", ".join(sorters.DEFAULT))
+    ] = None,
+    seeds: Annotated[int | None, Option(min=1, help="How many seeds, from 0.", show_default="3")] = None,
+    seed: Annotated[list[int] | None, Option(min=0, help="A seed to use instead; it may be repeated.")] = None,
+    peer_seeds: Annotated[int, Option(min=1, help="How many of them the peers and the slow sections get.")] = 1,
+    mearec: Annotated[list[Path] | None, Option(help="A MEArec recording of your own, as a case.")] = None,
+    hybrid: Annotated[list[Path] | None, Option(help="A saved recording of your own, to add cells to.")] = None,
+    imports: Annotated[
+        _Names, Option("--import", metavar="NAME:CASE:SEED:FOLDER", help="A sorting that was made elsewhere.")
+    ] = None,
+    templates: Annotated[Path | None, Option(exists=True, file_okay=False, help="Ready MEArec libraries.")] = None,
+    cache: Annotated[
+        Path | None, Option(help="For libraries and recordings.", show_default="~/.cache/si-mci4sc")
+    ] = None,
+    jobs: Annotated[int, Option(min=1, help="For each sorter.")] = 2,
+    limit: Annotated[float, Option(min=0.1, help="Seconds after which a run is stopped.")] = 1800,
+    retry: Annotated[bool, Option("--retry", help="Try failed runs again.")] = False,
+    seconds: Annotated[float | None, Option(min=1, help="Of the recordings of the scaling sections.")] = None,
+    channels: Annotated[int | None, Option(min=4, help="Of the recordings of duration and threads.")] = None,
+) -> None:
+    """Simulate recordings, run sorters on them, and write a report."""
+    with one_line_errors(), contextlib.ExitStack() as stack:
+        set_global_job_kwargs(n_jobs=jobs, progress_bar=False)
+        is_narrow = quick or case or sorter or mearec or hybrid
+        wanted = _listed(sections) or (["accuracy"] if is_narrow else [] if imports else list(_ALL))
+        if unknown := [name for name in wanted if name not in (*_ALL, "report")]:
+            raise ValueError(f"No section is called {unknown[0]}. Choose from {', '.join(_ALL)}, or report.")
+        known = Cases((cache or default_cache()).absolute(), templates.absolute() if templates else None)
+        own = [known.add(path, False) for path in mearec or []] + [known.add(path, True) for path in hybrid or []]
+        cases = chosen(_listed(case)) + own or (_QUICK_CASES if quick else list(CASES))
+        names = _listed(sorter) or list(_QUICK_SORTERS if quick else sorters.DEFAULT)
+        sorters.check_names(names)
+        adopted = [read_import(text) for text in imports or []]
+        chosen([one.case for one in adopted if one.case not in own])
+        every = list(dict.fromkeys(seed or range(seeds or (1 if quick else 3))))
+        scope = Scope(every, every[:peer_seeds], quick, seconds, channels)
 
-
-@app.command()
-def duration(seconds: float = 60.0, channels: int = 32) -> None:
-    """Time and heap for a recording, and for one ten times as long."""
-    _header("duration", *Run._fields)
-    for length in (seconds, 10 * seconds):
-        with _on_disk(linear_probe(channels, length)) as folder:
-            _row(f"{length:g} s", *measure(folder))
-
-
-@app.command()
-def threads(seconds: float = 60.0, channels: int = 128) -> None:
-    """Time on one thread and on two."""
-    _header("threads", *Run._fields)
-    with _on_disk(linear_probe(channels, seconds)) as folder:
-        for count in (1, 2):
-            _row(count, *measure(folder, n_jobs=count))
+        folder = Folder(output or Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        lab = Lab(folder, known, jobs, limit, retry)
+        if wanted != ["report"] or adopted:
+            folder.begin(sys.argv[1:])
+        elif not folder.commands:
+            raise ValueError("There is nothing to report on. Give --output the folder of an earlier benchmark.")
+        for one in adopted:
+            lab.adopt(*one)
+            accuracy.scored(lab, *one[:3])
+        for name in wanted:
+            if name == "accuracy":
+                accuracy.measure(lab, scope, cases, names)
+            elif name in _SECTIONS:
+                keep_section(lab, name, _SECTIONS[name](lab, scope))
+        for table in write_report(lab):
+            if table.name not in ("runs", "commands"):
+                print(f"\n{table.markdown()}", end="")
+        print(f"\nOpen {output / 'report.html'}" if output else "\nNothing was kept. --output writes a report.")
 
 
 if __name__ == "__main__":

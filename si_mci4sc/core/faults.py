@@ -80,7 +80,8 @@ class Survey:
         moving = repeats < 1
 
         def usual(values: Floats) -> Floats:
-            return np.asarray(np.ma.median(np.ma.array(values, mask=~moving), axis=0).filled(0), float)
+            columns = zip(values.T, moving.T, strict=True)
+            return np.array([np.median(column[rows]) if rows.any() else 0 for column, rows in columns], float)
 
         # Noise-free or coarsely digitised traces repeat themselves all the time.
         chance = np.ceil(np.log(1e-12) / np.log(np.clip(usual(repeats), 1e-3, 1 - 1e-9)))
@@ -101,8 +102,8 @@ class Survey:
         found, blank, channels = [], np.zeros(traces.shape if causes else (0, 0), bool), traces.shape[1]
         for cause, flags in causes:
             guard = round(_GUARD_MS * self.rate / 1000) if cause == SATURATION else 0
-            for start, stop in runs(flags.any(1)):
-                hit, first = flags[start:stop].any(0), max(start - guard, 0)
+            for start, stop in runs(np.asarray(flags.any(1))):
+                hit, first = np.asarray(flags[start:stop].any(0)), max(start - guard, 0)
                 if channels <= _WATCHED or hit.mean() >= _LOCAL:
                     hit[:] = True
                 blank[first : stop + 2 * guard, hit] = True
@@ -123,7 +124,7 @@ class Survey:
         lag, guard = max(round(_RISE_MS * self.rate / 1000), 1), round(_GUARD_MS * self.rate / 1000)
         if not len(live):
             return []
-        watched = np.ascontiguousarray(traces[:, live].T) / self.noise[live, None].astype(np.float32)
+        watched: Floats = np.ascontiguousarray(traces[:, live].T) / self.noise[live, None].astype(np.float32)
         changes = watched[:, lag:] - watched[:, :-lag]
         is_large = (np.abs(changes) > (_ON_WIDE if self.is_wide else _AS_STEP)).sum(0) >= 0.75 * len(live)
         if not is_large.any():
@@ -154,7 +155,7 @@ class Survey:
 
 
 def _bridge(traces: Floats, blank: Bools) -> None:
-    """Hold the traces still where they are blank, and let them go on from there: a step would ring, an offset does not."""
+    """Hold the traces still where they are blank, and go on from there: a step would ring, an offset does not."""
     channels = np.flatnonzero(np.broadcast_to(blank.any(0), traces.shape[1]))
     with np.errstate(invalid="ignore"):
         steps = np.diff(traces[:, channels], axis=0)

@@ -24,7 +24,7 @@ _EDGE = 3  # working samples past its own that a chunk reports, lest both neighb
 
 
 def _parts_of_giants(bank: Bank, found: Matches) -> Bools:
-    """An event far larger than any template is matched as a heap of spikes. These are all but the largest of each heap."""
+    """An event far larger than any template is matched as a heap of spikes. These are all but each heap's largest."""
     sizes, parts = found.amplitude * bank.size[found.template], np.zeros(len(found.start), bool)
     giants = np.flatnonzero((found.amplitude > _GIANT) & (sizes - bank.size[found.template] > _GIANT_SD))
     for giant in giants[np.argsort(-sizes[giants], kind="stable")]:

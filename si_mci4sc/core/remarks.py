@@ -31,6 +31,9 @@ def remarks(source: Source, masked: np.ndarray, spikes: int, sorter_name: str) -
         elif seconds < _SHORT_SECONDS:
             reason = f"A cell must fire a dozen times, and the recording lasts {seconds:.3g} s. Give a longer one."
         else:
-            reason = "No waveform stands out of the noise a dozen times. Check that this is the spike band, or lower detect_threshold."
+            reason = (
+                "No waveform stands out of the noise a dozen times. "
+                "Check that this is the spike band, or lower detect_threshold."
+            )
         notes.append(f"{sorter_name} found no spikes of single neurons, so the sorting is empty. {reason}")
     return tuple(notes)

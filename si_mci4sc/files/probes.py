@@ -60,7 +60,8 @@ def _from_prb(path: Path, _: BaseRecording) -> Layout:
         positions, channels, groups = map(np.array, zip(*rows, strict=True))
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise ValueError(
-            f"{path} must have channel_groups, each with its channels and the geometry of them all ({error!r}). Complete it."
+            f"{path} must have channel_groups, each with its channels and the geometry of them all ({error!r}). "
+            "Complete it."
         ) from None
     return Layout(positions, channels, groups)
 

@@ -63,7 +63,7 @@ def blocks_of(source: Source, size: int) -> list[tuple[Ints, Ints]]:
         return [part for half in np.array_split(ordered, 2) for part in halves(np.sort(half))]
 
     everything = np.arange(source.channels)
-    blocks = []
+    blocks: list[tuple[Ints, Ints]] = []
     for core in [everything] if source.channels <= size else halves(everything):
         order = np.lexsort((source.distances[core].min(0), ~np.isin(everything, core)))
         blocks.append((core, np.sort(order[: max(size, len(core))])))

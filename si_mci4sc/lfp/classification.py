@@ -86,7 +86,8 @@ def classify_sweeps(
     segment_index
         Of a recording that has several.
     **params
-        Such as `ms_before`, `ms_after`, `polarity`, `recognition`, `clustering` and `num_clusters`. The manual lists them.
+        Such as `ms_before`, `ms_after`, `polarity`, `recognition`, `clustering` and `num_clusters`.
+        The manual lists them.
 
     Returns
     -------

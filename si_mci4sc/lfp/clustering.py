@@ -85,7 +85,7 @@ class Clusterer:
 
     def _seeds(self, count: int, rng: np.random.Generator) -> Floats:
         """Points drawn with a chance that grows with their distance from those drawn before."""
-        rows = [rng.integers(len(self._points))]
+        rows = [int(rng.integers(len(self._points)))]
         for _ in range(count - 1):
             gaps = distance.cdist(self._points, self._points[rows], "sqeuclidean").min(1) + 1e-300
             rows.append(rng.choice(len(gaps), p=gaps / gaps.sum()))

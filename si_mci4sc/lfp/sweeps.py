@@ -115,5 +115,6 @@ def _check_units(times: Floats, span: tuple[float, float], rate: float) -> None:
     elif max(readings.values()) <= 0.9:
         hint = "Give seconds, not samples or milliseconds, and check that they belong to this recording."
     raise ValueError(
-        f"The stimulus times run from {times.min():g} to {times.max():g}, and the recording from {span[0]:g} to {span[1]:g} s. {hint}"
+        f"The stimulus times run from {times.min():g} to {times.max():g}, "
+        f"and the recording from {span[0]:g} to {span[1]:g} s. {hint}"
     )

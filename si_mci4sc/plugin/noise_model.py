@@ -77,7 +77,8 @@ class ComputeNoiseModel(Extension):
     def get_channel_ids(self, channel_id: Any) -> np.ndarray:
         """The neighbourhood of a channel, in the order of the covariance."""
         model = self._model()
-        return np.take(self.data["about"]["channel_ids"], model.neighbourhoods[model.homes[self._index(channel_id)]])
+        rows = model.neighbourhoods[model.homes[self._index(channel_id)]]
+        return np.asarray(np.take(self.data["about"]["channel_ids"], rows))
 
     def get_times_ms(self) -> Floats:
         """The times of a sweep's samples, which are not at the recording's rate."""

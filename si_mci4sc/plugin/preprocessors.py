@@ -96,7 +96,8 @@ class IcaBackprojectRecording(BasePreprocessor):  # type: ignore[misc]
 class IcaSourcesRecording(BaseRecording):  # type: ignore[misc]
     """The independent components that look like cells, as channels at their centres of mass.
 
-    Each is as large as on its largest channel, in µV if the gains are known. The parameters are those of `ica_backproject`.
+    Each is as large as on its largest channel, in µV if the gains are known.
+    The parameters are those of `ica_backproject`.
     """
 
     _precomputable_kwarg_names: ClassVar = ["fit"]

@@ -42,7 +42,7 @@ class EmModel(Model):
     limits : (channels,)
         The χ² of a sweep around each channel that noise seldom exceeds.
     misfit
-        The share of a spike's size that is allowed on top.
+        The share of a spike's size that is allowed on top; twice that of a superposition.
     threshold
         In noise SDs, of events that no unit explains.
     """
@@ -66,7 +66,11 @@ class EmModel(Model):
         close = _close_pairs(times[order], channels[order], source)
         sizes = np.append(bank.size[found.template], np.zeros(len(peaks)))
         together = sizes[order] + np.bincount(close.ravel(), sizes[order[close[::-1].ravel()]], len(order))
-        allowed = self.limits[channels[order]] + (self.misfit * together) ** 2
+        # A median reference, or an amplifier near its limit, does not quite add spikes up.
+        misfit = self.misfit * np.where(
+            np.isin(np.arange(len(order)), close[:, (sizes[order[close]] > 0).all(0)]), 2, 1
+        )
+        allowed = self.limits[channels[order]] + (misfit * together) ** 2
         is_outlier = sweep_chi2(source, traces, times[order], channels[order]) > allowed
 
         rows = np.zeros(len(times), _ROW)

@@ -109,7 +109,10 @@ def glimpse(source: Source, spikes: Spikes, workers: Workers) -> tuple[dict[int,
 def _colliding(
     sample: Sample, trains: dict[int, Events], means: dict[int, Floats]
 ) -> list[tuple[tuple[int, int], Events]]:
-    """The first collision of each of the pairs of units that overlap most, with no unit more than twice."""
+    """A collision of each of the pairs of units that overlap most, with no unit more than twice.
+
+    It is the one furthest from any third spike, which the plot would leave unexplained.
+    """
     if len(trains) < 2:
         return []
     events, labels = Events.join(list(trains.values())), np.repeat(list(trains), [len(one) for one in trains.values()])
@@ -117,9 +120,11 @@ def _colliding(
     events, labels = events[order], labels[order]
     gaps = np.diff(sample.clock(events)) * 1000 / sample.grid.rate
     rows = np.flatnonzero((gaps <= COLLISION_MS) & (np.diff(labels) != 0) & (np.diff(events.chunk) == 0))
-    rows = rows[np.unique(labels[rows] * 2**32 + labels[rows + 1], return_index=True)[1]]
+    room = np.pad(gaps, 1, constant_values=np.inf)
+    rows = rows[np.argsort(-np.minimum(room[rows], room[rows + 2]), kind="stable")]
+    rows = rows[np.unique(np.sort([labels[rows], labels[rows + 1]], axis=0), axis=1, return_index=True)[1]]
     sizes = {unit: np.ptp(mean, axis=1) for unit, mean in means.items()}
-    chosen, used = [], list[int]()
+    chosen, used = list[tuple[tuple[int, int], Events]](), list[int]()
     for row in sorted(rows, key=lambda row: -np.minimum(sizes[labels[row]], sizes[labels[row + 1]]).max()):
         units = int(labels[row]), int(labels[row + 1])
         shares = np.minimum(*(sizes[unit] / max(sizes[unit].max(), 1e-30) for unit in units)).max() > 0.2

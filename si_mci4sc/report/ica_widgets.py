@@ -40,7 +40,8 @@ class MixingMapsWidget(PanelWidget):
 
     def draw(self, axes: Axes, thing: int) -> None:
         source, weights = self._tables["sources"].loc[thing], self._tables["mixing"][thing]
-        axes.scatter(*self._places.T, c=weights, cmap="RdBu_r", vmin=-1, vmax=1, s=40, edgecolors=GREY, linewidths=0.3)
+        x, y = self._places.T
+        axes.scatter(x, y, c=weights, cmap="RdBu_r", vmin=-1, vmax=1, s=40, edgecolors=GREY, linewidths=0.3)
         axes.plot(source.x, source.y, "k+", markersize=10)
         axes.set_title(
             f"source {thing}, {'kept' if source.kept else 'dropped'}: skewness {source.skewness:.2f}", fontsize="medium"

@@ -66,7 +66,8 @@ def _channel(result: SweepClassification, index: int, channel: Any, rows: pd.Dat
             times, mean[kept], colour(label), 1.6, f"cluster {label}: {(rows.cluster == label).sum()} sweeps"
         )
     tree = _dendrogram(result.dendrograms[channel], rows.cluster[is_recognized].tolist())
-    text = f"{is_recognized.sum()} of {len(rows)} sweeps recognised; the median valley is at {rows.valley_ms.median():.1f} ms."
+    text = f"{is_recognized.sum()} of {len(rows)} sweeps recognised; "
+    text += f"the median valley is at {rows.valley_ms.median():.1f} ms."
     return Section(title, text, plots=[sweeps, template, clusters, tree], anchor=anchor)
 
 

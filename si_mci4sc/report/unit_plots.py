@@ -94,10 +94,11 @@ def probe_map(contacts: Floats, units: Mapping[int, UnitGlimpse], unit_ids: Sequ
     """Contacts, and each unit at its centre of mass."""
     low, high = contacts.min(0) - 15, contacts.max(0) + 15
     plot = Plot("Probe", "x, µm", "y, µm", 360, _tall(contacts), (low[0], high[0]), (low[1], high[1]))
-    plot.dots(*contacts.T, GREY, 9 if len(contacts) <= 64 else 4, "contacts", 0.5)
+    plot.dots(contacts[:, 0], contacts[:, 1], GREY, 9 if len(contacts) <= 64 else 4, "contacts", 0.5)
     for index, unit in units.items():
-        plot.dots(*unit.position, colour(index), 6, opacity=1)
-        plot.labels(*unit.position, [unit_ids[index]], colour(index))
+        x, y = unit.position
+        plot.dots(x, y, colour(index), 6, opacity=1)
+        plot.labels(x, y, [unit_ids[index]], colour(index))
     return plot
 
 

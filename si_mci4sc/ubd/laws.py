@@ -93,7 +93,7 @@ def total_cost(law: Law, intervals: Floats, rate: float) -> float:
 
 
 def best_law(intervals: Floats, rate: float, regularity_limit: float, current: Law) -> Law:
-    """The law with the most evidence, or `current` if none has more. Each family has two parameters, so the fit decides."""
+    """The law with the most evidence, or `current` if none has more. All have two parameters, so fit decides."""
     if len(intervals) < _LEAST_INTERVALS:
         return current
     laws, stray = [current], stray_costs(intervals, rate)

@@ -99,7 +99,7 @@ def _learn_model(source: Source, params: UbdParams, workers: Workers) -> UbdMode
     posterior.maximise(int(model.units.max() + 1) * params.firing_prior, params.regularity_limit)
     # Noise-free data would make every flaw of a template a spike, and the whitener has allowed for it.
     priors = replace(posterior.priors, variance=float(np.clip(posterior.priors.variance, 1, 2)))
-    return UbdModel(**model.parts() | {"templates": posterior.templates}, **vars(priors))
+    return UbdModel(**replace(model, templates=posterior.templates).parts(), **vars(priors))
 
 
 def sort_ubd(source: Source, params: UbdParams, workers: Workers, folder: Path) -> Findings:

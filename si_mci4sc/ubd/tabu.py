@@ -95,7 +95,7 @@ def _prior_cost(words: Dictionary, segment: Segment, u: Scalar, tick: Scalar, sk
 
 @inner_kernel
 def add_overlap(
-    words: Dictionary, row: Floats, first: Scalar, v: Scalar, u: Scalar, tick: Scalar, scale: float
+    words: Dictionary, row: Floats, first: Scalar, v: Scalar, u: Scalar, tick: Scalar, scale: Scalar
 ) -> None:
     """Add to the scores of template v, from tick `first`, those of a spike of template u."""
     if words.pair[u, v] >= 0:
@@ -152,7 +152,7 @@ def _replace(words: Dictionary, segment: Segment, j: Scalar, rival: Scalar, tick
 @inner_kernel
 def _best_place(
     words: Dictionary, segment: Segment, j: Scalar, rival: Scalar, reach: Scalar, uphill: bool
-) -> tuple[float, int]:
+) -> tuple[float, Scalar]:
     """The least that a spike of a rival adds, and at which tick, in place of spike j and within `reach` of it.
 
     A reach of _NUDGE tries every tick. A longer one tries the peaks of the score that are not tabu.
@@ -188,9 +188,10 @@ def _best_place(
 
 
 @inlined
-def _best_move(words: Dictionary, segment: Segment, uphill: bool) -> tuple[float, int, int, int]:
+def _best_move(words: Dictionary, segment: Segment, uphill: bool) -> tuple[float, Scalar, Scalar, Scalar]:
     """Its change in cost, the spike that it takes out, and the rival and the tick that it puts in."""
-    state, best = segment.state, (NEVER, np.int64(0), np.int64(0), np.int64(0))
+    state = segment.state
+    best: tuple[float, Scalar, Scalar, Scalar] = NEVER, np.int64(0), np.int64(0), np.int64(0)
     for j in range(_NO_SPIKE, state[COUNT]):
         if j >= 0 and j == state[LOCKED]:
             continue
@@ -203,7 +204,7 @@ def _best_move(words: Dictionary, segment: Segment, uphill: bool) -> tuple[float
                 cost += NEVER * (entry[0] == j and entry[1] == rival)
             if cost - worth < best[0]:
                 best = cost - worth, j, rival, tick
-    return best  # type: ignore[return-value]
+    return best
 
 
 @inner_kernel

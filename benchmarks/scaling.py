@@ -1,0 +1,84 @@
+"""How the time and the memory of mci4sc grow, on SpikeInterface's simulator."""
+
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from spikeinterface.core import BaseSorting, generate_ground_truth_recording, load
+from spikeinterface.sorters import run_sorter
+
+from benchmarks.cases import Pair, write
+from benchmarks.processes import in_process
+from benchmarks.scores import compare
+from benchmarks.study import Lab
+from benchmarks.tables import Scope, Table
+
+_METHOD = "mci4sc on two columns of contacts 20 µm apart, at 30 kHz. A few cells lie below the noise, and count 0."
+
+
+def linear_probe(channels: int, seconds: float, seed: int) -> Pair:
+    """With 200 cells for 384 channels."""
+    units = max(round(channels * 200 / 384), 1)
+    rates = np.random.default_rng(seed).uniform(2, 12, units)
+    recording, truth = generate_ground_truth_recording(
+        durations=[seconds],
+        sampling_frequency=30_000.0,
+        num_channels=channels,
+        num_units=units,
+        generate_sorting_kwargs={"firing_rates": rates, "refractory_period_ms": 4.0},
+        seed=seed,
+    )
+    return recording.astype("int16"), truth
+
+
+def _sort(folder: Path, jobs: int) -> tuple[BaseSorting, float]:
+    recording, start = load(folder / "recording"), time.perf_counter()
+    sorting = run_sorter("mci4sc", recording, folder=folder / "sorted", n_jobs=jobs, progress_bar=False)
+    return sorting.to_numpy_sorting(), time.perf_counter() - start
+
+
+def _measure(lab: Lab, channels: int, seconds: float, jobs: int, seed: int) -> dict[str, Any]:
+    lab.compile("mci4sc")
+    print(f"Running mci4sc on {seconds:g} s of {channels} channels, with {jobs} threads", flush=True)
+    case = linear_probe(channels, seconds, seed)
+    with tempfile.TemporaryDirectory(dir=lab.folder.path) as scratch:  # on disk, so that simulating is not timed
+        value, failure, heap = in_process(_sort, write(case, Path(scratch)), jobs, limit=lab.limit)
+    row: dict[str, Any] = {"channels": channels, "duration, s": round(seconds), "threads": jobs}
+    if failure:
+        return row | {"failure": failure}
+    accuracies = compare(case[1], value[0]).get_performance().accuracy
+    row |= {"accuracy": float(accuracies.mean()), "true_units": len(accuracies)}
+    row["false_units"] = len(value[0].unit_ids) - int((accuracies > 0).sum())
+    return row | {"seconds": value[1], "heap_mb": heap}
+
+
+def _table(lab: Lab, scope: Scope, name: str, sizes: list[tuple[int, float, int]]) -> list[Table]:
+    seed = scope.seeds[0]
+    rows = [
+        lab.folder.kept(f"scaling/{c}-{s:g}-{j}-{seed}", partial(_measure, lab, c, s, j, seed)) for c, s, j in sizes
+    ]
+    return [Table(name, f"Scaling with {name}", _METHOD, pd.DataFrame(rows))]
+
+
+def channels(lab: Lab, scope: Scope) -> list[Table]:
+    """From 32 to 384."""
+    seconds = scope.seconds or (10 if scope.quick else 120)
+    return _table(
+        lab, scope, "channels", [(n, seconds, lab.jobs) for n in ((16, 32) if scope.quick else (32, 128, 384))]
+    )
+
+
+def duration(lab: Lab, scope: Scope) -> list[Table]:
+    """A recording, and one ten times as long."""
+    seconds = scope.seconds or (10 if scope.quick else 60)
+    return _table(lab, scope, "duration", [(scope.channels or 32, times * seconds, lab.jobs) for times in (1, 10)])
+
+
+def threads(lab: Lab, scope: Scope) -> list[Table]:
+    """One and two."""
+    count, seconds = scope.channels or (32 if scope.quick else 128), scope.seconds or (10 if scope.quick else 60)
+    return _table(lab, scope, "threads", [(count, seconds, jobs) for jobs in (1, 2)])

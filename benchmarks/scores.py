@@ -1,0 +1,84 @@
+"""A sorting against the truth."""
+
+from typing import Any
+
+import numpy as np
+from spikeinterface.comparison import compare_sorter_to_ground_truth
+from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
+from spikeinterface.preprocessing import bandpass_filter
+
+from si_mci4sc.core.arrays import Ints, robust_sd, spread
+
+WITHIN_MS = 0.4
+LAG_EDGES_MS = np.linspace(0, 2, 9)
+_NEIGHBOURS_UM = 60.0
+
+
+def trains_of(sorting: BaseSorting) -> list[Ints]:
+    """In the order of the unit ids."""
+    return [sorting.get_unit_spike_train(unit).astype(np.int64) for unit in sorting.unit_ids]
+
+
+def to_nearest(times: Ints, others: Ints) -> Ints:
+    """How much later than each time the nearest of some others, which are in order, comes."""
+    padded = np.concatenate([[-(2**50)], others, [2**50]])
+    after = np.searchsorted(padded, times)
+    later, earlier = padded[after] - times, padded[after - 1] - times
+    return np.asarray(np.where(later < -earlier, later, earlier))
+
+
+def in_step(truth: BaseSorting, found: BaseSorting) -> BaseSorting:
+    """Move each unit by its constant lag, up to 1 ms: sorters stamp different points of a waveform."""
+    reach, cells, moved = truth.sampling_frequency / 1000, trains_of(truth), {}
+    for unit, train in zip(found.unit_ids, trains_of(found), strict=True):
+        lags = max((lag[np.abs(lag) <= reach] for lag in (to_nearest(train, cell) for cell in cells)), key=len)
+        moved[unit] = np.maximum(train + (int(np.median(lags)) if len(lags) else 0), 0)
+    return NumpySorting.from_unit_dict(moved, truth.sampling_frequency)
+
+
+def compare(truth: BaseSorting, found: BaseSorting) -> Any:
+    """SpikeInterface's comparison, once the lags are gone."""
+    return compare_sorter_to_ground_truth(truth, in_step(truth, found), exhaustive_gt=True, delta_time=WITHIN_MS)
+
+
+def describe_cells(recording: BaseRecording, truth: BaseSorting) -> dict[str, list[Any]]:
+    """Each true cell's largest channel, and its peak there over the noise, from 300 to 6000 Hz."""
+    filtered, rate = (
+        bandpass_filter(recording, 300, min(6000, 0.45 * recording.sampling_frequency), dtype="float32"),
+        recording.sampling_frequency,
+    )
+    traces, half = filtered.get_traces(end_frame=min(round(15 * rate), recording.get_num_samples())), round(rate / 1000)
+    noise, heights = np.maximum(robust_sd(traces[::7], 0), 1e-9), []
+    for train in trains_of(truth):
+        inside = train[(train >= half) & (train < len(traces) - half)]
+        sweeps = traces[inside[spread(len(inside), 200), None] + np.arange(-half, half)]
+        heights.append(np.abs(sweeps.sum(0)).max(0) / (max(len(sweeps), 1) * noise))
+    return {"channel": np.argmax(heights, 1).tolist(), "snr": np.max(heights, 1).tolist()}
+
+
+def score(recording: BaseRecording, truth: BaseSorting, found: BaseSorting, channels: list[int]) -> dict[str, Any]:
+    """Counts of units, each true cell's performance, and its spikes by their lag from a neighbour's."""
+    cells, per_ms = trains_of(truth), truth.sampling_frequency / 1000
+    places = recording.get_channel_locations()[channels]
+    matches: list[Ints] = [np.zeros(0, np.int64)] * len(cells)
+    result: dict[str, Any] = {name: [0.0] * len(cells) for name in ("accuracy", "precision", "recall")}
+    result |= {"found_units": len(found.unit_ids), "false_units": 0, "merged_units": 0, "split_units": 0}
+    if len(found.unit_ids):
+        comparison = compare(truth, found)
+        performance, units = comparison.get_performance().astype(float).fillna(0), list(found.unit_ids)
+        result |= {name: performance[name].tolist() for name in ("accuracy", "precision", "recall")}
+        moved = trains_of(comparison.sorting2)
+        matches = [moved[units.index(unit)] if unit in units else matches[0] for unit in comparison.hungarian_match_12]
+        result["false_units"] = len(units) - sum(len(match) > 0 for match in matches)
+        result["merged_units"] = len(comparison.get_overmerged_units())
+        result["split_units"] = len(comparison.get_redundant_units())
+    collisions = np.zeros((2, len(LAG_EDGES_MS) - 1), np.int64)
+    for cell, (train, match) in enumerate(zip(cells, matches, strict=True)):
+        near = np.flatnonzero(np.linalg.norm(places - places[cell], axis=1) <= _NEIGHBOURS_UM)
+        others = np.sort(np.concatenate([train[:0], *(cells[other] for other in near if other != cell)]))
+        lags, is_found = (
+            np.abs(to_nearest(train, others)) / per_ms,
+            np.abs(to_nearest(train, match)) <= WITHIN_MS * per_ms,
+        )
+        collisions += [np.histogram(part, LAG_EDGES_MS)[0] for part in (lags[is_found], lags)]
+    return result | {"collisions": collisions.tolist()}

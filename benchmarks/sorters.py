@@ -1,0 +1,89 @@
+"""The sorters that are compared, and how each is run here."""
+
+import shutil
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from spikeinterface.core import BaseRecording
+from spikeinterface.sorters import sorter_dict, utils
+
+import si_mci4sc  # noqa: F401
+
+OURS = "mci4sc", "pouzat_em", "ubd_lite"
+PUBLISHED = "mci4sc-published"
+PEERS = "mountainsort5", "lupin", "spykingcircus2", "tridesclous2", "kilosort4", "kilosort2", "ironclust"
+RECOVERY = "+recovery"
+SECOND_PASSES: dict[str, Any] = {
+    RECOVERY: "sources",
+    "+recovery-backprojection": "backprojection",
+    "+recovery-no-ica": "residual",
+}
+DEFAULT = (*OURS, PUBLISHED, "mci4sc" + RECOVERY, PUBLISHED + RECOVERY, *PEERS)
+_IN_MATLAB = {"kilosort2": "KILOSORT2_PATH", "ironclust": "IRONCLUST_PATH"}
+_PACKAGES = {"mountainsort5": "mountainsort5", "kilosort4": "kilosort", "lupin": "torch"}
+
+
+class Plan(NamedTuple):
+    """The arguments of `run_sorter`, or why it cannot be run here and how to change that."""
+
+    arguments: dict[str, Any]
+    obstacle: str = ""
+
+
+def check_names(names: Sequence[str]) -> None:
+    """Refuse a sorter that SpikeInterface does not know."""
+    for name in names:
+        if first_pass(name) not in (*sorter_dict, PUBLISHED):
+            raise ValueError(
+                f"No sorter is called {name}. Choose from {', '.join(DEFAULT)}, or any other that is registered "
+                f"with SpikeInterface. One of {', '.join(SECOND_PASSES)} may follow a name."
+            )
+
+
+def first_pass(name: str) -> str:
+    """The sorter whose units a run with recovery starts from."""
+    return next((name.removesuffix(suffix) for suffix in SECOND_PASSES if name.endswith(suffix)), name)
+
+
+def advised(sorter: str, recording: BaseRecording, drifts: bool) -> dict[str, Any]:
+    """What a peer's documentation says to change from its defaults for such a recording."""
+    channels = recording.get_num_channels()
+    if sorter == "kilosort4" and channels <= 4:
+        near = dict.fromkeys(("nearest_chans", "nearest_templates", "whitening_range"), channels)
+        return {"nblocks": 0, "do_CAR": False} | near
+    if sorter in ("lupin", "tridesclous2", "spykingcircus2"):
+        return {"apply_motion_correction": drifts}
+    if sorter == "kilosort2" and channels <= 4:
+        return {"car": False, "minfr_goodchannels": 0}
+    return {}
+
+
+def plan(name: str, recording: BaseRecording, drifts: bool = False) -> Plan:
+    """A local install comes first, then Docker, then Singularity."""
+    if name == PUBLISHED:
+        return Plan({"sorter_name": "mci4sc", "variant": "published"})
+    arguments = {"sorter_name": name} | advised(name, recording, drifts)
+    if name not in _IN_MATLAB:
+        remedy = f"pip install {_PACKAGES[name]}" if name in _PACKAGES else "See SpikeInterface's manual"
+        return Plan(arguments, "" if sorter_dict[name].is_installed() else f"It is not installed. {remedy}.")
+    if name == "kilosort2" and not _has_gpu():
+        return Plan(
+            arguments,
+            f"It needs an NVIDIA GPU, and either MATLAB with {_IN_MATLAB[name]} set, or Docker or Singularity. "
+            "A folder that it wrote elsewhere can be given to --import.",
+        )
+    if sorter_dict[name].is_installed():
+        return Plan(arguments)
+    if utils.has_docker_python() and utils.has_docker():
+        return Plan(arguments | {"docker_image": True})
+    if utils.has_spython() and utils.has_singularity():
+        return Plan(arguments | {"singularity_image": True})
+    return Plan(
+        arguments,
+        f"It needs MATLAB with {_IN_MATLAB[name]} set, or a container: Docker with pip install docker, "
+        "or Singularity with pip install spython.",
+    )
+
+
+def _has_gpu() -> bool:
+    return shutil.which("nvidia-smi") is not None

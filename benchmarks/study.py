@@ -1,0 +1,134 @@
+"""Run sorters on cases, in one SorterStudy for each recording. What is finished is never run again."""
+
+import shutil
+import tempfile
+import time
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from spikeinterface.benchmark import SorterStudy
+from spikeinterface.core import BaseSorting, NumpySorting, create_sorting_analyzer, load, set_global_job_kwargs
+from spikeinterface.sorters import run_sorter
+
+import si_mci4sc
+from benchmarks import sorters
+from benchmarks.cases import Cases
+from benchmarks.folder import Folder
+from benchmarks.processes import in_process
+
+DONE, FAILED, NOT_RUN = "done", "failed", "not run"
+_DATASET = "recording"
+
+
+class Outcome(NamedTuple):
+    """Of one run. `seconds` are those inside the sorter; an imported sorting has neither them nor a heap."""
+
+    status: str
+    reason: str = ""
+    seconds: float | None = None
+    heap_mb: int | None = None
+
+
+@dataclass
+class Lab:
+    """The settings of a benchmark, and the folder that holds its runs."""
+
+    folder: Folder
+    cases: Cases
+    jobs: int = 2
+    limit: float = 1800.0
+    retry: bool = False
+    _compiled: set[str] = field(default_factory=set)
+    _tried: set[str] = field(default_factory=set)
+
+    def run(self, sorter: str, case: str, seed: int) -> Outcome:
+        """Sort a case, unless that was done before, or failed and is not to be tried again."""
+        name, first = f"runs/{case}-{seed}/{sorter}", sorters.first_pass(sorter)
+        if (kept := self.folder.get(name)) and (kept[0] == DONE or not self.retry or name in self._tried):
+            return Outcome(*kept)
+        plan = sorters.plan(first, self.cases.load(case, seed)[0], "drift" in case)
+        before = Outcome(DONE, seconds=0, heap_mb=0) if first == sorter else self.run(first, case, seed)
+        if plan.obstacle or before.status != DONE:
+            return Outcome(NOT_RUN, plan.obstacle or f"Its first pass failed. {before.reason}")
+        self.compile(plan.arguments["sorter_name"])
+        print(f"Running {sorter} on {case}, seed {seed}", flush=True)
+        folder = self._entered(sorter, case, seed, plan.arguments).folder
+        seconds, failure, heap = in_process(_run, folder, sorter, self.jobs, limit=self.limit)
+        shutil.rmtree(folder / "sorters", ignore_errors=True)
+        if failure:
+            outcome = Outcome(FAILED, failure)
+        else:
+            outcome = Outcome(DONE, "", seconds + before.seconds, max(heap, before.heap_mb or 0))
+        self.folder.put(name, outcome)
+        self._tried.add(name)
+        return outcome
+
+    def compile(self, sorter: str) -> None:
+        """Have one of our sorters compile its kernels, so that no run is timed with that."""
+        if sorter in sorters.OURS and sorter not in self._compiled:
+            in_process(_compile, sorter, limit=600)
+            self._compiled.add(sorter)
+
+    def adopt(self, name: str, case: str, seed: int, sorting: BaseSorting) -> None:
+        """Enter a sorting that was made elsewhere."""
+        if self.folder.get(f"runs/{case}-{seed}/{name}"):
+            print(f"The folder has {name} on {case} already, and keeps it.")
+            return
+        recording = self.cases.load(case, seed)[0]
+        last = sorting.to_spike_vector()["sample_index"].max(initial=0)
+        if abs(sorting.sampling_frequency - recording.sampling_frequency) > 1 or last > recording.get_total_samples():
+            raise ValueError(f"{name} was not made from {case}: its rate or its length differs. Check the case's name.")
+        study = self._entered(name, case, seed, {})
+        study.set_precomputed_results({name: {"sorting": NumpySorting.from_sorting(sorting)}})
+        self.folder.put(f"runs/{case}-{seed}/{name}", Outcome(DONE))
+
+    def sorting(self, sorter: str, case: str, seed: int) -> BaseSorting:
+        """What a finished run found."""
+        return load(self._folder(case, seed) / "results" / sorter / "sorting").remove_empty_units()
+
+    def _folder(self, case: str, seed: int) -> Path:
+        return self.folder.path / "studies" / f"{case}-{seed}"
+
+    def _entered(self, sorter: str, case: str, seed: int, arguments: dict[str, Any]) -> SorterStudy:
+        """The recording's study, with a fresh entry for a sorter."""
+        folder, entry = self._folder(case, seed), {sorter: {"label": sorter, "dataset": _DATASET, "params": arguments}}
+        if not (folder / "cases.pickle").exists():
+            shutil.rmtree(folder, ignore_errors=True)
+            recording, truth = self.cases.load(case, seed)
+            with warnings.catch_warnings(action="ignore"):
+                analyzer = create_sorting_analyzer(truth, recording, sparse=False, return_in_uV=False)
+                return SorterStudy.create(folder, {_DATASET: analyzer}, entry)
+        for unfinished in ("results", "sorters"):
+            shutil.rmtree(folder / unfinished / sorter, ignore_errors=True)
+        study = SorterStudy(folder)
+        study.add_cases(entry)
+        return study
+
+
+def _compile(sorter: str) -> None:
+    from si_mci4sc.simulation import simulate, tetrode_cells
+
+    with tempfile.TemporaryDirectory() as scratch:
+        run_sorter(sorter, simulate(tetrode_cells(20), seconds=3)[0], folder=Path(scratch) / "run", progress_bar=False)
+
+
+def _run(folder: Path, sorter: str, jobs: int) -> float:
+    set_global_job_kwargs(n_jobs=jobs, progress_bar=False)
+    study, first = SorterStudy(folder), sorters.first_pass(sorter)
+    if first == sorter:
+        study.run([sorter])
+        return float(study.get_result(sorter)["run_time"])
+    params, start = dict(study.cases[sorter]["params"]), time.perf_counter()
+    sorting = si_mci4sc.recover_units(
+        study.datasets[_DATASET][0],
+        study.get_result(first)["sorting"],
+        sorter_name=params.pop("sorter_name"),
+        folder=folder / "sorters" / sorter,
+        sorter_params=params,
+        second_pass_on=sorters.SECOND_PASSES[sorter.removeprefix(first)],
+    )
+    seconds = time.perf_counter() - start
+    study.set_precomputed_results({sorter: {"sorting": NumpySorting.from_sorting(sorting), "run_time": seconds}})
+    return seconds
