@@ -124,7 +124,7 @@ class Survey:
         lag, guard = max(round(_RISE_MS * self.rate / 1000), 1), round(_GUARD_MS * self.rate / 1000)
         if not len(live):
             return []
-        watched: Floats = np.ascontiguousarray(traces[:, live].T) / self.noise[live, None].astype(np.float32)
+        watched = np.divide(traces[:, live].T, self.noise[live, None], dtype=np.float32, order="C")
         changes = watched[:, lag:] - watched[:, :-lag]
         is_large = (np.abs(changes) > (_ON_WIDE if self.is_wide else _AS_STEP)).sum(0) >= 0.75 * len(live)
         if not is_large.any():

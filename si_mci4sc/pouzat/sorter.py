@@ -65,11 +65,11 @@ class EmModel(Model):
         order = np.argsort(times, kind="stable")
         close = _close_pairs(times[order], channels[order], source)
         sizes = np.append(bank.size[found.template], np.zeros(len(peaks)))
-        together = sizes[order] + np.bincount(close.ravel(), sizes[order[close[::-1].ravel()]], len(order))
-        # A median reference, or an amplifier near its limit, does not quite add spikes up.
-        misfit = self.misfit * np.where(
-            np.isin(np.arange(len(order)), close[:, (sizes[order[close]] > 0).all(0)]), 2, 1
+        together, members = (
+            own + np.bincount(close.ravel(), own[close[::-1].ravel()], len(order))
+            for own in (sizes[order], 1.0 * (order < len(spikes)))
         )
+        misfit = self.misfit * np.minimum(members, 2)  # after a median reference, spikes do not quite add up
         allowed = self.limits[channels[order]] + (misfit * together) ** 2
         is_outlier = sweep_chi2(source, traces, times[order], channels[order]) > allowed
 
