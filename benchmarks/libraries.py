@@ -30,7 +30,7 @@ def library_path(name: str, cache: Path, given: Path | None) -> Path:
         )
     import MEArec
 
-    print(f"Simulating the waveforms for {name}, once. This takes a few minutes.", flush=True)
+    print(f"Simulating the waveforms for {name}, once. This takes about ten minutes.", flush=True)
     params = MEArec.get_default_templates_params() | _STILL | {"probe": name.removesuffix(DRIFTING)}
     if name.endswith(DRIFTING):
         params |= _DRIFT | {"drift_zlim": [30, 45]}

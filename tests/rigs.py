@@ -50,7 +50,9 @@ def nwb(folder, traces):
         file.add_electrode(group=group, location="cortex", rel_x=20.0 * (channel % 2), rel_y=20.0 * (channel // 2))
     for name, step in (("wide", 1), ("slow", 30)):
         electrodes = file.create_electrode_table_region(list(range(traces.shape[1])), "all")
-        series = pynwb.ecephys.ElectricalSeries(name, traces[::step], electrodes, rate=RATE / step, conversion=1.95e-7)
+        series = pynwb.ecephys.ElectricalSeries(
+            name=name, data=traces[::step], electrodes=electrodes, rate=RATE / step, conversion=1.95e-7
+        )
         file.add_acquisition(series)
     with pynwb.NWBHDF5IO(folder / "data.nwb", "w") as writer:
         writer.write(file)

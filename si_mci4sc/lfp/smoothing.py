@@ -47,8 +47,9 @@ def smooth(template: Floats, sd: Floats) -> Smoothed:
     for order in range(1, min(_ORDERS, len(points) // 4) + 1):
         left = -errors(flat) / weights
         at = int(np.abs(left).argmax())
-        width = step * max(width_of(-np.sign(left[at]) * left, at) / 2.4, 0.6)
-        low, high = np.tile([-3, 0, step / 2], order), np.tile([3, len(template), len(template)], order)
+        width = step * max(width_of(-np.sign(left[at]) * left, at) / 2.4, 1.1)
+        # A bell narrower than a step would fit the noise of one point.
+        low, high = np.tile([-3, 0, step], order), np.tile([3, len(template), len(template)], order)
         start = np.clip(np.append(flat, [left[at], points[at], width]), low, high)
         found = optimize.least_squares(errors, start, slopes, (low, high), x_scale="jac", ftol=1e-3, max_nfev=25)
         flat = found.x
