@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from si_mci4sc.report.page import shown
+from si_mci4sc.report.page import heading, shown
 
 
 class Scope(NamedTuple):
@@ -29,7 +29,7 @@ class Table(NamedTuple):
     def markdown(self) -> str:
         """For a terminal, and for the manual."""
         cells = [[shown(value) for value in row] for row in self.rows.astype(object).to_numpy()]
-        lines = [[str(name).replace("_", " ") for name in self.rows], ["---"] * self.rows.shape[1], *cells]
+        lines = [list(map(heading, self.rows)), ["---"] * self.rows.shape[1], *cells]
         return "\n".join([f"### {self.title}", "", self.method, "", *(f"| {' | '.join(line)} |" for line in lines), ""])
 
 

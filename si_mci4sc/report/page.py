@@ -35,6 +35,11 @@ def shown(value: Any) -> str:
     return f"{value:.{3 if abs(value) < 10 else 1}f}" if isinstance(value, float) else str(value)
 
 
+def heading(name: object) -> str:
+    """A column's name in words, unless it is a sorter's."""
+    return str(name) if str(name).startswith(("pouzat_em", "ubd_lite")) else str(name).replace("_", " ")
+
+
 def write_page(
     path: Path, title: str, facts: Mapping[str, object], warnings: Sequence[str], sections: Sequence[Section]
 ) -> None:
@@ -46,7 +51,7 @@ def write_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["shown"] = shown
+    environment.filters |= {"shown": shown, "heading": heading}
     text = environment.get_template("page.html").render(
         title=title, facts=facts, warnings=warnings, sections=sections, version=version("si-mci4sc")
     )
