@@ -42,6 +42,8 @@ class Simulation:
 _wire, _tetrode = Simulation(_WIRE, 3, 60, rates=(10, 20)), Simulation(TETRODE, 10, 120)
 _probe32 = Simulation("Neuronexus-32", 16, 60)
 _WHITE = {"noise_mode": "uncorrelated", "noise_color": False, "filter": True}
+# At a larger amplitude MEArec's index of positions wraps round, and every cell leaps to the far end of its path.
+_DRIFT = {"drifting": True, "slow_drift_velocity": 40, "slow_drift_amplitude": 27}
 CASES = {
     "wire": _wire,
     "tetrode": _tetrode,
@@ -53,9 +55,7 @@ CASES = {
     "probe32": _probe32,
     "probe32-noisy": replace(_probe32, noise=20),
     "probe32-30uv": replace(_probe32, noise=30),
-    "probe32-drifting": replace(
-        _probe32, probe=_probe32.probe + DRIFTING, options={"drifting": True, "slow_drift_velocity": 40}
-    ),
+    "probe32-drifting": replace(_probe32, probe=_probe32.probe + DRIFTING, options=_DRIFT),
     "mea100": Simulation("SqMEA-10-15", 50, 60),
     "neuropixels128": Simulation("Neuropixels-128", 64, 60),
 }

@@ -7,10 +7,12 @@ from scipy import fft, special
 
 from si_mci4sc.core.arrays import Floats, Ints
 from si_mci4sc.core.conditioning import WAVEFORM_BLOCK, band_gain
+from si_mci4sc.core.drift import can_follow
 from si_mci4sc.core.estimation import leeway
 from si_mci4sc.core.grouping import REFRACTORY_MS, best_lag
 from si_mci4sc.core.learning import CLEAR_OF_NOISE, Learned
 from si_mci4sc.core.model import BACKGROUND
+from si_mci4sc.core.relays import are_one_train, near_pairs
 from si_mci4sc.core.sample import Sample
 from si_mci4sc.core.templates import Template
 
@@ -83,6 +85,17 @@ def find_units(sample: Sample, learned: Learned) -> Units:
         trains[a] = np.sort(np.concatenate([trains[a], trains[b]]))
         odds = {pair: value for pair, value in odds.items() if b not in pair}
         pairs = [pair for pair in odds if a in pair]
+
+    # On a tetrode many cells look alike, and place cells take turns too.
+    for first, second, lag in near_pairs(templates, sample.source.channels) if can_follow(sample.source) else []:
+        a, b = (next(main for main in members if one in members[main]) for one in (first, second))
+        if a != b and are_one_train(trains[a], trains[b]):
+            shift = stamps[first] + lag - stamps[second]
+            if len(learned.trains[b]) > len(learned.trains[a]):
+                a, b, shift = b, a, -shift
+            stamps[members[b]] += shift
+            members[a] += members.pop(b)
+            trains[a] = np.sort(np.concatenate([trains[a], trains[b]]))
 
     mains = [a for a in members if _is_neuron(sample, templates[a], trains[a], learned.sizes[a])]
     background = [templates[a] for a in members if a not in mains]
