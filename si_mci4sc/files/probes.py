@@ -1,5 +1,6 @@
 """Give a recording its geometry, from a probeinterface JSON, a .prb or a table of positions."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -82,6 +83,7 @@ def _from_table(path: Path, recording: BaseRecording) -> Layout:
     if "channel" in columns:
         ids = {str(name).casefold(): index for index, name in enumerate(recording.channel_ids)}
         cells = [cell.casefold() for cell in table.cells(columns["channel"])]
+        cells = [cell if cell in ids else re.sub(r"(?<=\d)[.,]0+$", "", cell) for cell in cells]  # as pandas writes
         if all(cell in ids for cell in cells):
             channels = np.array([ids[cell] for cell in cells])
         elif unknown := [row for row, cell in enumerate(cells) if not cell[:9].isdecimal() or len(cell) > 9]:

@@ -23,6 +23,7 @@ _SPACES = " "
 _TITLE_LINES = 50
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's #DIV/0! is a cell
 
 
 def read_text(path: Path) -> str:
@@ -156,7 +157,7 @@ def read_table(path: Path, names: Mapping[str, Sequence[str]], needed: Sequence[
 
     def table(start: int, delimiter: str, headings: list[tuple[str, str] | None]) -> Table:
         known = [(heading, place) for place, heading in enumerate(headings) if heading]
-        rows = [(n, _split(line, delimiter)) for n, line in lines[start:] if not line.lstrip().startswith("#")]
+        rows = [(n, _split(line, delimiter)) for n, line in lines[start:] if not _COMMENT.match(line)]
         found = Table(path, delimiter, {h[0]: place for h, place in known}, dict(h for h, _ in known), rows)
         if len(found.columns) < len(known):
             raise found.fault(lines[start - 1][0], "two columns mean the same. Rename or remove one.")

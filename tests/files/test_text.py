@@ -38,6 +38,7 @@ def test_encodings(tmp_path, encoding):
         "channel,x,y,z\n3,0,1200,0\n1,0,-20.5,0\n2,20,0,0",
         "# x y\n0 -20.5\n20 0\n0 1200",
         "0,-20.5\n20,0\n0,1200",
+        "ch,x,y\n1.0,20,0\n# a comment\n0.0,0,-20.5\n2.0,0,1200",
         "x_mm,y_mm\n0,-0.0205\n0.02,0\n0,1.2",
     ],
 )
@@ -52,6 +53,7 @@ def test_ways_to_write_a_table(tmp_path, content):
         ("p.csv", "x;y\n0;1.200\n20;0\n0;9", "line 2: 1.200 could be a decimal or"),
         ("p.csv", "x;y\n0;1,5\n20;2.5\n0;9", "different decimal marks"),
         ("p.csv", "x,y\n0,1\n20,n/a\n0,9", "line 3: 'n/a' is not a number"),
+        ("p.csv", "x,y\n0,1\n#DIV/0!,0\n20,0\n0,9", "line 3: '#DIV/0!' is not a number"),
         ("p.csv", "0,0,1\n1,20,0\n2,0,9", "Name its columns"),
         ("p.csv", "depth,width\n0,1\n20,0\n0,9", "no header that names x and y"),
         ("p.csv", "x,X,y\n0,0,1", "two columns mean the same"),
