@@ -20,4 +20,5 @@ def noting() -> Iterator[list[str]]:
 
     with warnings.catch_warnings(action="always"):
         warnings.showwarning = note
+        warnings.filterwarnings("ignore", "The recording registered to this sorting")  # an analyzer keeps its own
         yield notes

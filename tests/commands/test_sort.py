@@ -53,6 +53,7 @@ def test_everything_is_written_and_agrees(done):
 def test_the_report_stands_alone_and_shows_it_all(done):
     page = Page(done / "report.html")
     assert all(link.startswith("#") for link in page.links) and "Masked for zero-filled gaps" in page.text
+    assert len(json.loads((done / "si-mci4sc.json").read_text())["warnings"]) == 1
     for title in ("Waveforms", "Autocorrelogram", "Amplitude", "SD test", "χ² test", "Projection test"):
         assert sum(name.startswith(title) for name in page.plots) == 3
     assert {"Probe", "Drift: the centre of mass of spikes"} <= set(page.plots) and any(
