@@ -98,8 +98,9 @@ def _auc(values: Floats, is_good: np.ndarray) -> float:
 
 def _seconds(lab: Lab, case: str, seed: int) -> float:
     judged(*lab.cases.load("tiny", 0))
-    pair, start = lab.cases.load(case, seed), time.perf_counter()
-    judged(*pair)
+    analyzer = create_sorting_analyzer(*lab.cases.load(case, seed)[::-1], sparse=False, return_in_uV=False)
+    start = time.perf_counter()
+    analyzer.compute(["noise_model", "pouzat_tests"])
     return time.perf_counter() - start
 
 
