@@ -19,6 +19,7 @@ _METHODS: dict[str, dict[str, Any]] = {
     "SOM": {"clustering": "som"},
     "agglomerative": {"clustering": "agglomerative"},
     "landmarks": {"features": "landmarks"},
+    "landmarks, 3 clusters given": {"features": "landmarks", "num_clusters": 3},
 }
 _NOISE_LEVELS = 0.05, 0.15, 0.25
 
