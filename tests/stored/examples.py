@@ -1,0 +1,139 @@
+"""One small example of all that users store, and what a release reads from it.
+
+`python -m tests.stored.examples NAME.zip` writes the archive of the installed release. It holds what that release
+read back, which every later one must read too. The recordings are left out, and simulated again on unpacking.
+"""
+
+import contextlib
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from dataclasses import fields
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import spikeinterface.core as si
+import spikeinterface.sorters as ss
+
+import si_mci4sc
+from si_mci4sc.simulation import evoked_experiment, simulate, tetrode_cells
+
+SORTERS = "mci4sc", "pouzat_em", "ubd_lite"
+ANALYZERS = {"analyzer": "binary_folder", "analyzer.zarr": "zarr"}
+EXTENSIONS = "noise_model", "pouzat_tests", "ica"
+PREPROCESSORS = "ica_backproject", "ica_sources", "subtract_templates"
+INPUTS = "recording", "traces.npy", "lfp.npy", "stimuli.csv"
+EXPECTED = "expected.npz"
+_HERE = "<examples>"  # stands for the folder in the paths that SpikeInterface stores
+
+
+def write_inputs(folder):
+    """The recordings that the examples were made from, and the true spikes."""
+    recording, truth = simulate(tetrode_cells(15)[:3], seconds=8, sampling_rate=20_000)
+    np.save(folder / "traces.npy", recording.get_traces())
+    evoked, times, *_ = evoked_experiment(30, noise=0.08)
+    np.save(folder / "lfp.npy", evoked.get_traces())
+    np.savetxt(folder / "stimuli.csv", times)
+    return recording.save(folder=folder / "recording", verbose=False, progress_bar=False), truth
+
+
+def write_examples(folder):
+    recording, truth = write_inputs(folder)
+    for name in SORTERS:
+        ss.run_sorter(name, recording, folder=folder / name)
+    _interrupt(recording, folder / "interrupted")
+    for name, kind in ANALYZERS.items():
+        analyzer = si.create_sorting_analyzer(truth, recording, format=kind, folder=folder / name, sparse=False)
+        analyzer.compute(list(EXTENSIONS))
+    for name in PREPROCESSORS:
+        changed = getattr(si_mci4sc, name)(recording, *[truth] * (name == "subtract_templates"))
+        changed.dump_to_json(folder / f"{name}.json", relative_to=folder)
+    si_mci4sc.recover_units(recording, truth.select_units([0, 1]), folder=folder / "recovery", keep=[0, 1])
+
+    command = [sys.executable, "-c", "from si_mci4sc.cli import app; app()"]
+    benchmarks = [sys.executable, "-m", "benchmarks", "accuracy", "sweeps", "--quick"]
+    for arguments in (
+        [*command, "sort", "traces.npy", "--rate", "20000", "--output", "sort"],
+        [*command, "sweeps", "lfp.npy", "--rate", "5000", "--stimuli", "stimuli.csv", "--output", "sweeps"],
+        [*benchmarks, "-c", "tiny", "--sorter", "mci4sc", "--output", "benchmark", "--cache", "cache"],
+    ):
+        subprocess.run(arguments, cwd=folder, check=True)
+
+
+def _interrupt(recording, folder):
+    """Leave a run with its model and its first part."""
+    save = np.savez
+
+    def fail_on_second_part(file, **arrays):
+        if Path(file.name).name.startswith("1.npz"):
+            raise KeyboardInterrupt
+        save(file, **arrays)
+
+    with mock.patch("numpy.savez", fail_on_second_part), contextlib.suppress(KeyboardInterrupt):
+        ss.run_sorter("mci4sc", recording, folder=folder, n_jobs=1)
+
+
+def read_sorter(folder):
+    results = si_mci4sc.read_results(folder)
+    stored = {part.name: getattr(results, part.name) for part in fields(results)}
+    return stored | read_sorting(ss.read_sorter_folder(folder))
+
+
+def read_sorting(sorting):
+    properties = {f"property {name}": sorting.get_property(name) for name in sorting.get_property_keys()}
+    return {"spike vector": sorting.to_spike_vector(), "unit ids": sorting.unit_ids} | properties
+
+
+def read_analyzer(folder):
+    analyzer, found = si.load_sorting_analyzer(folder), {}
+    for name in set(EXTENSIONS) & set(analyzer.get_saved_extension_names()):
+        extension = analyzer.get_extension(name)
+        found[f"{name} params"] = json.dumps(extension.params, sort_keys=True)
+        found |= {f"{name} {key}": value for key, value in extension.data.items() if key not in ("about", "metrics")}
+        tables = extension.get_data()
+        for part, table in tables.items() if isinstance(tables, dict) else [("table", tables)]:
+            found |= {f"{name} {part} {column}": np.array(table[column].tolist()) for column in table}
+    return found
+
+
+def read_examples(folder):
+    """Arrays by example and by name."""
+    found = {name: read_sorter(folder / name) for name in (*SORTERS, "sort/sorting")}
+    found |= {name: read_analyzer(folder / name) for name in (*ANALYZERS, "sort/analyzer")}
+    for name in PREPROCESSORS:
+        found[name] = {"traces": si.load(folder / f"{name}.json", base_folder=folder).get_traces(0, 50_000, 52_000)}
+    found["recovery"] = read_sorting(si.load(folder / "recovery" / "sorting"))
+    found["recovery/second_pass"] = read_sorter(folder / "recovery" / "second_pass")
+    return {
+        f"{example}: {name}": np.asarray(value)
+        for example, values in found.items()
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def _repoint(folder, old, new):
+    for path in folder.rglob("*.json"):
+        path.write_bytes(path.read_bytes().replace(old.encode(), new.encode()))
+
+
+def unpack(archive, folder):
+    """The examples with their recordings, and the true spikes."""
+    shutil.unpack_archive(archive, folder)
+    _repoint(folder, _HERE, folder.as_posix())
+    return write_inputs(folder)
+
+
+if __name__ == "__main__":
+    archive = Path(sys.argv[1]).absolute()
+    with tempfile.TemporaryDirectory() as scratch:
+        root = Path(scratch)
+        write_examples(root)
+        np.savez(root / EXPECTED, **read_examples(root))
+        for path in (root / name for name in (*INPUTS, "cache")):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        _repoint(root, str(root), _HERE)
+        shutil.make_archive(str(archive.with_suffix("")), "zip", root)

@@ -1,0 +1,116 @@
+"""What earlier releases stored still opens. The archives in tests/stored were written by those releases."""
+
+import json
+import pickle
+import pkgutil
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import spikeinterface.sorters as ss
+from typer.testing import CliRunner
+
+from benchmarks.__main__ import app as benchmarks
+from si_mci4sc import Results, read_results, resume
+from si_mci4sc.simulation import WIRE, simulate, wire_cells
+from tests.helpers import Page, accuracies, command
+from tests.stored import examples
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture
+def format_1(tmp_path):
+    """A run of mci4sc on this recording, which is put back into its folder."""
+    recording, truth = simulate(wire_cells(10), WIRE, seconds=8)
+    shutil.unpack_archive(HERE / "sorter-format-1.zip", tmp_path / "old")
+    return tmp_path / "old", recording.save(folder=tmp_path / "old" / "recording", verbose=False), truth
+
+
+def test_format_1_opens_and_its_model_sorts(format_1, sort):
+    folder, recording, truth = format_1
+    results = read_results(folder)
+    assert (results.format_version, results.sorter_name, results.outliers) == (1, "mci4sc", None)
+    assert accuracies(truth, ss.read_sorter_folder(folder)).min() == 1
+    np.testing.assert_array_equal(
+        sort(recording, model=folder)[1].spikes["sample_index"], results.spikes["sample_index"]
+    )
+
+
+def test_an_unfinished_run_of_format_1_resumes(format_1):
+    folder, _, truth = format_1
+    for name in ("spikeinterface_log.json", "sorter_output/results.json"):
+        (folder / name).unlink()
+    assert accuracies(truth, resume(folder)).min() == 1
+
+
+@pytest.fixture(params=["0efee49"])
+def release(request, tmp_path):
+    """The folder of a release's examples, the recording that they were made from, and its true spikes."""
+    folder = tmp_path / "examples"
+    return folder, *examples.unpack(HERE / f"{request.param}.zip", folder)
+
+
+def test_all_that_a_release_read_back_is_read_the_same(release):
+    found, expected = examples.read_examples(release[0]), np.load(release[0] / examples.EXPECTED)
+    assert len(expected) > 300
+    for name, old in expected.items():
+        for field in old.dtype.names or [...]:
+            if name.endswith("traces"):  # computed, so processors may round differently
+                np.testing.assert_allclose(found[name], old, atol=1e-3, err_msg=name)
+            else:
+                np.testing.assert_array_equal(found[name][field], old[field], err_msg=name)
+
+
+@pytest.mark.parametrize("sorter", examples.SORTERS)
+def test_a_stored_model_finds_its_own_spikes_again(release, sort, sorter):
+    folder, recording, _ = release
+    again = sort(recording, sorter, model=folder / sorter)[0]
+    assert accuracies(ss.read_sorter_folder(folder / sorter), again).min() > 0.99
+
+
+def test_an_interrupted_run_resumes(release):
+    folder = release[0]
+    assert len(list((folder / "interrupted" / "sorter_output" / "parts").iterdir())) == 1
+    assert accuracies(ss.read_sorter_folder(folder / "mci4sc"), resume(folder / "interrupted")).min() > 0.99
+
+
+def test_the_commands_know_their_folders(release, monkeypatch):
+    monkeypatch.chdir(release[0])
+    assert command("report", "sort", "--output", "again.html").exit_code == 0
+    assert "3 single" in Page(release[0] / "again.html").text
+    flags, table = (
+        ("sweeps", "lfp.npy", "--rate", 5000, "--stimuli", "stimuli.csv", "-o", "sweeps"),
+        "sweeps/sweeps.csv",
+    )
+    old = pd.read_csv(table)
+    assert "holds an earlier result" in command(*flags).output and command(*flags, "--overwrite").exit_code == 0
+    pd.testing.assert_frame_equal(pd.read_csv(table), old, atol=1e-3)
+    assert json.loads(Path("recovery/recovery.json").read_text())["subtracted"] == [0, 1]
+
+
+def test_a_benchmark_is_reported_again(release):
+    folder = release[0] / "benchmark"
+    old = {path: pd.read_csv(path) for path in folder.glob("*.csv")}
+    for path in old:
+        path.unlink()
+    assert len(old) == 6 and CliRunner().invoke(benchmarks, ["report", "--output", str(folder)]).exit_code == 0
+    for path, table in old.items():
+        pd.testing.assert_frame_equal(pd.read_csv(path)[table.columns], table)
+
+
+def test_the_names_that_were_stored_resolve(release):
+    text = " ".join(path.read_text(encoding="utf-8") for path in release[0].rglob("*.json"))
+    names = set(re.findall(r"si_mci4sc(?:\.\w+)+", text))
+    assert len(names) == 6 and all(isinstance(pkgutil.resolve_name(name), type) for name in names)
+
+
+def test_results_that_a_user_pickled_open_in_a_new_process():
+    stored = b"csi_mci4sc.core.results\nResults\n."
+    subprocess.run([sys.executable, "-c", f"import pickle; pickle.loads({stored!r})"], check=True)
+    assert pickle.loads(stored) is Results
