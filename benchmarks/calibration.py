@@ -15,7 +15,7 @@ from spikeinterface.preprocessing import bandpass_filter
 from benchmarks.scores import compare, trains_of
 from benchmarks.study import DONE, Lab
 from benchmarks.tables import Scope, Table, named
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints
 
 PLANTED_IN = "tetrode", "tetrode-white", "probe32"
 CASES = (*PLANTED_IN, "tetrode-noisy")

@@ -16,7 +16,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording, Nump
 from spikeinterface.core.generate import InjectTemplatesRecording
 
 from benchmarks.libraries import DRIFTING, TETRODE, as_wire, largest_channels, library_path
-from si_mci4sc.core.arrays import Floats, robust_sd
+from si_mci4sc.base.arrays import Floats, robust_sd
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
 from si_mci4sc.simulation import poisson_train, simulate, tetrode_cells
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import psutil
 
-from si_mci4sc.core.results import check_version, writing
+from si_mci4sc.base.storage import check_version, writing
 
 FORMAT_VERSION = 1
 _RECORD = "benchmark.json"

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 
 TETRODE = "tetrode-mea-l"
 DRIFTING = "-drifting"

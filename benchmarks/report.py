@@ -8,7 +8,7 @@ from benchmarks import accuracy
 from benchmarks.folder import FORMAT_VERSION
 from benchmarks.study import Lab
 from benchmarks.tables import Table
-from si_mci4sc.core.results import writing
+from si_mci4sc.base.storage import writing
 from si_mci4sc.files.output import write_csv
 from si_mci4sc.report.page import Section, write_page
 

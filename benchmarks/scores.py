@@ -7,7 +7,7 @@ from spikeinterface.comparison import compare_sorter_to_ground_truth
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 from spikeinterface.preprocessing import bandpass_filter
 
-from si_mci4sc.core.arrays import Ints, robust_sd, spread
+from si_mci4sc.base.arrays import Ints, robust_sd, spread
 
 WITHIN_MS = 0.4
 LAG_EDGES_MS = np.linspace(0, 2, 9)

@@ -3,11 +3,12 @@
 Importing the package registers it: `spikeinterface.sorters.run_sorter("mci4sc", recording)`.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
 from importlib.metadata import version as _version
 from types import ModuleType as _ModuleType
 
-from si_mci4sc.core.results import Results, read_results
+from si_mci4sc.engine.results import Results, read_results
 from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtract_templates
 from si_mci4sc.plugin.recovery import recover_units
 from si_mci4sc.plugin.registration import register as _register
@@ -17,6 +18,9 @@ __all__ = ["Results", "ica_backproject", "ica_sources", "read_results", "recover
 __version__ = _version("si-mci4sc")
 
 _register()
+# Results that users have pickled name the module that first held them.
+_sys.modules["si_mci4sc.core"] = _sys.modules["si_mci4sc.engine"]
+_sys.modules["si_mci4sc.core.results"] = _sys.modules["si_mci4sc.engine.results"]
 
 
 def __getattr__(name: str) -> _ModuleType:

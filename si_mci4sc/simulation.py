@@ -8,7 +8,7 @@ from probeinterface import Probe
 from scipy import fft
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording, NumpySorting
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints
 
 WIRE = np.zeros((1, 2))
 TETRODE = np.array([[0.0, -20], [20, 0], [0, 20], [-20, 0]])

@@ -8,12 +8,12 @@ import spikeinterface.core as si
 from spikeinterface.comparison import compare_sorter_to_ground_truth
 from typer.testing import CliRunner
 
+from si_mci4sc.base.workers import Workers
 from si_mci4sc.cli import app
-from si_mci4sc.core.estimation import make_template
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.templates import build_bank
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.learning.estimation import make_template
+from si_mci4sc.matching.bank import build_bank
 from si_mci4sc.simulation import Cell
+from si_mci4sc.traces.source import Source
 
 SORTERS = "mci4sc", "pouzat_em", "ubd_lite"
 BEFORE, LENGTH = 40, 96

@@ -8,7 +8,7 @@ from spikeinterface.core import set_global_job_kwargs
 from spikeinterface.sorters import run_sorter
 
 from si_mci4sc.commands.sort import analyze
-from si_mci4sc.core.results import read_results
+from si_mci4sc.engine.results import read_results
 from si_mci4sc.report.overview import overview
 from si_mci4sc.report.sorting import write_report
 from si_mci4sc.simulation import simulate, tetrode_cells

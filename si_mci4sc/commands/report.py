@@ -6,7 +6,7 @@ from spikeinterface.core import load_sorting_analyzer
 
 from si_mci4sc.commands.notices import noting
 from si_mci4sc.commands.sort import ANALYZER, REPORT, SORTING
-from si_mci4sc.core.results import read_results
+from si_mci4sc.engine.results import read_results
 from si_mci4sc.files.output import read_record
 from si_mci4sc.plugin.extension import can_read
 from si_mci4sc.report.sorting import write_report

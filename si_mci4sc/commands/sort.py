@@ -12,7 +12,7 @@ from spikeinterface.core import BaseRecording, BaseSorting, ChannelSparsity, Sor
 from spikeinterface.sorters import run_sorter
 
 from si_mci4sc.commands.notices import noting
-from si_mci4sc.core.results import Results, read_results
+from si_mci4sc.engine.results import Results, read_results
 from si_mci4sc.files.output import check_output, claimed, write_csv
 from si_mci4sc.files.probes import with_any_probe, with_probe
 from si_mci4sc.files.recordings import Reading, open_recording

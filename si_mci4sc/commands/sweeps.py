@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from si_mci4sc.base.params import validated
 from si_mci4sc.commands.notices import noting
-from si_mci4sc.core.params import validated
 from si_mci4sc.files.output import check_output, claimed, write_csv
 from si_mci4sc.files.probes import with_probe
 from si_mci4sc.files.recordings import Reading, open_recording

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from si_mci4sc.core.results import check_version, writing
+from si_mci4sc.base.storage import check_version, writing
 
 RECORD = "si-mci4sc.json"
 _FORMAT_VERSION = 1

@@ -1,4 +1,7 @@
-"""Read a .prb file. It is Python, and other readers run it; here only its data is worked out."""
+"""Read a .prb file. It is Python, and only its data is worked out.
+
+probeinterface's reader runs the file, or in later versions skips the comprehensions that real ones are full of.
+"""
 
 import ast
 import operator

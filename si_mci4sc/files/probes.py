@@ -9,7 +9,7 @@ import numpy as np
 from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import BaseRecording
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.files.parameters import read_json
 from si_mci4sc.files.prb import read_prb
 from si_mci4sc.files.text import read_table
@@ -36,17 +36,17 @@ class Layout(NamedTuple):
 def _from_json(path: Path, _: BaseRecording) -> Layout:
     content = read_json(path)
     try:
-        probes = ProbeGroup.from_dict(content).probes if "probes" in content else [Probe.from_dict(content)]
-        positions = np.concatenate([probe.contact_positions * _UM[probe.si_units] for probe in probes])
+        group = ProbeGroup.from_dict(content if "probes" in content else {"probes": [content]})
+        positions = np.concatenate([probe.contact_positions * _UM[probe.si_units] for probe in group.probes])
     except Exception as error:  # probeinterface raises whatever a missing or wrong entry leads to
         raise ValueError(f"{path} is no probeinterface file ({error!r}). Write it with write_probeinterface.") from None
-    groups = np.concatenate([np.full(probe.get_contact_count(), index) for index, probe in enumerate(probes)])
-    if any(probe.device_channel_indices is None for probe in probes):
+    wiring = group.get_global_device_channel_indices()
+    groups, channels = wiring["probe_index"], wiring["device_channel_indices"]
+    if any(probe.device_channel_indices is None for probe in group.probes):
         warnings.warn(
             f"{path.name} has no wiring, so its contacts are taken in the order of the channels.", stacklevel=2
         )
         return Layout(positions, np.arange(len(positions)), groups)
-    channels = np.concatenate([probe.device_channel_indices for probe in probes])
     return Layout(positions[channels >= 0], channels[channels >= 0], groups[channels >= 0])
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 from si_mci4sc.files.text import read_table
 
 _WORDS = (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 
 MOST_BYTES = 32 * 2**20
 _MARKS = {

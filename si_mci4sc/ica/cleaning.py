@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, spread
-from si_mci4sc.core.sample import Sample
+from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.ica.peaks import owned
+from si_mci4sc.learning.sample import Sample
 
 _PARTS = 4  # of the sample, in each of which a source must be skewed
 _CHUNKS = 32
@@ -14,7 +14,7 @@ _RIM = 0.3  # of a column's peak, below which a channel says nothing of its plac
 
 def skewness(sample: Sample, unmixing: Floats) -> Floats:
     """(parts, sources): eq. 2.4 in consecutive parts of a sample."""
-    chosen, weights = spread(len(sample.chunks), _CHUNKS), unmixing.astype(np.float32)
+    chosen, weights = spread(len(sample.traces), _CHUNKS), unmixing.astype(np.float32)
 
     def moments(index: int) -> Floats:
         sources = weights @ owned(sample, index)

@@ -7,44 +7,32 @@ from typing import Any
 import numpy as np
 from picard import picard
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints, spread
-from si_mci4sc.core.sample import Sample
-from si_mci4sc.core.source import Source
+from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.ica.cleaning import centres_of_mass, focus, least_skewness, skewness
 from si_mci4sc.ica.params import IcaParams
 from si_mci4sc.ica.peaks import excerpt, find_peaks, training_data
+from si_mci4sc.learning.sample import Sample
+from si_mci4sc.traces.source import Source
 
 FEW_CHANNELS = 16
 _RANK_FLOOR = 1e-3  # of the noise's variance: a direction with less was referenced away
 _TOLERANCE = 1e-3
-_QUIET_SD = 3.5
+_QUIET_SD, _LEAST_QUIET = 3.5, 0.2  # below which a sample is noise, and the share that is used however busy
+_LEVEL_CHUNKS, _LEVEL_SAMPLES = 8, 2000
 
 
 @dataclass(frozen=True)
 class Ica:
-    """A fit, in the recording's own units.
+    """A fit, in the recording's own units."""
 
-    Attributes
-    ----------
-    mixing : (channels, sources)
-        Times the gains, each column is 1 on its largest channel.
-    unmixing : (sources, channels)
-    kept, skewness, focus : (sources,)
-    positions : (sources, 2 or 3)
-    projection : (channels, channels)
-        Eq. 2.6: traces, as columns, to their back-projection.
-    offsets : (channels,)
-        The level of each channel, which is no source.
-    """
-
-    mixing: Floats
-    unmixing: Floats
-    kept: Bools
+    mixing: Floats  # (channels, sources); times the gains, each column is 1 on its largest channel
+    unmixing: Floats  # (sources, channels)
+    kept: Bools  # of each source, as are the next three
     skewness: Floats
     focus: Floats
     positions: Floats
-    projection: Floats
-    offsets: Floats
+    projection: Floats  # (channels, channels), eq. 2.6: from traces, as columns, to their back-projection
+    offsets: Floats  # the level of each channel, which is no source
 
     @classmethod
     def of(cls, arrays: Any) -> "Ica":
@@ -114,7 +102,7 @@ def fit_ica(sample: Sample, scale: Floats, params: IcaParams) -> Ica:
             f"noise. It helps on dense probes of {FEW_CHANNELS} channels or more.",
             stacklevel=2,
         )
-    peaks, blocks = find_peaks(sample, params.detect_threshold), blocks_of(source, params.block_channels)
+    peaks, blocks = find_peaks(sample, params), blocks_of(source, params.block_channels)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Picard did not converge")
         fits = sample.workers.map(
@@ -135,14 +123,11 @@ def fit_ica(sample: Sample, scale: Floats, params: IcaParams) -> Ica:
     for (core, block), (local_mixing, local_unmixing, _) in zip(blocks, fits, strict=True):
         mixing, unmixing = np.zeros((channels, len(local_unmixing))), np.zeros((len(local_unmixing), channels))
         mixing[block], unmixing[:, block] = local_mixing, local_unmixing
-        skew, focused = (
-            least_skewness(skewness(sample, unmixing)),
-            focus(local_mixing, source.distances[np.ix_(block, block)]),
-        )
+        skew = least_skewness(skewness(sample, unmixing))
+        focused = focus(local_mixing, source.distances[np.ix_(block, block)])
         kept = (np.abs(skew) >= params.skewness_threshold) & (focused >= params.focus_threshold)
-        quiet = some[block][
-            :, np.abs(some[block]).max(0) <= max(_QUIET_SD, np.quantile(np.abs(some[block]).max(0), 0.2))
-        ]
+        heights = np.abs(some[block]).max(0)
+        quiet = some[block][:, heights <= max(_QUIET_SD, np.quantile(heights, _LEAST_QUIET))]
         unmixing[np.ix_(kept, block)] = quietest_unmixing(local_unmixing, kept, quiet @ quiet.T / quiet.shape[1])
         mixing, unmixing = mixing * unscale[:, None], unmixing * scale
         projection[core] = mixing[core][:, kept] @ unmixing[kept]
@@ -150,12 +135,8 @@ def fit_ica(sample: Sample, scale: Floats, params: IcaParams) -> Ica:
         volts = mixing * source.gains[:, None]
         largest = np.abs(volts).argmax(0)
         height, own = volts[largest, np.arange(len(largest))], np.isin(largest, core)
-        parts.append(
-            [
-                part[own]
-                for part in ((mixing / height).T, unmixing * height[:, None], kept, skew * np.sign(height), focused)
-            ]
-        )
+        scaled = (mixing / height).T, unmixing * height[:, None], kept, skew * np.sign(height), focused
+        parts.append([part[own] for part in scaled])
     columns, unmixing, kept, skew, focused = (np.concatenate(part) for part in zip(*parts, strict=True))
     projection += params.dropped_weight * (np.eye(channels) - projection)
     positions = centres_of_mass(columns.T * source.gains[:, None], source.positions)
@@ -163,9 +144,7 @@ def fit_ica(sample: Sample, scale: Floats, params: IcaParams) -> Ica:
 
 
 def _levels(sample: Sample) -> Floats:
-    starts = [
-        (sample.chunks[i].segment, round(max(sample.chunks[i].start, 0) * sample.grid.ratio))
-        for i in spread(len(sample.chunks), 8)
-    ]
-    traces = np.concatenate([sample.source.read(segment, start, start + 2000) for segment, start in starts])
+    chunks, ratio = sample.timeline.chunks, sample.timeline.grid.ratio
+    starts = [(chunks[i].segment, round(max(chunks[i].start, 0) * ratio)) for i in spread(len(chunks), _LEVEL_CHUNKS)]
+    traces = np.concatenate([sample.source.read(segment, start, start + _LEVEL_SAMPLES) for segment, start in starts])
     return np.asarray(np.ma.masked_invalid(traces).mean(0, float).filled(0), float)

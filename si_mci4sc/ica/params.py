@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from si_mci4sc.core.params import Checked
+from si_mci4sc.base.params import Checked
 
 
 class IcaParams(Checked):

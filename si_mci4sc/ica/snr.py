@@ -4,29 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, robust_sd
-from si_mci4sc.core.sample import Sample, Window
-from si_mci4sc.core.trains import Spikes
+from si_mci4sc.base.arrays import Floats, Ints, robust_sd
+from si_mci4sc.base.trains import Spikes
 from si_mci4sc.ica.fitting import Ica
 from si_mci4sc.ica.peaks import excerpt, owned
+from si_mci4sc.learning.cutting import Cutter
+from si_mci4sc.learning.residual import Residual
+from si_mci4sc.learning.sample import Sample
+from si_mci4sc.matching.templates import Window
 
 
 class Snr(NamedTuple):
-    """Band-passed peaks over the noise.
+    """Band-passed peaks over the noise, before and after."""
 
-    Attributes
-    ----------
-    channel_snr : (channels, 2)
-        Of each channel's largest sample, before and after.
-    unit_snr : (units, 2)
-        Of each unit's mean waveform on the channel where that is largest. NaN if it has no spike in the sample.
-    best_source : (units,)
-        The kept source on which it stands out most, or -1.
-    """
-
-    channel_snr: Floats
-    unit_snr: Floats
-    best_source: Ints
+    channel_snr: Floats  # (channels, 2): of each channel's largest sample
+    unit_snr: Floats  # (units, 2): of each unit's mean on its largest channel; NaN if it has no spike in the sample
+    best_source: Ints  # the kept source on which each unit stands out most, or -1
 
 
 def measure_snr(sample: Sample, scale: Floats, ica: Ica, spikes: Spikes) -> Snr:
@@ -39,15 +32,13 @@ def measure_snr(sample: Sample, scale: Floats, ica: Ica, spikes: Spikes) -> Snr:
     def peaks(index: int) -> Floats:
         return np.array([np.abs(view @ owned(sample, index)).max(1) for view in views[:2]])
 
-    channel_snr = (np.max(sample.workers.map(peaks, range(len(sample.chunks))), axis=0) / noises[:2]).T
-    sample.window = Window(30, 60)
+    channel_snr = (np.max(sample.workers.map(peaks, range(len(sample.traces))), axis=0) / noises[:2]).T
+    cutter = Cutter(Residual.of(sample), Window(30, 60))
     unit_snr, best = np.full((spikes.units, 2), np.nan), np.full(spikes.units, -1)
-    for unit, events in enumerate(spikes.within(sample)):
+    for unit, events in enumerate(sample.timeline.trains(spikes)):
         if len(events):
-            mean = sample.mean_waveform(events.at_most(500), np.arange(len(scale)))
+            mean = cutter.mean_waveform(events.at_most(500), np.arange(len(scale)))
             heights = [np.abs(view @ mean).max(1) for view in views]
-            unit_snr[unit] = [
-                height.max() / noise[height.argmax()] for height, noise in zip(heights[:2], noises, strict=False)
-            ]
+            unit_snr[unit] = [heights[view].max() / noises[view][heights[view].argmax()] for view in (0, 1)]
             best[unit] = np.flatnonzero(ica.kept)[(heights[2] / noises[2]).argmax()] if ica.kept.any() else -1
     return Snr(channel_snr, unit_snr, best)

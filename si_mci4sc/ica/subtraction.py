@@ -11,39 +11,30 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.trains import Spikes
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.trains import Spikes, on_one_clock
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.traces.source import Source
 
 _DIFFERENCE_MS, _SHIFT_MS = 0.2, 0.2
 _CHUNK_SECONDS = 1.0
 _AMPLITUDES = 0.0, 2.0
+_SEEN = 0.002  # of the noise's power, from which a channel is part of a template
+_LEAST_TIMED = 0.3  # amplitude, below which a spike says little of its delay
 _AVERAGED = 1000  # spikes of a unit, about, at most
 
 
 @dataclass(frozen=True)
 class Subtraction:
-    """Templates, and where and how large each spike is.
+    """Templates, and where and how large each spike is."""
 
-    Attributes
-    ----------
-    templates : list of (samples, c)
-        Each on a range of channels.
-    first_channels : (units,)
-    segments, starts, units : (spikes,)
-        In time order. `starts` are of the templates' first samples.
-    amplitudes, delays : (spikes,)
-        The delay is the part of a sample by which a spike comes after its start.
-    """
-
-    templates: list[Floats]
-    first_channels: Ints
-    segments: Ints
-    starts: Ints
+    templates: list[Floats]  # (samples, c), each on a range of channels
+    first_channels: Ints  # of those ranges
+    segments: Ints  # of each spike, in time order, as are the rest
+    starts: Ints  # its template's first sample
     units: Ints
     amplitudes: Floats
-    delays: Floats
+    delays: Floats  # the part of a sample by which it comes after its start
 
     @classmethod
     def of(cls, arrays: Any) -> "Subtraction":
@@ -59,11 +50,11 @@ class Subtraction:
 
     @cached_property
     def _clock(self) -> Ints:
-        return np.asarray(self.segments.astype(np.int64) * 2**48 + self.starts)
+        return on_one_clock(self.segments, self.starts)
 
     def between(self, segment: int, first: int, last: int) -> range:
         """The spikes that start from one sample to before another."""
-        return range(*np.searchsorted(self._clock, np.array([first, last]) + segment * 2**48))
+        return range(*np.searchsorted(self._clock, on_one_clock(segment, np.array([first, last]))))
 
     def waveform(self, unit: int, amplitude: float, delay: float) -> Floats:
         """Of one spike."""
@@ -142,10 +133,9 @@ def _averaged(source: Source, model: Subtraction, lag: int) -> Subtraction:
         mean = (mean - np.linspace(mean[:edge].mean(0), mean[-edge:].mean(0), length)) * taper
         mean[:, channel : channel + old.shape[1]] += old
         excess = ((mean[lag:] - mean[:-lag]) ** 2).mean(0) / np.maximum(noise, 1e-30) - 2 / count
-        seen = np.flatnonzero((excess > 0.002) | (excess == excess.max()))
-        templates.append(
-            (mean * np.isin(np.arange(source.channels), seen))[:, seen[0] : seen[-1] + 1].astype(np.float32)
-        )
+        seen = np.flatnonzero((excess > _SEEN) | (excess == excess.max()))
+        mean *= np.isin(np.arange(source.channels), seen)
+        templates.append(mean[:, seen[0] : seen[-1] + 1].astype(np.float32))
         firsts.append(seen[0])
     return replace(model, templates=templates, first_channels=np.array(firsts))
 
@@ -181,7 +171,7 @@ def _fitted(source: Source, model: Subtraction, lag: int, workers: Workers) -> S
             shift = int((search @ (window[:, main] - level[main]).ravel()).argmax())
             amplitude, slope = filters[unit] @ (window[shift : shift + length] - level).ravel()
             starts[n], amplitudes[n] = first + at + shift, min(max(amplitude, _AMPLITUDES[0]), _AMPLITUDES[1])
-            delays[n] = min(max(-slope / max(amplitude, 0.3), -1), 1)
+            delays[n] = min(max(-slope / max(amplitude, _LEAST_TIMED), -1), 1)
             window[shift : shift + length] -= model.waveform(unit, amplitudes[n], delays[n])
 
     workers.map(fit_chunk, _chunks(source), "fitting spikes")

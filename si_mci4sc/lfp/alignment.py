@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.lfp.landmarks import refined
 
 _FLOOR = 1e-6  # of the sweeps' mean square: noise-free data must not weigh its rounding errors

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.lfp import recognition
 from si_mci4sc.lfp.alignment import Fit, Noise, shifted
 from si_mci4sc.lfp.clustering import Clusterer, landmark_features, waveform_features

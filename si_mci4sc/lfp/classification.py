@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from si_mci4sc.core.arrays import Floats
-from si_mci4sc.core.params import validated
+from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.params import validated
 from si_mci4sc.lfp.channel import LEAST_SWEEPS, Analysis, Chain
 from si_mci4sc.lfp.landmarks import NAMES
 from si_mci4sc.lfp.params import SweepParams

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from scipy.cluster import hierarchy
 from scipy.spatial import distance
 
-from si_mci4sc.core.arrays import Floats, Ints, robust_sd
+from si_mci4sc.base.arrays import Floats, Ints, robust_sd
 from si_mci4sc.lfp.params import SweepParams
 
 _METRICS = {"manhattan": "cityblock", "uncentered_correlation": "cosine"}
@@ -92,6 +92,7 @@ class Clusterer:
         return self._points[rows]
 
     def _kmeans(self, count: int) -> Ints:
+        """With the user's metric and objective: scikit-learn's knows only the Euclidean."""
         rng, tries = np.random.default_rng(self._params.seed), []
         for _ in range(_RESTARTS):
             labels = self._distances(self._points, self._seeds(count, rng)).argmin(1)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 
 NAMES = "onset", "valley", "peak", "end"
 _EDGE = 0.1  # share of a wave's height at which it begins or has ended

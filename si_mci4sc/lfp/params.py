@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from si_mci4sc.core.params import Checked
+from si_mci4sc.base.params import Checked
 
 
 class SweepParams(Checked):

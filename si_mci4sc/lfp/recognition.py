@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 
 _FALSE_ALARM = 1e-5  # for each sample of a mean, that it is taken for a response
 _RAREST = 0.05  # share of the sweeps that is expected of failures, and of responses

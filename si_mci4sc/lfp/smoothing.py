@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 from si_mci4sc.lfp.landmarks import width_of
 
 _ORDERS = 7  # Gaussians, at most

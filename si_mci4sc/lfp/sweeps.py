@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import signal
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 from si_mci4sc.lfp.params import SweepParams
 
 OFF_THE_RECORDING, NOT_FINITE = "runs off the recording", "holds NaN"

@@ -1,1 +1,1 @@
-"""Multi-Channel Inversion for Spike Classification (Camarda), as published and extended."""
+"""Multi-Channel Inversion for Spike Classification (Camarda). Start at `extended`, which is the default method."""

@@ -1,21 +1,95 @@
-"""The default variant: learn templates by peeling, then invert subsets of them in every chunk."""
+"""The default method, step by step as in docs/method.md. `pouzat_em` and `ubd_lite` borrow its steps."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-from si_mci4sc.core.findings import Findings
-from si_mci4sc.core.learning import learn
-from si_mci4sc.core.model import Model
-from si_mci4sc.core.pipeline import assemble, prepare, sort_with_model
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.workers import Workers
-from si_mci4sc.mci4sc.params import Params
+from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.params import SharedParams
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.findings import Findings
+from si_mci4sc.engine.model import Model, freeze
+from si_mci4sc.engine.pipeline import sort_with_model
+from si_mci4sc.learning.cutting import Cutter
+from si_mci4sc.learning.detection import BUMP
+from si_mci4sc.learning.drift import hold_still
+from si_mci4sc.learning.estimation import Estimator, Group, common_shapes
+from si_mci4sc.learning.grouping import merge
+from si_mci4sc.learning.residual import Residual, peel
+from si_mci4sc.learning.rounds import Learned, Method, audit, discover, grow, without_collisions, without_rare
+from si_mci4sc.learning.sample import Sample, read_sample, sample_chunks
+from si_mci4sc.learning.units import find_units
+from si_mci4sc.matching.bank import DEAD_MS, build_bank
+from si_mci4sc.matching.templates import Window
+from si_mci4sc.traces.motion import Motion
+from si_mci4sc.traces.noise import measure_noise
+from si_mci4sc.traces.source import Source
+
+DEFAULT = Method()
+_ROUNDS = 3
+_LARGE_BYTES, _LARGE_CHUNKS = 2**28, 40  # of a sample of which half suffices for the first round
 
 
-def sort_extended(source: Source, params: Params, workers: Workers, folder: Path) -> Findings:
-    """Sort a recording, keeping the model and the finished parts in `folder`."""
+class Conditioned(NamedTuple):
+    """A sample that is whitened and held still, with the covariance of the band-passed noise."""
+
+    sample: Sample
+    noise_covariance: Floats
+    motion: Motion | None
+
+
+def sort_extended(source: Source, params: SharedParams, workers: Workers, folder: Path) -> Findings:
+    """Condition, learn, group templates into units, and then classify every chunk by `Model.classify`."""
 
     def learn_model() -> Model:
-        prepared = prepare(source, params, workers)
-        return assemble(prepared, learn(prepared.sample, params))
+        sample, noise_covariance, motion = condition(source, params, workers)
+        window = Window.of(sample.timeline.grid, params.ms_before, params.ms_after)
+        learned = learn(sample, window, params)
+        return freeze(learned, find_units(learned), noise_covariance, motion)
 
     return sort_with_model(Model, learn_model, source, params, workers, folder)
+
+
+def condition(source: Source, params: SharedParams, workers: Workers) -> Conditioned:
+    """Measure the noise, whiten a sample from all over the recording, and undo its motion."""
+    whitener, noise_covariance = measure_noise(source, params.band, workers)
+    sample = read_sample(source, whitener, sample_chunks(source, whitener.grid, params.learning_seconds), workers)
+    sample, motion = hold_still(sample) if params.correct_motion else (sample, None)
+    return Conditioned(sample, noise_covariance, motion)
+
+
+def learn(sample: Sample, window: Window, params: SharedParams, method: Method = DEFAULT) -> Learned:
+    """Detect events and group them (step 1), then refine the groups."""
+    is_large = sample.traces.nbytes > _LARGE_BYTES and len(sample.traces) >= _LARGE_CHUNKS
+    cutter = Cutter(Residual.of(sample.every(2 if is_large else 1)), window)
+    estimator = method.estimator(cutter, common_shapes(window), params.radius_um)
+    return refine(estimator, discover(estimator, BUMP, params, method), params, method)
+
+
+def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams, method: Method = DEFAULT) -> Learned:
+    """From first guesses at the groups, peel and learn again in turn (steps 2 to 5)."""
+    window, workers, timeline = estimator.cutter.window, estimator.sample.workers, estimator.sample.timeline
+    groups = without_rare(merge(estimator, guesses))
+    for round_ in range(1, _ROUNDS + 1):
+        if not groups:
+            break
+        # A template for each group (step 4), less those of collisions (step 3).
+        estimator = replace(estimator, shapes=common_shapes(window, groups))
+        bank = build_bank(workers.map(estimator.template, groups), timeline.grid.samples(DEAD_MS), workers)
+        if round_ == 1:
+            bank = without_collisions(estimator.cutter, bank, groups)
+
+        # Classify the sample. Each spike can then be cut out with its neighbours subtracted (step 5).
+        stride = timeline.stride if round_ == 1 else 1
+        residual = peel(estimator.cutter.residual, bank, window, method.matcher, f"learning, round {round_}", stride)
+        estimator = replace(estimator, cutter=Cutter(residual, window))
+
+        # Drop needless templates, split the rest, and look for new ones in the residual.
+        kept, spare = audit(estimator)
+        if round_ < _ROUNDS:
+            groups, is_changed = grow(estimator, kept, spare, params, method)
+        if round_ == _ROUNDS or (round_ > 1 and not is_changed):
+            groups = merge(estimator, kept, spare)
+            break
+    return Learned.of(estimator, groups)

@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, spread
-from si_mci4sc.core.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
-from si_mci4sc.core.clustering import cluster, kmeans, principal_components
-from si_mci4sc.core.conditioning import Conditioner
-from si_mci4sc.core.findings import Findings
-from si_mci4sc.core.noise import cut_windows, noise_covariance
-from si_mci4sc.core.ratios import amplitude_ratios
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.spikes import SPIKE
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.base.arrays import Floats, Ints, robust_sd, spread
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.findings import Findings
+from si_mci4sc.engine.ratios import amplitude_ratios
+from si_mci4sc.engine.spikes import SPIKE
+from si_mci4sc.learning.clustering import cluster, kmeans, principal_components
 from si_mci4sc.mci4sc.inversion import Inverter
 from si_mci4sc.mci4sc.params import Params
 from si_mci4sc.mci4sc.singles import are_single
+from si_mci4sc.traces.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
+from si_mci4sc.traces.conditioning import Conditioner
+from si_mci4sc.traces.noise import cut_windows, noise_covariance
+from si_mci4sc.traces.source import Source
 
 _RATE = 15_000.0
 _WINDOW, _CENTRE = 64, 28  # K, and the sample on which spikes are centred
@@ -29,6 +29,7 @@ _GAP = 30  # T_SP: crossings this close are one event
 _LONG = 35  # T_long: a longer event is an overlap
 _LEAST_CORRELATION = 0.9  # T_w
 _BORDER = 3  # eq. 4.12
+_PER_PIECE = 25  # spikes in each of the pieces among which valleys are sought
 _LEAST_SPIKES = 5  # in a cleaned cluster
 
 
@@ -44,10 +45,10 @@ class Mixture(NamedTuple):
 def sort_published(source: Source, params: Params, workers: Workers) -> Findings:
     """Learn (steps A0 to A4), then classify (steps B1 to B4)."""
     grid = Grid(source.rate, _RATE)
-    band_pass, chunks = Conditioner.band_pass(grid, params.band, source.channels), grid.chunks(source)
+    band_pass, chunks = Conditioner.band_pass(grid, params.band, np.ones(source.channels)), grid.chunks(source)
     windows = cut_windows(source, band_pass, workers)
     covariance = noise_covariance(source, windows, workers)
-    sd = np.median(np.abs(windows), axis=(1, 2)) / 0.6745  # eq. 4.1
+    sd = robust_sd(windows.reshape(len(windows), -1), centre=0)
     sd = np.where(sd > 0, sd, np.inf)
 
     def singles_of(index: int) -> Floats:
@@ -147,7 +148,7 @@ def classify_events(traces: Floats, events: Ints, inverter: Inverter) -> Floats:
 def _cluster(features: Floats, count: int | None, rng: np.random.Generator) -> Ints:
     """K-means, the best of several starts. Without a count, it is that of the clouds that valleys part."""
     if count is None:
-        pieces = int(np.clip(len(features) // 25, 2, 30))
+        pieces = int(np.clip(len(features) // _PER_PIECE, 2, 30))
         count = max(len(cluster(principal_components(features, 8), pieces, 4 * _LEAST_SPIKES, 0, rng)), 1)
 
     def inertia(labels: Ints) -> float:
@@ -163,9 +164,8 @@ def _waveforms(spikes: Floats, sd: float, rng: np.random.Generator) -> list[tupl
     spikes = _realigned(spikes)
     points = principal_components(spikes / sd, 4)
     found = []
-    for rows in cluster(
-        points, max(min(len(spikes) // 25, 4), 1), _LEAST_SPIKES, float(np.linalg.norm(spikes.mean(0)) / sd), rng
-    ):
+    pieces, size = int(np.clip(len(spikes) // _PER_PIECE, 1, 4)), float(np.linalg.norm(spikes.mean(0)) / sd)
+    for rows in cluster(points, pieces, _LEAST_SPIKES, size, rng):
         aligned = _realigned(spikes[rows])
         mean = aligned.mean(0)
         clean = aligned @ mean >= _LEAST_CORRELATION * np.linalg.norm(aligned, axis=1) * np.linalg.norm(mean)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Bools, Floats
+from si_mci4sc.base.arrays import Bools, Floats
 
 
 def correlations(waveforms: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:

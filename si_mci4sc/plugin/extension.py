@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from spikeinterface.core import AnalyzerExtension, SortingAnalyzer
 
-from si_mci4sc.core.params import Checked, validated
-from si_mci4sc.core.results import check_version
+from si_mci4sc.base.params import Checked, validated
+from si_mci4sc.base.storage import check_version
 from si_mci4sc.plugin.jobs import JobParams
 from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording
 
 if TYPE_CHECKING:
-    from si_mci4sc.core.source import Source
-    from si_mci4sc.core.trains import Spikes
-    from si_mci4sc.core.workers import Workers
+    from si_mci4sc.base.trains import Spikes
+    from si_mci4sc.base.workers import Workers
+    from si_mci4sc.traces.source import Source
 
 
 class Extension(AnalyzerExtension):  # type: ignore[misc]

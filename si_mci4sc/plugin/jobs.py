@@ -6,8 +6,8 @@ from typing import Any, Literal
 from pydantic import Field
 from spikeinterface.core.job_tools import fix_job_kwargs
 
-from si_mci4sc.core.params import Checked
-from si_mci4sc.core.workers import Workers, start_workers
+from si_mci4sc.base.params import Checked
+from si_mci4sc.base.workers import Workers, start_workers
 
 # For saving a recording. SpikeInterface collects garbage after each chunk, which takes longer than writing a small one.
 IN_LARGE_CHUNKS: dict[str, Any] = {"n_jobs": 1, "chunk_memory": "100M", "progress_bar": False, "verbose": False}

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 from si_mci4sc.plugin.extension import Extension, contents
 from si_mci4sc.pouzat.params import NoiseParams
 
@@ -48,13 +48,13 @@ class ComputeNoiseModel(Extension):
         return self._checked_call(locals())
 
     def _run(self, **job_kwargs: Any) -> None:
-        from si_mci4sc.core.chunks import MARGIN, Grid
         from si_mci4sc.pouzat.silence import fit_noise
+        from si_mci4sc.traces.chunks import MARGIN, Grid
 
         source, spikes = contents(self.sorting_analyzer)
         with self._workers(job_kwargs) as workers:
             model, checks = fit_noise(source, spikes, self.checked(self.params), workers)
-        grid, origins = Grid(source.rate), np.cumsum([0, *source.lengths])
+        grid, origins = Grid(source.rate), source.origins
         chunks = grid.chunks(source)
         starts = [origins[chunks[i].segment] + (chunks[i].start + MARGIN) * grid.ratio for i in model.first_chunks]
         self.data = {part.name: getattr(model, part.name) for part in fields(model)}

@@ -9,9 +9,9 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from spikeinterface.core.core_tools import define_function_handling_dict_from_class
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
-from si_mci4sc.core.arrays import Floats
-from si_mci4sc.core.params import validated
-from si_mci4sc.core.results import check_version
+from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.params import validated
+from si_mci4sc.base.storage import check_version
 from si_mci4sc.ica.params import IcaParams
 from si_mci4sc.plugin.jobs import global_workers
 from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording, check_sorting

@@ -9,11 +9,12 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
 
-from si_mci4sc.core.results import Results, disk_space
+from si_mci4sc.base.storage import disk_space
+from si_mci4sc.base.trains import Spikes
+from si_mci4sc.engine.results import Results
 
 if TYPE_CHECKING:
-    from si_mci4sc.core.source import Source
-    from si_mci4sc.core.trains import Spikes
+    from si_mci4sc.traces.source import Source
 
 LEAST_RATE = 7000.0
 MOST_CHANNELS = 16_384
@@ -71,7 +72,7 @@ def _groups(recording: BaseRecording) -> np.ndarray:
 
 def as_source(recording: BaseRecording, mask_artefacts: bool = True) -> "Source":
     """The recording with its geometry and gains."""
-    from si_mci4sc.core.source import Source
+    from si_mci4sc.traces.source import Source
 
     groups = _groups(recording)
     positions = np.zeros((len(groups), 2))
@@ -82,10 +83,8 @@ def as_source(recording: BaseRecording, mask_artefacts: bool = True) -> "Source"
     return Source(recording, positions, recording.get_channel_gains(), mask_artefacts)
 
 
-def as_spikes(sorting: BaseSorting) -> "Spikes":
+def as_spikes(sorting: BaseSorting) -> Spikes:
     """Any sorter's spike trains."""
-    from si_mci4sc.core.trains import Spikes
-
     vector = sorting.to_spike_vector()
     segments, samples, labels = (
         np.asarray(vector[f"{name}_index"], np.int64) for name in ("segment", "sample", "unit")

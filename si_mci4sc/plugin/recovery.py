@@ -11,8 +11,8 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 from spikeinterface.sorters import run_sorter, sorter_dict
 
-from si_mci4sc.core.params import validated
-from si_mci4sc.core.results import writing
+from si_mci4sc.base.params import validated
+from si_mci4sc.base.storage import writing
 from si_mci4sc.ica.params import IcaParams
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS, global_workers
 from si_mci4sc.plugin.noise_model import ComputeNoiseModel
@@ -21,6 +21,7 @@ from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtrac
 from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording, check_sorting, save_quietly
 
 _FORMAT_VERSION = 1
+_REFRACTORY_S, _MOST_VIOLATIONS, _LEAST_RATE_HZ = 0.001, 0.3, 0.1  # Randazzo's
 _INPUTS = "sources", "backprojection", "residual"
 # Most sorters whiten, which on traces of low rank blows up rounding errors and smears each cell over the probe.
 _BACKPROJECTION = {"dropped_weight": 0.5}
@@ -60,7 +61,7 @@ def recover_units(
         The first units, less those that the second pass sorted better, and the new ones. The
         property `recovery_pass` is 1 or 2.
     """
-    from si_mci4sc.ica.choice import Judged, pass_the_rules, reported
+    from si_mci4sc.ica.choice import Judged, reported
     from si_mci4sc.pouzat.silence import fit_noise
     from si_mci4sc.pouzat.verdicts import assess
 
@@ -81,7 +82,7 @@ def recover_units(
     if not isinstance(keep, str):
         subtracted = np.array([unit in list(keep) for unit in sorting.unit_ids], bool)
     elif keep == "rules":
-        subtracted = pass_the_rules(first, source.rate, sum(source.lengths) / source.rate)
+        subtracted = pass_the_rules(sorting, sum(source.lengths) / source.rate)
     else:
         subtracted = np.array([unit.verdict == "single" for unit in judge(sorting)], bool)
 
@@ -107,6 +108,19 @@ def recover_units(
     with writing(folder / "recovery.json") as file:
         file.write(json.dumps(record, indent=2).encode())
     return result
+
+
+def pass_the_rules(sorting: BaseSorting, seconds: float) -> np.ndarray:
+    """Randazzo's automatic curation: the ISI violation ratio of Hill et al. (2011), and the firing rate."""
+    from spikeinterface.metrics.quality.misc_metrics import isi_violations
+
+    def passes(unit: Any) -> bool:
+        rate = sorting.sampling_frequency  # all is in samples, in which the edge of the period is exact
+        trains = [sorting.get_unit_spike_train(unit, segment) for segment in range(sorting.get_num_segments())]
+        is_active = sum(map(len, trains)) / seconds >= _LEAST_RATE_HZ
+        return is_active and isi_violations(trains, seconds * rate, _REFRACTORY_S * rate)[0] <= _MOST_VIOLATIONS
+
+    return np.array([passes(unit) for unit in sorting.unit_ids], bool)
 
 
 def _cleaned(rest: BaseRecording, kind: str, params: dict[str, Any]) -> BaseRecording | None:

@@ -1,5 +1,6 @@
 """Enter the plugin in SpikeInterface's registries, which have no entry point and must be changed in place."""
 
+from functools import partial
 from typing import Any
 
 from spikeinterface.core import sortinganalyzer
@@ -12,23 +13,14 @@ from si_mci4sc.plugin.pouzat_tests import ComputePouzatTests
 from si_mci4sc.plugin.preprocessors import PREPROCESSORS
 from si_mci4sc.plugin.sorters import SORTERS
 
-# What a job runs in a process that may never have imported the plugin, or may not have it.
-_IN_ANOTHER_PROCESS = (
-    "__import__('importlib.util').util.find_spec('si_mci4sc') and __import__('si_mci4sc') and False"
-    " or __import__('spikeinterface.sorters.launcher').sorters.launcher.run_sorter"
-)
 
-
-class _RunSorter:
-    """`run_sorter` for `run_sorter_jobs`: a worker that unpickles it registers the plugin first."""
-
-    __name__ = "run_sorter"
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return runsorter.run_sorter(*args, **kwargs)
+class _Plugin:
+    """Stands for this package in a pickle. Unpickling imports it, or gives None where it is not installed."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return eval, (_IN_ANOTHER_PROCESS, {})
+        from pydoc import safeimport
+
+        return safeimport, ("si_mci4sc",)
 
 
 def register() -> None:
@@ -42,4 +34,6 @@ def register() -> None:
     for extension in (ComputeNoiseModel, ComputePouzatTests, ComputeIca):
         sortinganalyzer.register_result_extension(extension)
         sortinganalyzer._builtin_extensions[extension.extension_name] = "si_mci4sc"
-    launcher.run_sorter = _RunSorter()
+    # Job engines send their workers this function and the job, and nothing else that could register a sorter there.
+    launcher.run_sorter = partial(runsorter.run_sorter)
+    vars(launcher.run_sorter).update(__name__="run_sorter", plugin=_Plugin())

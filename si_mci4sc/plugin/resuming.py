@@ -9,7 +9,8 @@ from typing import Any
 from spikeinterface.core import BaseSorting
 from spikeinterface.sorters.utils import SpikeSortingError
 
-from si_mci4sc.core.results import output_folder, writing
+from si_mci4sc.base.storage import writing
+from si_mci4sc.engine.results import output_folder
 from si_mci4sc.plugin.jobs import JobParams
 from si_mci4sc.plugin.sorters import SORTERS
 

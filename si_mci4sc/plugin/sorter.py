@@ -16,16 +16,16 @@ from spikeinterface.core.core_tools import check_json
 from spikeinterface.core.recording_tools import get_rec_attributes
 from spikeinterface.sorters.basesorter import BaseSorter
 
-from si_mci4sc.core.params import validated
-from si_mci4sc.core.results import PARTS_FOLDER, read_results, write_results
+from si_mci4sc.base.params import validated
+from si_mci4sc.engine.results import PARTS_FOLDER, read_results, write_results
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
 from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording, save_quietly
 
 if TYPE_CHECKING:
-    from si_mci4sc.core.findings import Findings
-    from si_mci4sc.core.model import Model
-    from si_mci4sc.core.source import Source
-    from si_mci4sc.core.workers import Workers
+    from si_mci4sc.base.workers import Workers
+    from si_mci4sc.engine.findings import Findings
+    from si_mci4sc.engine.model import Model
+    from si_mci4sc.traces.source import Source
 
 
 class Sorter(BaseSorter):  # type: ignore[misc]
@@ -99,7 +99,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         if checked.dask_scheduler and not find_spec("distributed"):
             raise ValueError('dask_scheduler needs Dask. Install it with: pip install "si-mci4sc[dask]"')
         if checked.model:
-            from si_mci4sc.core.pipeline import saved_model
+            from si_mci4sc.engine.pipeline import saved_model
 
             saved_model(cls.model_kind(), checked.model, as_source(recording))
         return dict(checked.model_dump())

@@ -13,10 +13,10 @@ from si_mci4sc.pouzat.params import EmParams
 from si_mci4sc.ubd.params import UbdParams
 
 if TYPE_CHECKING:
-    from si_mci4sc.core.findings import Findings
-    from si_mci4sc.core.model import Model
-    from si_mci4sc.core.source import Source
-    from si_mci4sc.core.workers import Workers
+    from si_mci4sc.base.workers import Workers
+    from si_mci4sc.engine.findings import Findings
+    from si_mci4sc.engine.model import Model
+    from si_mci4sc.traces.source import Source
 
 
 class Mci4scSorter(Sorter):
@@ -33,7 +33,7 @@ class Mci4scSorter(Sorter):
 
     @classmethod
     def model_kind(cls) -> "type[Model]":
-        from si_mci4sc.core.model import Model
+        from si_mci4sc.engine.model import Model
 
         return Model
 

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints, robust_sd
-from si_mci4sc.core.sample import Events, Sample, Window
+from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd
+from si_mci4sc.learning.cutting import Cutter
+from si_mci4sc.learning.residual import Residual
+from si_mci4sc.learning.timeline import Events
+from si_mci4sc.matching.templates import Window
 from si_mci4sc.pouzat import jitter
 from si_mci4sc.pouzat.noise import QUANTILES, NoiseModel
 from si_mci4sc.pouzat.silence import crowding, cut, quiet_sweeps
@@ -22,6 +25,7 @@ from si_mci4sc.pouzat.statistics import (
 )
 
 _TESTED, _PROJECTED, _NOISE = 1000, 300, 1500  # sweeps, at most
+_LEAST_NOISE = 20  # sweeps, to compare a unit with
 _ENOUGH_ALONE = 100  # events without overlap: with fewer, the others are tested too, less their neighbours
 _OUTLIER_SD = 6.0
 _NEARBY_UM = 60.0
@@ -29,33 +33,16 @@ _PEAK_SEARCH = 30  # working samples either side of the sorter's stamp
 
 
 class Tests(NamedTuple):
-    """The SD and χ² tests of one unit.
+    """The SD and χ² tests of one unit."""
 
-    Attributes
-    ----------
-    mean : (channels, samples)
-    size
-        Its distance from silence, in noise SDs.
-    amplitude_sd
-        Beyond noise, as a share of the size.
-    shape_sd
-        Likewise, of all other change.
-    outliers
-        The share of events whose χ² is far beyond the rest's, and that the SD test leaves out.
-    sd, dip
-    chi2 : (2, quantiles)
-        Of the events and of noise, over `freedom`.
-    freedom, chi2_ratio, chi2_p
-    """
-
-    mean: Floats
-    size: float
-    amplitude_sd: float
-    shape_sd: float
-    outliers: float
+    mean: Floats  # (channels, samples)
+    size: float  # its distance from silence, in noise SDs
+    amplitude_sd: float  # beyond noise, as a share of the size
+    shape_sd: float  # likewise, of all other change
+    outliers: float  # the share of events whose χ² is far beyond the rest's, and that the SD test leaves out
     sd: SdTest
     dip: Dip
-    chi2: Floats
+    chi2: Floats  # (2, quantiles): of the events and of noise, over `freedom`
     freedom: int
     chi2_ratio: float
     chi2_p: float
@@ -120,19 +107,19 @@ def _typical(chi2: Floats) -> Bools:
 
 
 class Examiner:
-    """Tests units in a sample that holds the band-passed residual. `reached` is (templates, channels)."""
+    """Tests units in a band-passed residual. `reached` is (templates, channels)."""
 
-    def __init__(self, sample: Sample, model: NoiseModel, reached: Bools, strict: bool) -> None:
-        self._sample, self._model, self._reached, self._strict = sample, model, reached, strict
-        self._blocks = np.searchsorted(model.first_chunks, [chunk.number for chunk in sample.chunks], "right") - 1
-        self._clock = np.where(sample.owns(sample.peeled), sample.clock(sample.peeled), np.nan)
+    def __init__(self, residual: Residual, model: NoiseModel, reached: Bools, strict: bool) -> None:
+        self._sample, self._model, self._reached, self._strict = residual.sample, model, reached, strict
+        self._cutter, timeline = Cutter(residual, Window(*model.window.tolist())), residual.sample.timeline
+        self._wide_cutter = Cutter(residual, Window(_PEAK_SEARCH, 2 * _PEAK_SEARCH))
+        self._blocks = np.searchsorted(model.first_chunks, [chunk.number for chunk in timeline.chunks], "right") - 1
+        self._clock = np.where(residual.labels >= 0, timeline.clock(residual.events), np.nan)
 
     def examine(self, trains: dict[int, Events]) -> dict[int, Examined]:
         """By unit index. A unit is left out if there is no noise to compare it with."""
         sample = self._sample
-        sample.window = Window(_PEAK_SEARCH, 2 * _PEAK_SEARCH)
         centred = dict(zip(trains, sample.workers.map(self._centre, list(trains.values())), strict=True))
-        sample.window = Window(*self._model.window.tolist())
 
         def examine_one(unit: int) -> Examined | None:
             events, channel = centred[unit]
@@ -145,21 +132,21 @@ class Examiner:
 
     def _centre(self, events: Events) -> tuple[Events, int]:
         """The events centred on the peak of their mean, and its channel."""
-        mean = self._sample.mean_waveform(events.at_most(100), np.arange(len(self._model.homes)))
+        mean = self._wide_cutter.mean_waveform(events.at_most(100), np.arange(len(self._model.homes)))
         sd = self._model.sd
         heights = np.abs(mean) / np.where(sd > 1e-6 * sd.max(), sd, np.inf)[:, None]
         channel, at = np.unravel_index(heights.argmax(), mean.shape)
         return events.shifted(int(at) - _PEAK_SEARCH), int(channel)
 
     def _examine(self, events: Events, channel: int, others: dict[int, Events]) -> Examined | None:
-        sample, (before, length) = self._sample, self._sample.window
+        sample, cutter, (before, length) = self._sample, self._cutter, self._cutter.window
         channels = self._model.neighbourhoods[self._model.homes[channel]]
-        is_near = np.any(self._reached[:, channels], axis=1)[sample.spikes.template] & ~np.isnan(self._clock)
+        is_near = np.any(self._reached[:, channels], axis=1)[cutter.residual.spikes.template] & ~np.isnan(self._clock)
         spikes = np.sort(self._clock[is_near])
         own = np.append(is_near, False)[events.spikes[:, 0]]
-        alone = crowding(spikes, sample.clock(events) - before, length) <= own
+        alone = crowding(spikes, sample.timeline.clock(events) - before, length) <= own
         events = (events[alone] if alone.sum() >= _ENOUGH_ALONE else events).at_most(_TESTED)
-        quiet = quiet_sweeps(sample, spikes, length, length)
+        quiet = quiet_sweeps(sample.timeline, spikes, length, length)
 
         # Each block gives as large a share of the noise as of the events.
         blocks, counts = np.unique(self._blocks[events.chunk], return_counts=True)
@@ -169,10 +156,10 @@ class Examiner:
             for block, share in zip(blocks, shares, strict=True)
         ]
         whiteners = [self._model.whitener(channel, block) for block in blocks]
-        if sum(map(len, noise)) < 20 or min(map(len, whiteners)) < len(channels) + 3:
+        if sum(map(len, noise)) < _LEAST_NOISE or min(map(len, whiteners)) < len(channels) + 3:
             return None
         on_grid = events.shifted(np.round(events.time) - events.time)
-        sweeps = np.split(sample.waveforms(on_grid, channels, jitter.MARGIN), np.cumsum(counts)[:-1])
+        sweeps = np.split(cutter.waveforms(on_grid, channels, jitter.MARGIN), np.cumsum(counts)[:-1])
         tests, delays = put_to_tests(sweeps, noise, whiteners, self._strict)
 
         whitener = whiteners[int(counts.argmax())]
@@ -180,17 +167,17 @@ class Examiner:
         def whiten(waveforms: Floats) -> Floats:
             return np.asarray(waveforms.reshape(len(waveforms), -1) @ whitener.T)
 
-        first = whiten(sample.waveforms(on_grid.shifted(delays).at_most(_PROJECTED), channels))
+        first = whiten(cutter.waveforms(on_grid.shifted(delays).at_most(_PROJECTED), channels))
         silence = whiten(np.concatenate(noise))
 
         def project(other: Events) -> Projection:
             other = other.at_most(_PROJECTED)
             lag = self._lag(other, channels, tests.mean, whitener)
-            return projection_test(first, whiten(sample.waveforms(other.shifted(lag), channels)), silence)
+            return projection_test(first, whiten(cutter.waveforms(other.shifted(lag), channels)), silence)
 
         return Examined(channel, tests, {unit: project(other) for unit, other in others.items()})
 
     def _lag(self, events: Events, channels: Ints, mean: Floats, whitener: Floats) -> float:
         """By how much the mean of some events comes later than another mean."""
-        sweep = self._sample.waveforms(events.at_most(100), channels, jitter.MARGIN).mean(0)
+        sweep = self._cutter.waveforms(events.at_most(100), channels, jitter.MARGIN).mean(0)
         return float(jitter.delays_from(mean, sweep[None], whitener)[0])

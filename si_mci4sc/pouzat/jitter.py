@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 
 _HALF = 9  # samples either side of a point that it is interpolated from
 _REACH = 3  # samples by which an event may move

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, spread
+from si_mci4sc.base.arrays import Floats, Ints, spread
 
 RANKS = {"noise": 0, "amplitude": 1, "cluster": 3}  # directions in which a unit varies more than noise
 OUTLIER = -1
@@ -12,25 +12,16 @@ _LEAST = 8  # events in a component
 _MOST = 48  # components
 _STEADY = 0.05  # of a spike's size
 _SETTLED = 2e-3  # gain in log likelihood, for each event, at which EM stops
+_CLOUD_NOISE, _CLOUD_SPREAD = 2.5, 0.01  # two spikes of a unit differ by 2 noise variances an axis, and 10 % in size
 _SEEDED_FROM = 600  # events, at most
 
 
 class Mixture(NamedTuple):
-    """A fit.
+    """A fit. The last component is a broad one, for superpositions and outliers."""
 
-    Attributes
-    ----------
-    shares : (components + 1, events)
-        The probability that each made an event. The last is a broad one, for superpositions and outliers.
-    likelihoods
-        Eq. 7 after each step, less a constant.
-    bic
-        The last of them, less half the number of parameters times the log of the number of events.
-    """
-
-    shares: Floats
-    likelihoods: list[float]
-    bic: float
+    shares: Floats  # (components + 1, events): the probability that each made an event
+    likelihoods: list[float]  # eq. 7 after each step, less a constant
+    bic: float  # the last of them, less half the number of parameters times the log of the number of events
 
     @property
     def labels(self) -> Ints:
@@ -129,7 +120,7 @@ def _clouds(points: Floats) -> list[Ints]:
     some = spread(len(points), _SEEDED_FROM)
     energies = (points[some] ** 2).sum(1)
     distances = energies[:, None] + energies - 2 * points[some] @ points[some].T
-    close = distances < 2.5 * points.shape[1] + 0.01 * energies[:, None]
+    close = distances < _CLOUD_NOISE * points.shape[1] + _CLOUD_SPREAD * energies[:, None]
     clouds: list[Ints] = []
     while len(close) and len(clouds) < _MOST // 4 and close.sum(1).max() >= _LEAST:
         centre = close.sum(1).argmax()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from si_mci4sc.core.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints
 
 _FLOOR = 1e-3  # of the mean variance: a direction with less was filtered or referenced away
 _TRIPLETS = 500
@@ -37,31 +37,16 @@ def whitener_of(covariance: Floats) -> Floats:
 
 
 class Checks(NamedTuple):
-    """Of whitened noise that the model was not fitted on.
-
-    Attributes
-    ----------
-    sweeps, freedom
-    chi2 : (quantiles,)
-        Its squared norms.
-    chi2_ratio
-        Their mean over `freedom`; 1 by the model.
-    chi2_gap, chi2_p
-        The largest gap between their distribution function and that of χ², and its p-value (Kolmogorov).
-    moments : (quantiles,)
-        Its third moments (eq. 2), times the root of `sweeps`.
-    moment_sd, moment_p
-        Their SD, 1 by the model, and its p-value.
-    """
+    """Of whitened noise that the model was not fitted on."""
 
     sweeps: int
     freedom: int
-    chi2: Floats
-    chi2_ratio: float
-    chi2_gap: float
-    chi2_p: float
-    moments: Floats
-    moment_sd: float
+    chi2: Floats  # (quantiles,) of its squared norms
+    chi2_ratio: float  # their mean over `freedom`; 1 by the model
+    chi2_gap: float  # the largest gap between their distribution function and that of χ²
+    chi2_p: float  # its p-value (Kolmogorov)
+    moments: Floats  # (quantiles,) of its third moments (eq. 2), times the root of `sweeps`
+    moment_sd: float  # their SD; 1 by the model
     moment_p: float
 
 
@@ -98,31 +83,15 @@ def check_noise(white: Floats) -> Checks:
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Band-passed noise, in µV where gains are known, at the working rate.
+    """Band-passed noise, in µV where gains are known, at the working rate."""
 
-    Attributes
-    ----------
-    band : (2,)
-    window : (2,)
-        The samples of a sweep before its peak, and all of them.
-    neighbourhoods : (n, c)
-        Sets of channels, each in ascending order.
-    homes : (channels,)
-        The neighbourhood around each channel.
-    first_chunks : (blocks,)
-        Where each block of time begins.
-    correlations : (blocks, n, c, c, samples)
-    filter_neighbours, filter_response
-        Of the sorters' whitening filter, with which spikes are found.
-    """
-
-    band: Floats
-    window: Ints
-    neighbourhoods: Ints
-    homes: Ints
-    first_chunks: Ints
-    correlations: Floats
-    filter_neighbours: Ints
+    band: Floats  # (2,)
+    window: Ints  # the samples of a sweep before its peak, and all of them
+    neighbourhoods: Ints  # (n, c): sets of channels, each in ascending order
+    homes: Ints  # the neighbourhood around each channel
+    first_chunks: Ints  # where each block of time begins
+    correlations: Floats  # (blocks, n, c, c, samples)
+    filter_neighbours: Ints  # of the sorters' whitening filter, with which spikes are found
     filter_response: Floats
 
     def covariance(self, channel: int, block: int) -> Floats:

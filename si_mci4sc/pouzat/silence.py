@@ -1,65 +1,60 @@
 """Find the stretches that hold no spike, and measure the noise in them."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints, spread, unmasked
-from si_mci4sc.core.chunks import CHUNK, MARGIN, STEP
-from si_mci4sc.core.conditioning import Conditioner
-from si_mci4sc.core.detection import BUMP, detect
-from si_mci4sc.core.noise import measure_noise
-from si_mci4sc.core.params import SharedParams
-from si_mci4sc.core.sample import Events, Sample, Window
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.trains import Spikes
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.base.arrays import Bools, Floats, Ints, fade, spread, sweeps_at, unmasked
+from si_mci4sc.base.params import SharedParams
+from si_mci4sc.base.trains import Spikes, count_between
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.learning.cutting import Cutter
+from si_mci4sc.learning.detection import BUMP, detect
+from si_mci4sc.learning.residual import Residual, refilter
+from si_mci4sc.learning.sample import Sample, read_sample
+from si_mci4sc.learning.timeline import Events, Timeline
+from si_mci4sc.matching.templates import Window
 from si_mci4sc.pouzat.noise import Checks, NoiseModel, check_noise, covariance_of, whitener_of
 from si_mci4sc.pouzat.params import NoiseParams
+from si_mci4sc.traces.chunks import CHUNK, MARGIN, STEP
+from si_mci4sc.traces.conditioning import Conditioner
+from si_mci4sc.traces.noise import measure_noise
+from si_mci4sc.traces.source import Source
 
 FRONT_END = SharedParams()
 _SPIKE = Window(30, 80)  # what a spike disturbs
 _HELD_OUT = CHUNK - MARGIN - STEP // 4  # the last quarter of each chunk
 _FITTED, _CHECKED = 3000, 1000  # sweeps, at most
 _LEAST_QUIET = 0.03  # share of the sweeps that is used however busy the recording
+_CHANNEL_CHUNKS, _BLOCK_CHUNKS = 2048, (12, 64)  # chunks times channels that are read for a block; least and most
 _SEEN_UM = 60.0  # from a spike that no unit claims
 
 
 def crowding(spikes: Floats, firsts: Floats, length: int) -> Ints:
     """How many spikes, given in order on a sample's clock, reach into sweeps that start at `firsts`."""
-    last = np.searchsorted(spikes, firsts + length + _SPIKE.before)
-    return np.asarray(last - np.searchsorted(spikes, firsts - (_SPIKE.length - _SPIKE.before)))
+    return count_between(spikes, firsts - (_SPIKE.length - _SPIKE.before), firsts + length + _SPIKE.before)
 
 
-def quiet_sweeps(sample: Sample, spikes: Floats, length: int, step: int, span: tuple[int, int] = (0, CHUNK)) -> Events:
+def quiet_sweeps(
+    timeline: Timeline, spikes: Floats, length: int, step: int, span: tuple[int, int] = (0, CHUNK)
+) -> Events:
     """The first samples of sweeps, within a span of each chunk, that no spike reaches, or that the fewest do."""
     firsts = np.arange(max(span[0], MARGIN), span[1] - length, step)
-    chunk, column = np.nonzero(firsts + length <= sample.owned[:, None])
-    sweeps = Events(chunk, firsts[column].astype(float), np.full((len(chunk), 2), -1))
-    crowd = crowding(spikes, sample.clock(sweeps), length)
+    chunk, column = np.nonzero(firsts + length <= timeline.owned[:, None])
+    sweeps = Events.at(chunk, firsts[column].astype(float))
+    crowd = crowding(spikes, timeline.clock(sweeps), length)
     return sweeps[crowd <= np.quantile(crowd, _LEAST_QUIET)] if len(crowd) else sweeps
 
 
 def cut(sample: Sample, sweeps: Events, channels: Ints, length: int) -> Floats:
     """(sweeps, channels, length) of what the sample holds, from each sweep's first sample, less any that are masked."""
-    windows = np.lib.stride_tricks.sliding_window_view(sample.traces, length, axis=2)
-    return unmasked(windows[sweeps.chunk[:, None], channels, sweeps.time.astype(np.int64)[:, None]])
-
-
-def band_pass(sample: Sample, band: tuple[float, float]) -> Conditioner:
-    """The filter of the noise model, which also scales to µV."""
-    plain = Conditioner.band_pass(sample.grid, band, sample.source.channels)
-    return replace(plain, response=plain.response * sample.source.gains[:, None, None])
+    return unmasked(sweeps_at(sample.traces, channels, sweeps.time.astype(np.int64), length, sweeps.chunk))
 
 
 def correlation_functions(sweeps: Floats, lags: int) -> Floats:
     """(c, c, lags), unbiased, from (n, c, samples) sweeps. A taper keeps strong bands out of weak ones."""
     count, channels, length = sweeps.shape
-    taper = np.sin(
-        np.pi / 2 * np.minimum(4 * np.minimum(np.arange(length) + 1, length - np.arange(length)) / length, 1)
-    )
-    taper, size = (taper**2).astype(np.float32), fft.next_fast_len(length + lags, real=True)
+    taper = fade(4 * np.minimum(np.arange(length) + 1, length - np.arange(length)) / length).astype(np.float32)
+    size = fft.next_fast_len(length + lags, real=True)
     spectra = np.ascontiguousarray(fft.rfft(sweeps * taper, size).transpose(2, 1, 0))
     cross = spectra.conj() @ spectra.swapaxes(1, 2) if count else np.zeros((len(spectra), channels, channels))
     overlap = np.correlate(taper, taper, "full")[length - 1 :][:lags]
@@ -79,16 +74,18 @@ def fit_noise(
     blocks = np.array_split(np.arange(len(chunks)), count)
 
     def fit_block(block: Ints) -> list[tuple[Floats, Checks]]:
-        chosen = block[spread(len(block), int(np.clip(2048 // source.channels, 12, 64)))]
-        sample = Sample(source, whitener, _SPIKE, [chunks[index] for index in chosen], workers)
-        clock, reached = _disturbances(sample, spikes)
-        sample.refilter(band_pass(sample, (params.freq_min, params.freq_max)))
+        chosen = block[spread(len(block), int(np.clip(_CHANNEL_CHUNKS // source.channels, *_BLOCK_CHUNKS)))]
+        whitened = Residual.of(read_sample(source, whitener, [chunks[index] for index in chosen], workers))
+        clock, reached = _disturbances(Cutter(whitened, _SPIKE), spikes)
+        sample = refilter(
+            whitened, Conditioner.band_pass(grid, (params.freq_min, params.freq_max), source.gains)
+        ).sample
 
         def fit(channels: Ints) -> tuple[Floats, Checks]:
             near, long = clock[reached[:, channels].any(1)], 2 * length
-            fitted = quiet_sweeps(sample, near, long, length // 2, (0, _HELD_OUT)).at_most(_FITTED)
+            fitted = quiet_sweeps(sample.timeline, near, long, length // 2, (0, _HELD_OUT)).at_most(_FITTED)
             correlations = correlation_functions(cut(sample, fitted, channels, long), length)
-            held_out = quiet_sweeps(sample, near, length, length, (_HELD_OUT, CHUNK)).at_most(_CHECKED)
+            held_out = quiet_sweeps(sample.timeline, near, length, length, (_HELD_OUT, CHUNK)).at_most(_CHECKED)
             sweeps = cut(sample, held_out, channels, length).reshape(-1, len(channels) * length)
             return correlations, check_noise(sweeps @ whitener_of(covariance_of(correlations)).T)
 
@@ -108,19 +105,20 @@ def fit_noise(
     return model, [[checks for _, checks in row] for row in fits]
 
 
-def _disturbances(sample: Sample, spikes: Spikes) -> tuple[Floats, Bools]:
+def _disturbances(cutter: Cutter, spikes: Spikes) -> tuple[Floats, Bools]:
     """The times, in order, of sorted spikes and of others above threshold, and the channels that each reaches."""
+    sample = cutter.residual.sample
     everywhere = np.arange(sample.source.channels)
-    detected, channels = detect(sample, BUMP, FRONT_END.detect_threshold + 0.5)
-    trains = [events for events in spikes.within(sample) if len(events)]
+    detected, channels = detect(cutter.residual, _SPIKE, BUMP, FRONT_END.detect_threshold + 0.5)
+    trains = [events for events in sample.timeline.trains(spikes) if len(events)]
 
     def reach(events: Events) -> Bools:
         some = events.at_most(100)
-        energy = (sample.mean_waveform(some, everywhere) ** 2).sum(1) - _SPIKE.length / len(some)
+        energy = (cutter.mean_waveform(some, everywhere) ** 2).sum(1) - _SPIKE.length / len(some)
         seen = energy > 1 + 3 * np.sqrt(2 * _SPIKE.length) / len(some)
         return np.broadcast_to(seen, (len(events), len(seen)))
 
-    clock = np.concatenate([sample.clock(events) for events in [detected, *trains]])
+    clock = np.concatenate([sample.timeline.clock(events) for events in [detected, *trains]])
     reached = np.concatenate([(sample.source.distances <= _SEEN_UM)[channels], *sample.workers.map(reach, trains)])
     order = np.argsort(clock, kind="stable")
     return clock[order], reached[order]

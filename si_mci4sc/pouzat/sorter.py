@@ -8,23 +8,27 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints, robust_sd, spread
-from si_mci4sc.core.chunks import CHUNK, MARGIN, Chunk
-from si_mci4sc.core.detection import BUMP, find_peaks
-from si_mci4sc.core.estimation import Estimator, Group
-from si_mci4sc.core.findings import Findings
-from si_mci4sc.core.grouping import LEAST_EVENTS
-from si_mci4sc.core.learning import Method, learn
-from si_mci4sc.core.model import BACKGROUND, Model
-from si_mci4sc.core.pipeline import assemble, prepare, sort_with_model
-from si_mci4sc.core.sample import Sample, peak_times
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.spikes import SPIKE
-from si_mci4sc.core.templates import Bank
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread, sweeps_at
+from si_mci4sc.base.trains import close_pairs
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.findings import Findings
+from si_mci4sc.engine.model import Model, freeze
+from si_mci4sc.engine.pipeline import sort_with_model
+from si_mci4sc.engine.spikes import SPIKE
+from si_mci4sc.learning.detection import BUMP, find_peaks
+from si_mci4sc.learning.estimation import Estimator, Group
+from si_mci4sc.learning.grouping import LEAST_EVENTS
+from si_mci4sc.learning.rounds import Method
+from si_mci4sc.learning.sample import Sample
+from si_mci4sc.learning.units import BACKGROUND, find_units
+from si_mci4sc.matching.bank import Bank
+from si_mci4sc.matching.templates import Window
+from si_mci4sc.mci4sc.extended import condition, learn
 from si_mci4sc.pouzat.mixture import OUTLIER, best_mixture
 from si_mci4sc.pouzat.params import EmParams
 from si_mci4sc.pouzat.superposition import match_pairs
+from si_mci4sc.traces.chunks import CHUNK, MARGIN, Chunk
+from si_mci4sc.traces.source import Source
 
 _DIMENSIONS = 12  # principal axes of the whitened space, on which the mixture is fitted
 _CHANNELS, _BEFORE, _LENGTH = 4, 20, 60  # the paper's sweep: a tetrode for 3 ms
@@ -35,23 +39,13 @@ _ROW = np.dtype([*SPIKE.descr, ("channel_index", "<i4"), ("opens_event", "?"), (
 
 @dataclass(frozen=True)
 class EmModel(Model):
-    """With the test for outliers.
-
-    Attributes
-    ----------
-    limits : (channels,)
-        The χ² of a sweep around each channel that noise seldom exceeds.
-    misfit
-        The share of a spike's size that is allowed on top; twice that of a superposition.
-    threshold
-        In noise SDs, of events that no unit explains.
-    """
+    """With the test for outliers."""
 
     sorter_name: ClassVar[str] = "pouzat_em"
 
-    limits: Floats
-    misfit: float
-    threshold: float
+    limits: Floats  # the χ² of a sweep around each channel that noise seldom exceeds
+    misfit: float  # the share of a spike's size that is allowed on top; twice that of a superposition
+    threshold: float  # in noise SDs, of events that no unit explains
 
     def classify(self, bank: Bank, source: Source, chunk: Chunk) -> np.ndarray:
         """A row for each spike and unexplained peak. Those that are not reported have no unit."""
@@ -59,11 +53,12 @@ class EmModel(Model):
         found = match_pairs(now, traces)
         spikes, reported = self.tabulate(now, found, source, chunk)
         peaks = find_peaks(source, traces, BUMP, self.threshold)
-        times = np.concatenate([peak_times(now, found, self.window), peaks[:, 0]])
+        times = np.concatenate([found.peak_times(now, self.window), peaks[:, 0]])
         channels = np.concatenate([bank.channels[found.template, 0], peaks[:, 1].astype(np.int64)])
 
         order = np.argsort(times, kind="stable")
-        close = _close_pairs(times[order], channels[order], source)
+        close = np.hstack(list(close_pairs(times[order], _ONE_EVENT)))
+        close = close[:, source.distances[*channels[order][close]] <= _ONE_EVENT_UM]
         sizes = np.append(bank.size[found.template], np.zeros(len(peaks)))
         together, members = (
             own + np.bincount(close.ravel(), own[close[::-1].ravel()], len(order))
@@ -87,14 +82,6 @@ class EmModel(Model):
         return rows
 
 
-def _close_pairs(times: Floats, channels: Ints, source: Source) -> Ints:
-    """(2, pairs): the earlier and the later of points, in time order, that belong to one event."""
-    counts = np.searchsorted(times, times + _ONE_EVENT) - np.arange(len(times)) - 1
-    earlier = np.repeat(np.arange(len(times)), counts)
-    later = earlier + 1 + np.arange(len(earlier)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.array([earlier, later])[:, source.distances[channels[earlier], channels[later]] <= _ONE_EVENT_UM]
-
-
 def _first(chosen: Bools, close: Ints) -> Bools:
     """The chosen points that follow no other in their event."""
     first = chosen.copy()
@@ -105,8 +92,7 @@ def _first(chosen: Bools, close: Ints) -> Bools:
 def sweep_chi2(source: Source, traces: Floats, times: Floats, channels: Ints) -> Floats:
     """The energy of whitened traces in a sweep around each point."""
     firsts = np.clip(np.round(times).astype(np.int64) - _BEFORE, 0, traces.shape[1] - _LENGTH)
-    windows = np.lib.stride_tricks.sliding_window_view(traces, _LENGTH, axis=1)
-    return np.asarray((windows[source.nearest(_CHANNELS)[channels], firsts[:, None]] ** 2).sum((1, 2)))
+    return np.asarray((sweeps_at(traces, source.nearest(_CHANNELS)[channels], firsts, _LENGTH) ** 2).sum((1, 2)))
 
 
 @dataclass(frozen=True)
@@ -139,7 +125,7 @@ def _divide(estimator: Estimator, group: Group, _seed: int, _pieces: int, covari
 def _limits(sample: Sample, probability: float) -> Floats:
     """Whitened noise is band-limited, so its χ² law is fitted: a cube root of it is nearly normal."""
     source = sample.source
-    points = [(i, np.linspace(MARGIN, sample.owned[i], 100)) for i in spread(len(sample.chunks), 10)]
+    points = [(i, np.linspace(MARGIN, sample.timeline.owned[i], 100)) for i in spread(len(sample.traces), 10)]
 
     def limit(channel: int) -> float:
         chi2 = [sweep_chi2(source, sample.traces[i], times, np.full(len(times), channel)) for i, times in points]
@@ -154,13 +140,15 @@ def sort_em(source: Source, params: EmParams, workers: Workers, folder: Path) ->
     """Sort a recording, keeping the model and the finished parts in `folder`."""
 
     def learn_model() -> EmModel:
-        prepared, covariance = prepare(source, params, workers), params.covariance
+        sample, noise_covariance, motion = condition(source, params, workers)
+        covariance = params.covariance
         method = Method(
             partial(_divide, covariance=covariance), partial(_Estimator, covariance=covariance), match_pairs
         )
+        learned = learn(sample, Window.of(sample.timeline.grid, params.ms_before, params.ms_after), params, method)
         return EmModel(
-            **assemble(prepared, learn(prepared.sample, params, method)).parts(),
-            limits=_limits(prepared.sample, params.outlier_probability),
+            **freeze(learned, find_units(learned), noise_covariance, motion).parts(),
+            limits=_limits(learned.cutter.residual.sample, params.outlier_probability),
             misfit=_MISFIT * (covariance != "noise"),
             threshold=params.detect_threshold,
         )

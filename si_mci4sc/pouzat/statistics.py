@@ -10,24 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 
 
 class Residuals(NamedTuple):
-    """What a model of the waveform leaves of some sweeps.
+    """What a model of the waveform leaves of some sweeps."""
 
-    Attributes
-    ----------
-    traces : (n, channels, samples)
-    chi2 : (n,)
-        Their squared Mahalanobis norms.
-    freedom
-        Of those norms.
-    """
-
-    traces: Floats
-    chi2: Floats
-    freedom: int
+    traces: Floats  # (n, channels, samples)
+    chi2: Floats  # their squared Mahalanobis norms
+    freedom: int  # of those norms
 
 
 class SdTest(NamedTuple):
@@ -48,24 +39,12 @@ class Dip(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """Two units on the line between their means, in noise SDs.
+    """Two units on the line between their means, in noise SDs."""
 
-    Attributes
-    ----------
-    distance
-        Between the means, less what their own noise adds.
-    sd
-        Of the events around their own unit: 1 by the model, less for one cloud that was cut in two.
-    p
-        Of that SD.
-    first, second
-        The events, from the midpoint.
-    """
-
-    distance: float
-    sd: float
-    p: float
-    first: Floats
+    distance: float  # between the means, less what their own noise adds
+    sd: float  # of the events around their own unit: 1 by the model, less for one cloud that was cut in two
+    p: float  # of that SD
+    first: Floats  # the events, from the midpoint
     second: Floats
 
 

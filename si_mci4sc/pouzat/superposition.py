@@ -6,14 +6,14 @@ unit's rarity (the paper's footnote 4). Offsets between samples are fitted with 
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.kernels import inlined, inner_kernel, kernel
-from si_mci4sc.core.matching import MISFIT, Fit, Matches, commit, match, next_due, open_stretch, unsettle
-from si_mci4sc.core.subsets import RIVALS, TRIED, Search, filter_gain, invert, list_subset
-from si_mci4sc.core.templates import SEARCH, Bank
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.kernels import inlined, inner_kernel, kernel
+from si_mci4sc.matching.bank import SEARCH, Bank, Matches
+from si_mci4sc.matching.peeling import MISFIT, Fit, commit, match, next_due, open_stretch, unsettle
+from si_mci4sc.matching.subsets import RIVALS, TIE, TRIED, Search, filter_gain, invert, list_subset
 
 _LEAST_SCORE = 0.4  # of its own size: one spike of a pair shows at least this much before the other is taken out
-_WORTH_FITTING = 0.8  # of the best gain by matched filters alone
+_WORTH_FITTING, _SLACK = 0.8, 10  # of the best gain by matched filters alone, less this much
 
 
 def match_pairs(bank: Bank, traces: Floats) -> Matches:
@@ -33,7 +33,7 @@ def _list_singles(bank: Bank, search: Search) -> None:
             law = bank.filter_law[u]
             gain = filter_gain(max(scores[lag], np.float32(0)), np.float32(1), law[0], law[1]) - law[2]
             top = max(top, gain)
-            if listing and gain > _WORTH_FITTING * top - 10:
+            if listing and gain > _WORTH_FITTING * top - _SLACK:
                 search.trial[0] = u * SEARCH + lag
                 list_subset(search, np.int64(1))
 
@@ -131,7 +131,7 @@ def _best_subset(bank: Bank, search: Search, residual: Floats, current: int, joi
         elif jointly and search.size[best] == 2:
             _list_shifts(bank, search, best)
         for subset in range(done, search.state[TRIED]):
-            search.gain[subset] = invert(bank, search, residual, subset) + 0.01 * (subset == current)
+            search.gain[subset] = invert(bank, search, residual, subset) + TIE * (subset == current)
             best = subset if search.gain[subset] > search.gain[best] else best
             single = subset if search.size[subset] == 1 and search.gain[subset] > search.gain[single] else single
         done = search.state[TRIED]

@@ -4,22 +4,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Bools
-from si_mci4sc.core.chunks import Grid
-from si_mci4sc.core.conditioning import Conditioner
-from si_mci4sc.core.drift import find_motion
-from si_mci4sc.core.learning import CLEAR_OF_NOISE
-from si_mci4sc.core.pipeline import window_of
-from si_mci4sc.core.sample import Sample, sample_chunks
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.trains import Spikes
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.base.arrays import Bools
+from si_mci4sc.base.trains import Spikes
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.learning.drift import hold_still
+from si_mci4sc.learning.residual import refilter
+from si_mci4sc.learning.rounds import CLEAR_OF_NOISE
+from si_mci4sc.learning.sample import read_sample, sample_chunks
+from si_mci4sc.matching.bank import Bank
 from si_mci4sc.pouzat.census import Tally, detection_errors, take_census
 from si_mci4sc.pouzat.examination import Examined, Examiner, Tests
 from si_mci4sc.pouzat.noise import NoiseModel
 from si_mci4sc.pouzat.params import TestParams
-from si_mci4sc.pouzat.silence import FRONT_END, band_pass
+from si_mci4sc.pouzat.silence import FRONT_END
 from si_mci4sc.pouzat.statistics import Projection, misclassification
+from si_mci4sc.traces.chunks import Grid
+from si_mci4sc.traces.conditioning import Conditioner
+from si_mci4sc.traces.source import Source
 
 _SECONDS = 600.0
 _SIGNIFICANT = 1e-3
@@ -43,17 +44,14 @@ def assess(source: Source, spikes: Spikes, model: NoiseModel, params: TestParams
     grid = Grid(source.rate)
     whitener = Conditioner(grid, FRONT_END.band, model.filter_neighbours, model.filter_response)
     limits = (params.max_seconds, np.inf) if params.max_seconds else (_SECONDS,)
-    window = window_of(grid, FRONT_END.ms_before, FRONT_END.ms_after)
-    sample = Sample(source, whitener, window, sample_chunks(source, grid, *limits), workers)
-    motion = find_motion(source, whitener, workers, sample) if params.correct_motion else None
-    if motion:
-        sample.hold_still(motion)
-    tallies = take_census(sample, spikes.within(sample))
+    sample = read_sample(source, whitener, sample_chunks(source, grid, *limits), workers)
+    sample, motion = hold_still(sample) if params.correct_motion else (sample, None)
+    tallies, residual = take_census(sample, sample.timeline.trains(spikes))
 
-    reached = _reached(sample)
-    sample.refilter(band_pass(sample, tuple(model.band)), motion)
+    reached = _reached(residual.bank, source.channels)
+    residual = refilter(residual, Conditioner.band_pass(grid, tuple(model.band), source.gains), motion)
     trains = {unit: tally.events for unit, tally in enumerate(tallies) if len(tally.events) >= params.min_spikes}
-    examined = Examiner(sample, model, reached, params.strict).examine(trains)
+    examined = Examiner(residual, model, reached, params.strict).examine(trains)
 
     # Each unit sees a pair on its own channels, and the wider view counts.
     pairs: dict[tuple[int, int], Projection] = {}
@@ -70,17 +68,14 @@ def assess(source: Source, spikes: Spikes, model: NoiseModel, params: TestParams
         if index in examined:
             near = {b if a == index else a: test for (a, b), test in pairs.items() if index in (a, b)}
             row |= _measures(examined[index].tests, near)
-            row |= _judge(index, tallies, examined[index].tests, near, sample.duration, params)
+            row |= _judge(index, tallies, examined[index].tests, near, sample.timeline.duration, params)
         rows.append(row)
     return Assessment(rows, [tally.cell for tally in tallies], examined, pairs)
 
 
-def _reached(sample: Sample) -> Bools:
+def _reached(bank: Bank, channels: int) -> Bools:
     """(templates, channels): where each of the subtracted templates stands above the noise."""
-    if sample.bank is None:
-        return np.zeros((0, sample.source.channels), bool)
-    bank = sample.bank
-    reached = np.zeros((len(bank.rank), sample.source.channels), bool)
+    reached = np.zeros((len(bank.rank), channels), bool)
     template, place = np.nonzero((bank.basis[:, 0] ** 2).sum(2) * bank.size[:, None] ** 2 > 1)
     reached[template, bank.channels[template, place]] = True
     return reached
@@ -126,12 +121,9 @@ def _judge(
     elsewhere = sum(len(tallies[other].events) * (1 - np.nan_to_num(tallies[other].false_positive)) for other in twins)
     elsewhere /= elsewhere + count
 
-    if params.strict:
-        varies = (tests.chi2_p < _SIGNIFICANT and tests.chi2_ratio > _STRICT_EXCESS) or (
-            tests.sd.p < _SIGNIFICANT and tests.sd.ratio > _STRICT_EXCESS
-        )
-    else:
-        varies = tests.chi2_p < _SIGNIFICANT and tests.shape_sd > _OTHER_SHAPE and tests.chi2_ratio > _STRICT_EXCESS
+    has_excess = tests.chi2_p < _SIGNIFICANT and tests.chi2_ratio > _STRICT_EXCESS
+    has_bump = tests.sd.p < _SIGNIFICANT and tests.sd.ratio > _STRICT_EXCESS
+    varies = (has_excess or has_bump) if params.strict else (has_excess and tests.shape_sd > _OTHER_SHAPE)
     is_small = tests.size < CLEAR_OF_NOISE
     if (tally.cell < 0 and tests.size < _LEAST_SIZE) or (tally.is_background and is_small):
         verdict = "noise"

@@ -1,18 +1,21 @@
 """What a report shows of the traces: some of each unit's spikes, band-passed, and a few collisions."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.chunks import Grid
-from si_mci4sc.core.conditioning import Conditioner
-from si_mci4sc.core.sample import Events, Sample, Window, sample_chunks
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.spikes import COLLISION_MS
-from si_mci4sc.core.trains import Spikes
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.trains import Spikes
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.spikes import COLLISION_MS
+from si_mci4sc.learning.cutting import Cutter
+from si_mci4sc.learning.residual import Residual
+from si_mci4sc.learning.sample import read_sample, sample_chunks
+from si_mci4sc.learning.timeline import Events, Timeline
+from si_mci4sc.matching.templates import Window
+from si_mci4sc.traces.chunks import Grid
+from si_mci4sc.traces.conditioning import Conditioner
+from si_mci4sc.traces.source import Source
 
 BAND = 300.0, 6000.0
 _SECONDS, _BYTES = 300.0, 2**30
@@ -21,28 +24,17 @@ _CHANNELS, _EXAMPLES, _POINTS, _COLLISIONS = 6, 8, 250, 8
 
 
 class UnitGlimpse(NamedTuple):
-    """On the channels around a unit's largest.
-
-    Attributes
-    ----------
-    channel, channels
-    times_ms : (samples,)
-    mean : (channels, samples)
-    examples : (n, channels, samples)
-    seconds, amplitudes, depths : (spikes,)
-        Of some spikes: when, how large on the largest channel, and their centre of mass along y.
-    position : (2,)
-    """
+    """On the channels around a unit's largest."""
 
     channel: int
     channels: Ints
-    times_ms: Floats
-    mean: Floats
-    examples: Floats
-    seconds: Floats
-    amplitudes: Floats
-    depths: Floats
-    position: Floats
+    times_ms: Floats  # (samples,)
+    mean: Floats  # (channels, samples)
+    examples: Floats  # (n, channels, samples)
+    seconds: Floats  # of some spikes: when,
+    amplitudes: Floats  # how large on the largest channel,
+    depths: Floats  # and their centre of mass along y
+    position: Floats  # (2,)
 
 
 class Collision(NamedTuple):
@@ -66,20 +58,19 @@ def centres(waveforms: Floats, positions: Floats) -> Floats:
 def glimpse(source: Source, spikes: Spikes, workers: Workers) -> tuple[dict[int, UnitGlimpse], list[Collision]]:
     """Of chunks from all over a recording. A unit with no spike in them is left out."""
     grid, everywhere = Grid(source.rate), np.arange(source.channels)
-    plain = Conditioner.band_pass(grid, BAND, source.channels)
-    in_volts = replace(plain, response=plain.response * source.gains[:, None, None])
-    sample = Sample(source, in_volts, _WINDOW, sample_chunks(source, grid, _SECONDS, _BYTES), workers)
-    origins = np.cumsum([0, *source.lengths])
-    starts = np.array([origins[chunk.segment] / source.rate + chunk.start / grid.rate for chunk in sample.chunks])
+    in_volts = Conditioner.band_pass(grid, BAND, source.gains)
+    sample = read_sample(source, in_volts, sample_chunks(source, grid, _SECONDS, _BYTES), workers)
+    cutter, timeline = Cutter(Residual.of(sample), _WINDOW), sample.timeline
+    starts = np.array([source.origins[one.segment] / source.rate + one.start / grid.rate for one in timeline.chunks])
     times_ms = (np.arange(_WINDOW.length) - _WINDOW.before) * 1000 / grid.rate
-    trains = {unit: events for unit, events in enumerate(spikes.within(sample)) if len(events)}
-    means = {unit: sample.mean_waveform(events.at_most(300), everywhere) for unit, events in trains.items()}
+    trains = {unit: events for unit, events in enumerate(timeline.trains(spikes)) if len(events)}
+    means = {unit: cutter.mean_waveform(events.at_most(300), everywhere) for unit, events in trains.items()}
 
     def look(unit: int) -> UnitGlimpse:
         channel, peak = divmod(int(np.abs(means[unit][:, _SHOWN]).argmax()), _SHOWN.stop - _SHOWN.start)
         near, events = source.nearest(_CHANNELS)[channel], trains[unit].at_most(_POINTS)
         channels = np.sort(near[source.distances[channel, near] < 200][: 2 * _CHANNELS])
-        waveforms = sample.waveforms(events, channels)[:, :, _SHOWN]
+        waveforms = cutter.waveforms(events, channels)[:, :, _SHOWN]
         return UnitGlimpse(
             channel,
             channels,
@@ -93,9 +84,9 @@ def glimpse(source: Source, spikes: Spikes, workers: Workers) -> tuple[dict[int,
         )
 
     collisions = []
-    for units, pair in _colliding(sample, trains, means):
+    for units, pair in _colliding(timeline, trains, means):
         channels = np.sort(np.argsort(-np.ptp(means[units[0]], axis=1) * np.ptp(means[units[1]], axis=1))[:4])
-        traces, lag = sample.waveforms(pair[np.array([0])], channels)[0], np.diff(pair.time)[0]
+        traces, lag = cutter.waveforms(pair[np.array([0])], channels)[0], np.diff(pair.time)[0]
         points = np.arange(_WINDOW.length)
         parts = np.stack(
             [means[units[0]][channels], means[units[1]][channels] @ np.sinc(points - lag - points[:, None])]
@@ -107,7 +98,7 @@ def glimpse(source: Source, spikes: Spikes, workers: Workers) -> tuple[dict[int,
 
 
 def _colliding(
-    sample: Sample, trains: dict[int, Events], means: dict[int, Floats]
+    timeline: Timeline, trains: dict[int, Events], means: dict[int, Floats]
 ) -> list[tuple[tuple[int, int], Events]]:
     """A collision of each of the pairs of units that overlap most, with no unit more than twice.
 
@@ -116,9 +107,9 @@ def _colliding(
     if len(trains) < 2:
         return []
     events, labels = Events.join(list(trains.values())), np.repeat(list(trains), [len(one) for one in trains.values()])
-    order = np.argsort(sample.clock(events), kind="stable")
+    order = np.argsort(timeline.clock(events), kind="stable")
     events, labels = events[order], labels[order]
-    gaps = np.diff(sample.clock(events)) * 1000 / sample.grid.rate
+    gaps = np.diff(timeline.clock(events)) * 1000 / timeline.grid.rate
     rows = np.flatnonzero((gaps <= COLLISION_MS) & (np.diff(labels) != 0) & (np.diff(events.chunk) == 0))
     room = np.pad(gaps, 1, constant_values=np.inf)
     rows = rows[np.argsort(-np.minimum(room[rows], room[rows + 2]), kind="stable")]

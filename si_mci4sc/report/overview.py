@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from spikeinterface.core import BaseRecording
 
-from si_mci4sc.core.results import Results
+from si_mci4sc.engine.results import Results
 
 _EXAMPLES = 3
 _HALF_MS = 2.5

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from si_mci4sc.core.results import writing
+from si_mci4sc.base.storage import writing
 from si_mci4sc.report.svg import Plot
 
 

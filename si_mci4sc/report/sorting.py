@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 
-from si_mci4sc.core.results import Results
+from si_mci4sc.base.trains import on_one_clock
+from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.extension import can_read, contents
 from si_mci4sc.plugin.jobs import global_workers
 from si_mci4sc.report import unit_plots
@@ -116,7 +117,7 @@ def write_report(
     shown["channel"] = pd.Series(
         [channel_ids[units[u].channel] if u in units else None for u in range(len(ids))], dtype=object
     )
-    clock = spikes["segment_index"].astype(np.int64) * 2**40 + spikes["sample_index"]
+    clock = on_one_clock(spikes["segment_index"], spikes["sample_index"])
 
     def card(unit: int, row: dict[str, Any]) -> Section:
         plots = [unit_plots.waveforms(units[unit], channel_ids, volts)] if unit in units else []

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from si_mci4sc.core.arrays import Floats, spread
+from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.lfp import SweepClassification
 from si_mci4sc.lfp.landmarks import NAMES
 from si_mci4sc.report.page import Section, write_page

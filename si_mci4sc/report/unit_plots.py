@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from spikeinterface.postprocessing.correlograms import correlogram_for_one_segment
 
-from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.results import Results
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.engine.results import Results
 from si_mci4sc.pouzat.noise import QUANTILES
 from si_mci4sc.report.glimpse import Collision, UnitGlimpse
 from si_mci4sc.report.svg import BLUE, GREY, INK, ORANGE, Plot, colour
 
-_CORRELOGRAM_MS = 30
+_BINS = 30  # on each side of a correlogram
 _DRIFT_POINTS = 12_000
 
 
@@ -41,14 +42,10 @@ def waveforms(unit: UnitGlimpse, channel_ids: Sequence[Any], volts: str) -> Plot
 
 def autocorrelogram(clock: Ints, rate: float) -> Plot:
     """Of spike times in order, in samples."""
-    edges, counts = np.arange(_CORRELOGRAM_MS + 1), np.zeros(_CORRELOGRAM_MS, np.int64)
-    for step in range(1, len(clock)):
-        lags = (clock[step:] - clock[:-step]) * 1000 / rate
-        if lags.min() >= _CORRELOGRAM_MS:
-            break
-        counts += np.histogram(lags, edges)[0]
+    step = max(round(rate / 1000), 1)  # samples in a bin of about 1 ms
+    counts = correlogram_for_one_segment(clock, np.zeros(len(clock), np.int64), _BINS * step, step, 1)[0, 0]
     plot = Plot("Autocorrelogram", "ms", "pairs", width=360, y_range=(0, 1.05 * max(counts.max(), 4)))
-    plot.bars(np.arange(-_CORRELOGRAM_MS, _CORRELOGRAM_MS + 1), np.concatenate([counts[::-1], counts]))
+    plot.bars(np.arange(-_BINS, _BINS + 1) * step * 1000 / rate, counts)
     return plot
 
 

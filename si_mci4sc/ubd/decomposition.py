@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, Scalar
-from si_mci4sc.core.kernels import inlined, inner_kernel, kernel
+from si_mci4sc.base.arrays import Floats, Ints, Scalar
+from si_mci4sc.base.kernels import inlined, inner_kernel, kernel
 from si_mci4sc.ubd.dictionary import PHASES, RATE, REFRACTORY, TAPS, Dictionary, Trains
 from si_mci4sc.ubd.tabu import (
     COUNT,
     EDGE,
     FIRST,
     HELD,
+    LEAST_SCORE,
     LENGTH,
     RIVALS,
     Segment,
@@ -57,10 +58,8 @@ class Decomposition:
 
     def _peaks(self, words: Dictionary, slack: float) -> Ints:
         """(peaks, 2): the templates and the ticks of spikes that would nearly pay, the best first."""
-        peaks, costs = (
-            np.empty((4 * len(self._chunk.confidence), 2), np.int64),
-            np.empty(4 * len(self._chunk.confidence)),
-        )
+        room = 4 * len(self._chunk.confidence)
+        peaks, costs = np.empty((room, 2), np.int64), np.empty(room)
         count = _find_peaks(words, self._chunk.scores, slack, peaks, costs)
         return peaks[np.argsort(costs[:count], kind="stable")]
 
@@ -95,7 +94,7 @@ def _find_peaks(words: Dictionary, scores: Floats, slack: float, peaks: Ints, co
     count = 0
     for u in range(len(scores)):
         row, least = scores[u], np.float32(words.energy[u, 0] / 2 + 20)
-        while least > 0.3 * words.energy[u, 0] and _poisson_cost(words, u, np.int64(0), least) < slack:
+        while least > LEAST_SCORE * words.energy[u, 0] and _poisson_cost(words, u, np.int64(0), least) < slack:
             least *= np.float32(0.97)
         for start in range(_BORDER, len(row) - _BORDER - 64, 64):
             above, stretch = 0, row[start:]
@@ -129,7 +128,7 @@ def _insert_greedily(words: Dictionary, chunk: _Chunk, peaks: Ints) -> None:
     spikes = chunk.spikes
     for u, tick in peaks:
         score, unit = chunk.scores[u, tick], words.unit[u]
-        pays = score > 0.5 * words.energy[u, 0] and _poisson_cost(words, u, tick, score) < 0
+        pays = 2 * score > words.energy[u, 0] and _poisson_cost(words, u, tick, score) < 0
         for n in range(chunk.used[0] * pays):
             pays &= abs(spikes.tick[n] - tick) >= words.laws[unit, REFRACTORY] or words.unit[spikes.template[n]] != unit
         if pays and 2 * chunk.used[0] < len(spikes.tick):
@@ -168,13 +167,8 @@ def _extent(words: Dictionary, points: Ints, index: int) -> int:
 def _open(words: Dictionary, chunk: _Chunk, segment: Segment, seed: int, first: int, last: int, rows: Ints) -> None:
     """Set the search on ticks `first` to before `last`. `rows` gets the chunk's rows of the spikes that are free."""
     state, spikes = segment.state, chunk.spikes
-    state[FIRST], state[LENGTH], state[RIVALS], state[COUNT], state[HELD] = (
-        first,
-        last - first,
-        words.rival_count[seed],
-        0,
-        0,
-    )
+    state[FIRST], state[LENGTH] = first, last - first
+    state[RIVALS], state[COUNT], state[HELD] = words.rival_count[seed], 0, 0
     for rival in range(state[RIVALS]):
         segment.rivals[rival] = words.rivals[seed, rival]
         old, new = chunk.scores[words.rivals[seed, rival], first:], segment.scores[0, rival]
@@ -195,12 +189,8 @@ def _open(words: Dictionary, chunk: _Chunk, segment: Segment, seed: int, first: 
             state[HELD] += 1
         else:
             j, state[COUNT] = state[COUNT], state[COUNT] + 1
-            rows[j], segment.spikes[0, j, 0], segment.spikes[0, j, 1] = (
-                n,
-                _place_among(words, seed, spikes.template[n]),
-                tick,
-            )
-            segment.amplitudes[0, j] = spikes.amplitude[n]
+            segment.spikes[0, j, 0], segment.spikes[0, j, 1] = _place_among(words, seed, spikes.template[n]), tick
+            rows[j], segment.amplitudes[0, j] = n, spikes.amplitude[n]
 
 
 @kernel

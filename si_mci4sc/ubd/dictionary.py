@@ -6,15 +6,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.kernels import add_correlation, add_scaled, kernel
-from si_mci4sc.core.matching import matched_filters
-from si_mci4sc.core.templates import FILTER_BLOCK, Bank
+from si_mci4sc.base.arrays import Floats, Ints, lanczos
+from si_mci4sc.base.kernels import add_correlation, add_scaled, kernel
+from si_mci4sc.matching.bank import FILTER_BLOCK, Bank
+from si_mci4sc.matching.filters import matched_filters
 
 PHASES = 4  # ticks in a sample
 TAPS, LEAD = 8, 3  # samples in an impulse, and how many come before its own
-_OFFSETS = np.arange(TAPS) - LEAD - np.arange(PHASES)[:, None] / PHASES
-IMPULSES = (np.sinc(_OFFSETS) * np.sinc(_OFFSETS / (TAPS / 2 + 0.5))).astype(np.float32)
+IMPULSES = lanczos(TAPS, PHASES).astype(np.float32)
 # Columns of Dictionary.laws, after the five terms of a law.
 STRAY_COST, RATE, REFRACTORY = 5, 6, 7
 
@@ -72,10 +71,9 @@ class Waveforms(NamedTuple):
         overlaps = np.empty((len(u), PHASES, windows.shape[1], PHASES), np.float32)
         overlaps[bank.pair[u, v]] = np.tensordot(windows, between, (2, 2)).swapaxes(1, 2)
         spectra = fft.rfft(shapes, FILTER_BLOCK).conj()
+        planes = np.ascontiguousarray(np.stack([spectra.real, spectra.imag], 2))
         whole = np.full_like(bank.bandwidth, FILTER_BLOCK // 2)
-        filters = bank._replace(
-            spectra=np.ascontiguousarray(np.stack([spectra.real, spectra.imag], 2)), bandwidth=whole
-        )
+        filters = bank._replace(spectra=planes, bandwidth=whole)
         return cls(filters, shapes, overlaps.reshape(len(u), PHASES, -1))
 
     @property

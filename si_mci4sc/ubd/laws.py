@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from si_mci4sc.core.arrays import Floats
+from si_mci4sc.base.arrays import Floats
 
 NAMES = GAUSSIAN, GAMMA, LOGNORMAL = "gaussian", "gamma", "lognormal"
 STRAY = 0.01  # share of intervals that follow no law but Poisson's: a pause must not be filled with spikes

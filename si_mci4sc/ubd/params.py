@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from si_mci4sc.core.params import SharedParams
+from si_mci4sc.base.params import SharedParams
 
 _FROM_DATA = " None takes it from the data."
 

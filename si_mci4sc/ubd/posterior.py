@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from si_mci4sc.core.arrays import Floats, Ints
-from si_mci4sc.core.chunks import CHUNK
-from si_mci4sc.core.templates import Template, build_bank
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.matching.bank import build_bank
+from si_mci4sc.matching.templates import Template
+from si_mci4sc.traces.chunks import CHUNK
 from si_mci4sc.ubd.decomposition import LIGHT, THOROUGH, Decomposition
 from si_mci4sc.ubd.dictionary import (
     IMPULSES,
@@ -29,6 +30,7 @@ _NOISE_PRIOR = 1.0, 1.0  # inverse gamma (eq. 5.9)
 _TEMPLATE_PRIOR = 200.0  # a first template is a denoised mean, and weighs as much as this many spikes
 _ITERATIONS = 8  # at most
 _SETTLED = 0.05  # rise of the log posterior, for each spike, at which it has stopped
+_REACH = 0.27  # of a template's length: its main phases, within which spikes share a segment
 _TRACKED = 3  # waveforms along which a template changes slowly
 
 
@@ -50,25 +52,13 @@ def simplified(template: Template) -> Template:
 
 @dataclass(frozen=True)
 class Priors:
-    """All that the search takes as given, but the waveforms.
+    """All that the search takes as given, but the waveforms."""
 
-    Attributes
-    ----------
-    owners : (templates,)
-        The law that each template's spikes follow: its unit's, or for background its own.
-    stiffness, costs : (templates,)
-        As in `Dictionary`.
-    laws : (owners, 8)
-        As in `Dictionary`.
-    variance
-        Of the whitened noise.
-    """
-
-    owners: Ints
-    stiffness: Floats
+    owners: Ints  # the law that each template's spikes follow: its unit's, or for background its own
+    stiffness: Floats  # these three are as in `Dictionary`
     costs: Floats
     laws: Floats
-    variance: float
+    variance: float  # of the whitened noise
 
     @classmethod
     def first(cls, templates: list[Template], owners: Ints, refractory: Floats) -> "Priors":
@@ -76,19 +66,15 @@ class Priors:
         rates, spreads = np.array([t.rate for t in templates]), np.array([t.covariance[0, 0] for t in templates])
         totals = np.bincount(owners, rates)
         laws = np.zeros((len(totals), 8))
-        laws[:, STRAY_COST], laws[:, RATE], laws[:, REFRACTORY] = (
-            -2 * np.log(STRAY * totals),
-            totals,
-            np.ceil(PHASES * refractory),
-        )
+        laws[:, STRAY_COST], laws[:, RATE] = -2 * np.log(STRAY * totals), totals
+        laws[:, REFRACTORY] = np.ceil(PHASES * refractory)
         stiffness = np.array([t.norm**2 for t in templates]) / spreads
         return cls(owners, stiffness, np.log1p(spreads) - 2 * np.log(rates / totals[owners]), laws, 1.0).poisson()
 
     def following(self, laws: list[Law]) -> "Priors":
         """With other laws."""
-        return replace(
-            self, laws=np.column_stack([np.reshape([law.terms for law in laws], (-1, 5)), self.laws[:, STRAY_COST:]])
-        )
+        terms = np.reshape([law.terms for law in laws], (-1, STRAY_COST))
+        return replace(self, laws=np.column_stack([terms, self.laws[:, STRAY_COST:]]))
 
     def poisson(self) -> "Priors":
         """With laws that say nothing, as while a train is still incomplete."""
@@ -107,7 +93,7 @@ class Priors:
             laws=self.laws,
             rivals=bank.rivals,
             rival_count=bank.rival_count,
-            reach=PHASES * round(0.27 * bank.basis.shape[3]),
+            reach=PHASES * round(_REACH * bank.basis.shape[3]),
             end=end,
         )
 
@@ -217,9 +203,8 @@ class Posterior:
         for template, first in zip(self.templates, self._first_shapes, strict=True):
             cost += _TEMPLATE_PRIOR * ((template.shape - first) ** 2).sum(dtype=float)
         for trains in self.trains:
-            cost += (
-                priors.stiffness[trains.template] * (trains.amplitude - 1) ** 2 + priors.costs[trains.template]
-            ).sum()
+            straying = priors.stiffness[trains.template] * (trains.amplitude - 1) ** 2
+            cost += (straying + priors.costs[trains.template]).sum()
         for owner, (law, rate) in enumerate(zip(self.laws, priors.laws[:, RATE], strict=True)):
             cost += total_cost(law, self._intervals(owner), rate)
             for ticks in self._ticks(owner):  # before the first spike and after the last
@@ -228,9 +213,7 @@ class Posterior:
         return float(-cost / 2)
 
     def _energy(self) -> float:
-        return sum(
-            self._workers.map(lambda traces: float(np.einsum("cs,cs->", traces, traces, dtype=float)), self.traces)
-        )
+        return sum(self._workers.map(lambda x: float(np.einsum("cs,cs->", x, x, dtype=float)), self.traces))
 
     def _ticks(self, owner: int) -> list[Ints]:
         return [trains.tick[self.priors.owners[trains.template] == owner] for trains in self.trains]
@@ -250,10 +233,8 @@ def _autocorrelation(trains: list[Trains], lags: int) -> Floats:
         near = np.flatnonzero(gaps < lags + TAPS)
         if not len(near):
             break
-        at, products = (
-            (gaps[near, None, None] + between).ravel(),
-            (weights[near, :, None] * weights[near + step, None]).ravel(),
-        )
+        at = (gaps[near, None, None] + between).ravel()
+        products = (weights[near, :, None] * weights[near + step, None]).ravel()
         for side in (at, -at) if step else (at,):
             inside = (side >= 0) & (side < lags)
             total += np.bincount(side[inside], products[inside], lags)

@@ -6,18 +6,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Bools, Floats, Ints, robust_sd, spread
-from si_mci4sc.core.chunks import WORKING_RATE, Chunk
-from si_mci4sc.core.findings import Findings
-from si_mci4sc.core.learning import learn
-from si_mci4sc.core.matching import Matches
-from si_mci4sc.core.model import BACKGROUND, Model
-from si_mci4sc.core.pipeline import assemble, prepare, sort_with_model, window_of
-from si_mci4sc.core.sample import Sample
-from si_mci4sc.core.source import Source
-from si_mci4sc.core.spikes import SPIKE
-from si_mci4sc.core.templates import DEAD_MS, MAX_RANK, Bank
-from si_mci4sc.core.workers import Workers
+from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.findings import Findings
+from si_mci4sc.engine.model import Model, freeze
+from si_mci4sc.engine.pipeline import sort_with_model
+from si_mci4sc.engine.spikes import SPIKE
+from si_mci4sc.learning.residual import Residual, restore
+from si_mci4sc.learning.units import BACKGROUND, find_units
+from si_mci4sc.matching.bank import DEAD_MS, Bank, Matches
+from si_mci4sc.matching.templates import MAX_RANK, Window
+from si_mci4sc.mci4sc.extended import condition, learn
+from si_mci4sc.traces.chunks import WORKING_RATE, Chunk
+from si_mci4sc.traces.source import Source
 from si_mci4sc.ubd.dictionary import PHASES, Waveforms
 from si_mci4sc.ubd.extent import extent_ms
 from si_mci4sc.ubd.laws import Law, best_law
@@ -25,6 +26,7 @@ from si_mci4sc.ubd.params import UbdParams
 from si_mci4sc.ubd.posterior import Posterior, Priors, decompose, simplified
 
 _CHUNKS, _SPIKES = 16, 3000  # the posterior is maximised on so many chunks, or more that hold so many spikes
+_NOISE_STEP = 29  # one sample in so many suffices to measure the noise
 _TIMING_ERROR, _SHADOW = 0.07, 10  # share of a spike's size, and samples either side of it
 _ROW = np.dtype([*SPIKE.descr, ("confidence", "<f4")])
 _LAW = np.dtype([("law", "<U9"), ("refractory_ms", "<f8"), ("mean_ms", "<f8"), ("sd_ms", "<f8")])
@@ -69,33 +71,34 @@ def _products(bank: Bank) -> Floats:
     return np.asarray(bank.gram[np.diag(bank.pair), :, :, bank.gram.shape[3] // 2])
 
 
-def first_posterior(model: Model, sample: Sample, refractory_ms: float) -> Posterior:
+def first_posterior(model: Model, residual: Residual, refractory_ms: float) -> Posterior:
     """Steps 1 to 3 of section 5.2.2, on part of the sample that a model was learned from."""
-    count = max(_CHUNKS, int(_SPIKES * len(sample.chunks) / max(len(sample.peeled), 1)))
-    chosen = spread(len(sample.chunks), count).tolist()
-    some = np.concatenate([sample.traces[index][:, ::29] for index in chosen], axis=1)
+    chunks = residual.sample.timeline.chunks
+    chosen = spread(len(chunks), max(_CHUNKS, int(_SPIKES * len(chunks) / max(len(residual.events), 1)))).tolist()
+    some = np.concatenate([residual.sample.traces[index][:, ::_NOISE_STEP] for index in chosen], axis=1)
     recorded = some[:, some.any(0)]  # neither masked nor past the end
-    freedom = float(29 * recorded.shape[1] * (robust_sd(recorded) ** 2).sum())
-    sample.restore()
+    freedom = float(_NOISE_STEP * recorded.shape[1] * (robust_sd(recorded) ** 2).sum())
+    sample = restore(residual)
 
     owners, is_background = model.units.copy(), model.units == BACKGROUND
     owners[is_background] = owners.max() + 1 + np.arange(is_background.sum())
     periods = np.where(np.arange(owners.max() + 1) <= model.units.max(), refractory_ms, DEAD_MS)
     templates = [simplified(template) for template in model.templates]
-    priors = Priors.first(templates, owners, periods * sample.grid.rate / 1000)
-    traces, numbers = [sample.traces[index] for index in chosen], [sample.chunks[index].number for index in chosen]
+    priors = Priors.first(templates, owners, periods * sample.timeline.grid.rate / 1000)
+    traces, numbers = [sample.traces[index] for index in chosen], [chunks[index].number for index in chosen]
     return Posterior(traces, numbers, freedom, templates, priors, sample.workers)
 
 
 def _learn_model(source: Source, params: UbdParams, workers: Workers) -> UbdModel:
-    prepared = prepare(source, params.model_copy(update={"ms_before": 2.0, "ms_after": 3.0}), workers)
-    sample = prepared.sample
+    sample, noise_covariance, motion = condition(source, params, workers)
     before, after = extent_ms(sample, params.detect_threshold)
-    sample.window = window_of(sample.grid, params.ms_before or before, params.ms_after or after)
-    model = assemble(prepared, learn(sample, params))
+    learned = learn(
+        sample, Window.of(sample.timeline.grid, params.ms_before or before, params.ms_after or after), params
+    )
+    model = freeze(learned, find_units(learned), noise_covariance, motion)
     if not model.templates:
         return UbdModel(**model.parts(), **vars(Priors(model.units, np.zeros(0), np.zeros(0), np.zeros((0, 8)), 1.0)))
-    posterior = first_posterior(model, sample, params.refractory_ms)
+    posterior = first_posterior(model, learned.cutter.residual, params.refractory_ms)
     posterior.maximise(int(model.units.max() + 1) * params.firing_prior, params.regularity_limit)
     # Noise-free data would make every flaw of a template a spike, and the whitener has allowed for it.
     priors = replace(posterior.priors, variance=float(np.clip(posterior.priors.variance, 1, 2)))
@@ -106,9 +109,8 @@ def sort_ubd(source: Source, params: UbdParams, workers: Workers, folder: Path) 
     """Sort a recording, keeping the model and the finished parts in `folder`."""
     findings = sort_with_model(UbdModel, lambda: _learn_model(source, params, workers), source, params, workers, folder)
     tables = [np.concatenate([np.zeros(0, _ROW), *findings.tables])]
-    laws = [
-        _law_of(tables[0][tables[0]["unit_index"] == unit], source.rate, params) for unit in np.unique(findings.units)
-    ]
+    trains = (tables[0][tables[0]["unit_index"] == unit] for unit in np.unique(findings.units))
+    laws = [_law_of(train, source.rate, params) for train in trains]
     return findings._replace(tables=tables, extras={"firing_laws": np.array(laws, _LAW)})
 
 
@@ -120,9 +122,5 @@ def _law_of(spikes: np.ndarray, rate: float, params: UbdParams) -> tuple[str, fl
     if not len(intervals):
         return "none", params.refractory_ms, np.nan, np.nan
     law = best_law(intervals, 1 / intervals.mean(), params.regularity_limit, Law.poisson(1 / intervals.mean()))
-    return (
-        law.name,
-        params.refractory_ms,
-        (law.mean - 1) / per_ms + params.refractory_ms,
-        np.sqrt(law.variance) / per_ms,
-    )
+    mean_ms = (law.mean - 1) / per_ms + params.refractory_ms
+    return law.name, params.refractory_ms, mean_ms, np.sqrt(law.variance) / per_ms

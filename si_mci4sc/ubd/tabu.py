@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.core.arrays import Floats, Ints, Scalar
-from si_mci4sc.core.kernels import add_scaled, inlined, inner_kernel
+from si_mci4sc.base.arrays import Floats, Ints, Scalar
+from si_mci4sc.base.kernels import add_scaled, inlined, inner_kernel
 from si_mci4sc.ubd.dictionary import PHASES, RATE, REFRACTORY, STRAY_COST, Dictionary
 
 NEVER = 1e30
@@ -22,8 +22,9 @@ FIRST, LENGTH, RIVALS, COUNT, HELD, TABUS, LOCKED = range(7)
 _NO_SPIKE, _ANY_MOVE = -1, -2
 _SAME_PLACE = 10  # ticks within which a move counts as the same
 _NUDGE = 4  # ticks by which a spike settles in one step
-_LEAST_SCORE = 0.3  # of its own energy: no template is put where it scores less
+LEAST_SCORE = 0.3  # of its own energy: no template is put where it scores less
 _BETTER = 0.005
+_LEFT_SD, _LEFT_SHARE = 3.5, 0.03  # noise SDs, plus a share of the largest spike: a residual that holds something
 _TABUS = 128
 _MOST_MOVES = 5000  # rounding could make a cycle of moves seem to go downhill
 
@@ -69,9 +70,8 @@ def _link(law: Floats, before: Scalar, after: Scalar, end: Scalar) -> float:
         return NEVER
     s = (after - before - law[REFRACTORY]) / PHASES + 1
     log = np.log(s)
-    return float(
-        min(law[0] + s * (law[1] + s * law[2]) + log * (law[3] + log * law[4]), law[STRAY_COST] + 2 * law[RATE] * s)
-    )
+    lawful = law[0] + s * (law[1] + s * law[2]) + log * (law[3] + log * law[4])
+    return float(min(lawful, law[STRAY_COST] + 2 * law[RATE] * s))
 
 
 @inner_kernel
@@ -130,11 +130,8 @@ def _replace(words: Dictionary, segment: Segment, j: Scalar, rival: Scalar, tick
             if j < 0:
                 j, state[COUNT] = state[COUNT], state[COUNT] + 1
             score = segment.scores[0, rival, tick - state[FIRST]]
-            spikes[j, 0], spikes[j, 1], amplitudes[j] = (
-                rival,
-                tick,
-                fitted(words, segment.rivals[rival], tick, score)[1],
-            )
+            spikes[j, 0], spikes[j, 1] = rival, tick
+            amplitudes[j] = fitted(words, segment.rivals[rival], tick, score)[1]
         else:
             change -= _worth(words, segment, j)
         u, scale = segment.rivals[spikes[j, 0]], amplitudes[j] * (1 - 2 * putting)
@@ -166,7 +163,7 @@ def _best_place(
         row[t] = scores[t]
     if j >= 0:
         add_overlap(words, row, first, u, segment.rivals[old[0]], old[1], segment.amplitudes[0, j])
-    least, hopeful, is_nudge = np.float32(_LEAST_SCORE * words.energy[u, 0]), 0, reach == _NUDGE
+    least, hopeful, is_nudge = np.float32(LEAST_SCORE * words.energy[u, 0]), 0, reach == _NUDGE
     for t in range(len(row)):
         hopeful += row[t] > least
     best, best_tick = NEVER, first
@@ -262,7 +259,9 @@ def _patience(words: Dictionary, segment: Segment, effort: int) -> int:
         largest = max(largest, words.energy[segment.rivals[segment.spikes[0, j, 0]], 0])
     for rival in range(state[RIVALS]):
         row = segment.scores[0, rival]
-        limit = np.float32((3.5 + 0.03 * np.sqrt(largest)) * np.sqrt(words.energy[segment.rivals[rival], 0]))
+        limit = np.float32(
+            (_LEFT_SD + _LEFT_SHARE * np.sqrt(largest)) * np.sqrt(words.energy[segment.rivals[rival], 0])
+        )
         for t in range(state[LENGTH]):
             left += abs(row[t]) > limit
     return int(min(effort * (1 + state[COUNT]) if left else effort * (state[COUNT] - 1) // 2, _TABUS // 2))

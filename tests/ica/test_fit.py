@@ -10,7 +10,7 @@ import spikeinterface.preprocessing as sp
 from scipy import stats
 
 from si_mci4sc import ica_backproject, ica_sources, widgets
-from si_mci4sc.core.arrays import robust_sd
+from si_mci4sc.base.arrays import robust_sd
 from si_mci4sc.ica import fitting
 from si_mci4sc.ica.cleaning import focus, least_skewness
 from si_mci4sc.ica.peaks import choose_peaks

@@ -9,8 +9,9 @@ import spikeinterface.core as si
 from spikeinterface.metrics.quality.misc_metrics import isi_violations
 
 from si_mci4sc import recover_units, subtract_templates
-from si_mci4sc.ica.choice import Judged, pass_the_rules, reported
+from si_mci4sc.ica.choice import Judged, reported
 from si_mci4sc.plugin.recordings import as_spikes
+from si_mci4sc.plugin.recovery import pass_the_rules
 from si_mci4sc.simulation import simulate, tetrode_cells
 from tests.helpers import accuracies, column_probe, run_examples, scattered_cells
 
@@ -48,7 +49,7 @@ def test_the_rules_agree_with_spikeinterfaces_violation_ratio():
     steady = np.arange(1000) * 3000
     units = {n: np.sort(np.append(steady, rng.choice(steady, n, replace=False) + 20)) for n in (0, 5, 7, 40)}
     expected = [isi_violations([train / 30_000], 100, 0.001)[0] <= 0.3 for train in units.values()]
-    passed = pass_the_rules(as_spikes(sorting_of(units | {99: steady[:9]})), 30_000, 100)
+    passed = pass_the_rules(sorting_of(units | {99: steady[:9]}), 100)
     assert passed.tolist() == [*expected, False] == [True, True, False, False, False]
 
 

@@ -8,8 +8,8 @@ import pytest
 import spikeinterface.core as si
 
 from si_mci4sc import read_results
-from si_mci4sc.core.chunks import STEP, Grid
 from si_mci4sc.simulation import TETRODE, WIRE, Cell, poisson_train, simulate, tetrode_cells, wire_cells
+from si_mci4sc.traces.chunks import STEP, Grid
 from tests.helpers import accuracies
 
 

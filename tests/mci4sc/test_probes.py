@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import spikeinterface.core as si
 
-from si_mci4sc.core.relays import are_one_train
+from si_mci4sc.learning.relays import are_one_train
 from si_mci4sc.simulation import Cell, poisson_train, simulate, tetrode_cells
 from tests.helpers import accuracies, column_probe, scattered_cells
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import pywt
 
-from si_mci4sc.core.ratios import amplitude_ratios, packet_coefficients
+from si_mci4sc.engine.ratios import amplitude_ratios, packet_coefficients
 from si_mci4sc.mci4sc.inversion import Inverter, column_subsets
 from si_mci4sc.mci4sc.published import find_events, near_centroid
 from si_mci4sc.mci4sc.singles import are_single, correlations

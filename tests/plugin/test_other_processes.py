@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import pickle
+import pickletools
 import subprocess
 import sys
 
@@ -28,7 +30,7 @@ def test_dask_gives_the_local_result_though_a_worker_is_killed(client, sort, tet
     marker = tmp_path / "killed"
 
     def sabotage():
-        from si_mci4sc.core.model import Model
+        from si_mci4sc.engine.model import Model
 
         classify = Model.classify
 
@@ -69,6 +71,22 @@ def test_run_sorter_jobs(engine, sorted_tetrode, tmp_path, request):
     ss.run_sorter_jobs(jobs, engine=engine, engine_kwargs=settings)
     for name in "ab":
         np.testing.assert_array_equal(read_results(tmp_path / name).spikes, read_results(sorted_tetrode[0]).spikes)
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_a_job_names_no_code_to_run_and_needs_no_plugin(installed):
+    sent = pickle.dumps(ss.launcher.run_sorter)
+    words = [word for _, word, _ in pickletools.genops(sent) if isinstance(word, str)]
+    assert not {"eval", "exec", "builtins"} & set(words) and all(
+        word.replace(".", "_").isidentifier() for word in words
+    )
+    code = (
+        f"import pickle, sys; {'' if installed else 'sys.modules.update(si_mci4sc=None); '}"
+        f"run = pickle.loads({sent!r}); import spikeinterface.sorters as ss\n"
+        "print(run.func is ss.run_sorter, 'mci4sc' in ss.available_sorters())"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert printed.split() == ["True", str(installed)]
 
 
 @pytest.mark.parametrize("first", ["spikeinterface.sorters", "si_mci4sc"])

@@ -25,7 +25,7 @@ def test_it_is_listed_with_a_description_for_each_parameter(sorter):
 
 
 def test_importing_loads_no_compiler():
-    code = "import sys, si_mci4sc; sys.exit('si_mci4sc.core.kernels' in sys.modules)"
+    code = "import sys, si_mci4sc; sys.exit('si_mci4sc.base.kernels' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -1,0 +1,61 @@
+"""Files that appear only once they are whole, and that say their format version."""
+
+import errno
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+FORMAT_VERSION = 2  # of sorter folders
+
+
+@contextmanager
+def disk_space(what: str | Path) -> Iterator[None]:
+    """Say plainly if the disk fills up."""
+    try:
+        yield
+    except OSError as error:
+        # NumPy reports a short write without its errno.
+        if error.errno in (errno.ENOSPC, errno.EDQUOT) or " requested and " in str(error):
+            remedy = "Free some space, then run again or call si_mci4sc.resume(folder)."
+            raise OSError(errno.ENOSPC, f"The disk is full, and has no room for {what}. {remedy}") from error
+        raise
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that appears under its name only once it is whole."""
+    draft = path.with_name(path.name + ".partial")
+    try:
+        with disk_space(path), draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write arrays, stamped with the format version."""
+    with writing(path) as file:
+        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+
+
+def load_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Read what `save_arrays` wrote."""
+    with np.load(path) as file:
+        check_version(int(file["format_version"]), path)
+        return {name: file[name] for name in file.files if name != "format_version"}
+
+
+def check_version(version: int, what: Path | str, newest: int = FORMAT_VERSION) -> None:
+    """Refuse what a later release stored."""
+    if version > newest:
+        raise ValueError(
+            f"{what} has format version {version}, and this si-mci4sc reads up to {newest}. "
+            "Upgrade si-mci4sc to open it."
+        )

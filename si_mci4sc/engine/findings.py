@@ -1,0 +1,57 @@
+"""From what a sorter found to the results that users read."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.engine.ratios import amplitude_ratios
+from si_mci4sc.engine.remarks import remarks
+from si_mci4sc.engine.results import Results, neighbouring
+from si_mci4sc.engine.spikes import join_tables
+from si_mci4sc.traces.chunks import CHUNK, Grid
+from si_mci4sc.traces.faults import join_faults
+from si_mci4sc.traces.motion import Motion
+from si_mci4sc.traces.source import Source
+
+
+class Findings(NamedTuple):
+    """In the recording's own units."""
+
+    tables: list[np.ndarray]  # the spikes of each chunk, with amplitudes relative to their templates
+    templates: Floats  # (templates, channels, samples), band-passed; template i is unit i's own
+    units: Ints  # of each template
+    times_ms: Floats  # (samples,)
+    noise_covariance: Floats  # (channels, channels)
+    motion: Motion | None = None
+    extras: dict[str, Any] | None = None  # attributes of the results that only this sorter fills
+
+    def results(self, source: Source, sorter_name: str) -> Results:
+        """With one spike table, a mixing matrix, and voltages in µV where the gains are known."""
+        scaled = (self.templates * source.gains[:, None]).astype(np.float32)
+        count = len(np.unique(self.units))
+        templates = np.ascontiguousarray(scaled.swapaxes(1, 2))
+        spikes = join_tables(self.tables, source.rate, neighbouring(templates[:count]))
+        extremes = np.array([template.flat[np.abs(template).argmax()] for template in templates], np.float32)
+        spikes["amplitude"] *= extremes[spikes["template_index"]]
+        columns = [amplitude_ratios(template[None])[0] for template in scaled[:count]]
+        motion, grid = self.motion or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0))), Grid(source.rate)
+        middles = [source.origins[one.segment] + (one.start + CHUNK / 2) * grid.ratio for one in grid.chunks(source)]
+        masked = join_faults(list(source.faults.values()))
+        return Results(
+            spikes=spikes,
+            mixing_matrix=np.reshape(columns, (count, source.channels)).T,
+            templates=templates,
+            template_units=self.units,
+            template_times_ms=self.times_ms,
+            noise_covariance=self.noise_covariance * np.outer(source.gains, source.gains),
+            motion_um=motion.shifts,
+            motion_times_s=np.interp(motion.times, np.arange(len(middles)), middles) / source.rate,
+            motion_depths_um=motion.depths,
+            sampling_frequency=source.rate,
+            voltage_unit="uV" if source.has_gains else "raw",
+            sorter_name=sorter_name,
+            masked=masked,
+            warnings=remarks(source, masked, len(spikes), sorter_name),
+            **self.extras or {},
+        )

@@ -1,0 +1,136 @@
+"""What a sorter found, and how it is kept in a folder."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.storage import FORMAT_VERSION, check_version, load_arrays, save_arrays, writing
+from si_mci4sc.traces.faults import FAULT
+
+MODEL_FILE, PARTS_FOLDER = "model.npz", "parts"
+_SEEN = 0.2  # of its largest channel, from which a spike can disturb another
+_MANIFEST, _ARRAYS = "results.json", "results.npz"
+
+
+@dataclass(frozen=True)
+class Results:
+    """The model and the spikes of one run. Unit ids are 0, 1, 2, ..., the same as their indices.
+
+    Attributes
+    ----------
+    spikes : structured array
+        In time order: `sample_index`, `segment_index`, `unit_index`, `template_index`,
+        `amplitude` (the signed extreme on the template's largest channel) and `collision`
+        (a neighbouring unit fired within 1 ms). From ubd_lite, `confidence` too.
+    mixing_matrix : (channels, units)
+        Each unit's amplitude ratios, 1 on its largest channel.
+    templates : (templates, samples, channels)
+        Band-passed mean waveforms. Template i is unit i's own; the rest are further waveforms
+        of units that have several.
+    template_units : (templates,)
+        The unit of each template.
+    template_times_ms : (samples,)
+        The time axis of the templates, with 0 near their peak.
+    noise_covariance : (channels, channels)
+        Of the band-passed noise.
+    motion_um : (times, depths)
+        How far the tissue had moved along y. It has no rows if no motion was found.
+    motion_times_s : (times,)
+        From the start of the recording, with its segments end to end.
+    motion_depths_um : (depths,)
+    sampling_frequency
+        Of the recording, in Hz.
+    voltage_unit
+        "uV", or "raw" for a recording without gains.
+    format_version
+        Of the folder.
+    sorter_name
+    masked : structured array
+        What was not sorted: `segment_index`, `start` and `stop` in samples, `cause` ("gap",
+        "saturation", "artefact" or "NaN") and on how many `channels`.
+    warnings
+        What the run warned of.
+    outliers : structured array or None
+        From pouzat_em: the events that it set aside, by `sample_index`, `segment_index` and `channel_index`.
+    num_events : int or None
+        From pouzat_em: how many events it judged, outliers and background included.
+    firing_laws : (units,) structured array or None
+        From ubd_lite: the `law` of each unit's intervals, its `refractory_ms`, and their `mean_ms` and `sd_ms`.
+    """
+
+    spikes: np.ndarray
+    mixing_matrix: Floats
+    templates: Floats
+    template_units: Ints
+    template_times_ms: Floats
+    noise_covariance: Floats
+    motion_um: Floats
+    motion_times_s: Floats
+    motion_depths_um: Floats
+    sampling_frequency: float
+    voltage_unit: str
+    format_version: int = FORMAT_VERSION
+    # Format 1 holds none of these.
+    sorter_name: str = "mci4sc"
+    masked: np.ndarray = field(default_factory=lambda: np.zeros(0, FAULT))
+    warnings: Sequence[str] = ()
+    outliers: np.ndarray | None = None
+    num_events: int | None = None
+    firing_laws: np.ndarray | None = None
+
+    @property
+    def unit_ids(self) -> Ints:
+        """The ids of the units, as in the sorting."""
+        return np.arange(self.mixing_matrix.shape[1])
+
+
+def neighbouring(templates: Floats) -> Bools:
+    """(n, n): whether the spikes of (n, samples, channels) templates can collide, by sharing a channel."""
+    sizes = np.ptp(templates, axis=1)
+    seen = (sizes >= _SEEN * sizes.max(1, keepdims=True)).astype(np.float32)
+    return np.asarray(seen @ seen.T > 0)
+
+
+def write_results(folder: Path, results: Results) -> None:
+    """Store results. The manifest comes last, and marks the folder as complete."""
+    values = {part.name: getattr(results, part.name) for part in fields(results)}
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    save_arrays(folder / _ARRAYS, arrays)
+    with writing(folder / _MANIFEST) as file:
+        file.write(json.dumps({name: values[name] for name in values if name not in arrays}, indent=2).encode())
+
+
+def output_folder(folder: str | os.PathLike[str]) -> Path:
+    """The `sorter_output` of a sorter folder, given either."""
+    inner = Path(folder) / "sorter_output"
+    return inner if inner.is_dir() else Path(folder)
+
+
+def read_results(folder: str | os.PathLike[str]) -> Results:
+    """Read the model and the spikes of a finished run.
+
+    Parameters
+    ----------
+    folder
+        The `folder` that was given to `run_sorter`.
+
+    Returns
+    -------
+    Results
+    """
+    folder = output_folder(folder)
+    if not (folder / _MANIFEST).is_file():
+        raise FileNotFoundError(
+            f"{folder} holds no finished mci4sc run ({_MANIFEST} is missing). "
+            "Give the folder that was passed to run_sorter; si_mci4sc.resume(folder) finishes an interrupted run."
+        )
+    manifest: dict[str, Any] = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
+    check_version(manifest["format_version"], folder)
+    manifest |= load_arrays(folder / _ARRAYS)
+    return Results(**manifest)

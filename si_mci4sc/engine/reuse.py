@@ -1,0 +1,69 @@
+"""Fit a saved model to another recording from the same probe."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from si_mci4sc.base.arrays import spread
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.model import Model
+from si_mci4sc.learning.drift import can_follow, find_motion
+from si_mci4sc.matching.peeling import match
+from si_mci4sc.traces.motion import Motion
+from si_mci4sc.traces.source import Source
+
+_REACH_UM = 60.0  # that the probe may have moved between the recordings
+_COARSE_UM, _FINE_UM = np.arange(-_REACH_UM, _REACH_UM + 1, 10), np.arange(-6.0, 7, 2)  # the offsets that are tried
+_FITS = 0.15  # a spike whose amplitude is this near its template's counts as explained
+_CLEARLY_MORE = 1.1  # what an offset must explain, against none
+
+
+def check_same_probe(model: Model, source: Source) -> None:
+    """Refuse a recording that the model cannot describe."""
+    rate = model.whitener.grid.recording_rate
+    if source.channels != len(model.positions):
+        fault = f"has {source.channels} channels, and the model {len(model.positions)}"
+    elif abs(source.rate / rate - 1) > 1e-3:
+        fault = f"is sampled at {source.rate:g} Hz, and the model at {rate:g} Hz"
+    elif source.positions.shape != model.positions.shape or np.abs(source.positions - model.positions).max() > 1:
+        fault = "has its channels at other positions, or in another order, than the model"
+    elif source.has_gains == np.isnan(model.gains).any():
+        fault = "and the model's own must both have gains, or both have none"
+    else:
+        return
+    raise ValueError(f"The recording {fault}. Give one from the same probe and rig, or sort it without `model`.")
+
+
+def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -> Model:
+    """The model with this recording's gains and motion, and without the other's course in time."""
+    gains = source.gains if source.has_gains else model.gains
+    scale = np.nan_to_num(gains / model.gains, nan=1.0)
+    response = (model.whitener.response * scale[model.whitener.neighbours, None]).astype(np.float32)
+    model = replace(
+        model,
+        whitener=replace(model.whitener, response=response),
+        templates=[template.untracked() for template in model.templates],
+        noise_covariance=model.noise_covariance / np.outer(scale, scale),
+        gains=gains,
+        motion=None,
+    )
+    if not (follow_motion and model.templates and can_follow(source)):
+        return model
+    motion = find_motion(source, model.whitener, workers)
+    base = motion or Motion(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
+    chunks, bank = model.whitener.grid.chunks(source), model.bank(workers)
+    tried = [(chunks[i].number, model.whitener.apply(source, chunks[i])) for i in spread(len(chunks), 2)]
+
+    def explained(offset: float) -> float:
+        moved, total = replace(base, shifts=base.shifts + offset), 0.0
+        for index, traces in tried:
+            found = match(bank, moved.undo(traces, source.positions, index))
+            total += (bank.mean[found.template, 0] ** 2 * (np.abs(found.amplitude - 1) < _FITS)).sum()
+        return total
+
+    offset = 0.0
+    for offsets in (_COARSE_UM, _FINE_UM):
+        offset += offsets[np.argmax(workers.map(explained, list(offset + offsets)))]
+    if motion is None and explained(offset) < _CLEARLY_MORE * explained(0):
+        return model
+    return replace(model, motion=replace(base, shifts=base.shifts + offset))

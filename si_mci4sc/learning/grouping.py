@@ -1,0 +1,149 @@
+"""Split and merge groups of events until each holds one waveform."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from scipy import special
+
+from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
+from si_mci4sc.learning.clustering import cluster, divide, kmeans, principal_components
+from si_mci4sc.learning.estimation import Estimator, Group, leeway
+from si_mci4sc.learning.timeline import Events, Timeline
+from si_mci4sc.matching.templates import best_lag, distance_bounds
+
+LEAST_EVENTS = 12  # to learn a waveform from
+REFRACTORY_MS = 0.6, 2.0  # lags at which a neuron does not fire again, though matching would allow it
+_TAKING_TURNS = 0.85  # overlap in time (Bhattacharyya's) below which groups may be stages of one cell
+_MEETING = 20  # events of each that are compared
+_SAME_AT_MEETING, _LEAST_AT_MEETING = 0.2, 3.5  # of its size, and in noise SDs: how far they may differ there
+_NEAR, _NEAR_IN_TURNS, _ALWAYS_NEAR = 0.4, 0.8, 6.0  # of the larger's size, and in noise SDs: pairs that are tested
+_COPY = 0.6  # of that squared distance, within which a spare group joins another untested
+_PERIODS = 8  # into which the sample is cut, to see who takes turns
+_COMPONENTS = 8
+_TESTED = 2000  # events, at most, in the test of a pair
+
+
+def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int = 3) -> list[Group]:
+    """Divide a group wherever its waveforms show a valley."""
+    events = group.events
+    if len(events) < 2 * LEAST_EVENTS or depth == 0:
+        return [group]
+    points = principal_components(estimator.features(events, group.core), _COMPONENTS)
+    count = int(np.clip(len(events) // 25, 2, pieces))
+    rng = np.random.default_rng([seed, len(events)])
+    parts = cluster(points, count, LEAST_EVENTS, _tolerated(group), rng)
+    if sum(map(len, parts)) == len(events) and len(parts) == 1:
+        second = kmeans(points, 2, rng) == 1
+        if min(second.sum(), (~second).sum()) < LEAST_EVENTS or not _are_two_cells(
+            estimator.sample.timeline, events, second
+        ):
+            return [group]
+        parts = [np.flatnonzero(second), np.flatnonzero(~second)]
+    groups = [estimator.group(estimator.aligned(events[rows], group.core), group.channels[0]) for rows in parts]
+    return [part for child in groups for part in split(estimator, child, seed, min(pieces, 8), depth - 1)]
+
+
+def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group] = ()) -> list[Group]:
+    """Join groups, the most alike first, that no valley separates once they are aligned.
+
+    A `spare` group is kept only as part of another that is not.
+    """
+    groups, fresh = [*groups, *spare], set(groups)
+    workers = estimator.sample.workers
+    waiting: list[tuple[float, Group, Group, float]] = []
+
+    def join(pair: tuple[float, Group, Group, float]) -> Group | None:
+        distance, a, b, lag = pair
+        events = Events.join([a.events, b.events.shifted(lag)])
+        is_copy = (a in spare or b in spare) and distance < _COPY
+        return estimator.group(events, a.channels[0]) if is_copy or _are_one(estimator, a, b, events) else None
+
+    while True:
+        waiting = sorted(waiting + _alike(estimator.sample.timeline, groups, fresh), key=lambda pair: pair[0])
+        busy: set[Group] = set()
+        now, later = [], []
+        for pair in waiting:
+            if busy.isdisjoint(pair[1:3]):
+                busy.update(pair[1:3])
+                now.append(pair)
+            else:
+                later.append(pair)
+        if not now:
+            return [group for group in groups if group not in spare]
+        fresh = set()
+        for (_, a, b, _), joined in zip(now, workers.map(join, now), strict=True):
+            if joined:
+                groups = [joined if group is a else group for group in groups if group is not b]
+                later = [pair for pair in later if {a, b}.isdisjoint(pair[1:3])]
+                fresh.add(joined)
+        waiting = later
+
+
+def _tolerated(group: Group) -> float:
+    """The size against which differences within a group are judged."""
+    return float(group.norm * leeway(group.shape) ** 1.5)
+
+
+def _are_two_cells(timeline: Timeline, events: Events, second: Bools) -> bool:
+    """Whether events too close for one neuron fall on opposite sides of a division, beyond chance."""
+    times = timeline.clock(events)
+    order: Ints = np.argsort(times, kind="stable")
+    gaps = np.diff(times[order]) * 1000 / timeline.grid.rate
+    across = np.diff(second[order])[(gaps > REFRACTORY_MS[0]) & (gaps < REFRACTORY_MS[1])]
+    chance = 2 * second.mean() * (1 - second.mean())
+    return bool(across.any() and across.mean() > 0.6 and special.bdtrc(across.sum() - 1, len(across), chance) < 0.002)
+
+
+def _activity(timeline: Timeline, group: Group) -> Floats:
+    """The share of a group's events in each period of the sample."""
+    return np.bincount(group.events.chunk * _PERIODS // len(timeline.chunks), minlength=_PERIODS) / len(group.events)
+
+
+def _meet(estimator: Estimator, a: Group, b: Group, events: Events, channels: Ints) -> bool:
+    """Whether groups that take turns have one waveform when one hands over to the other, as in drift."""
+    timeline = estimator.sample.timeline
+    if np.sqrt(_activity(timeline, a) * _activity(timeline, b)).sum() >= _TAKING_TURNS:
+        return False
+    times, sides = timeline.epochs(events), np.split(np.arange(len(events)), [len(a.events)])
+    nearest = []
+    for own, other in (sides, sides[::-1]):
+        others = np.concatenate([[-np.inf] * 2, np.sort(times[other]), [np.inf] * 2])
+        gaps = np.abs(others[np.searchsorted(others, times[own])[:, None] + np.arange(-2, 2)] - times[own, None])
+        nearest.append(own[np.argsort(np.sort(gaps, axis=1)[:, 1], kind="stable")[:_MEETING]])
+    first, second = np.split(estimator.features(events[np.concatenate(nearest)], channels), [len(nearest[0])])
+    noise = sum(side.var(0, ddof=1).sum() / len(side) for side in (first, second))
+    apart = ((first.mean(0) - second.mean(0)) ** 2).sum() - noise
+    return bool(apart < max(_SAME_AT_MEETING * a.norm, _LEAST_AT_MEETING) ** 2)
+
+
+def _alike(timeline: Timeline, groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, Group, float]]:
+    """Pairs, with a fresh member, near enough to be one: relative distance, larger, smaller, lag."""
+    if not fresh:
+        return []
+    energies, bounds = distance_bounds(groups)
+    larger = np.sqrt(np.maximum(energies[:, None], energies))
+    activity = np.array([_activity(timeline, group) for group in groups])
+    take_turns = np.sqrt(activity) @ np.sqrt(activity).T < _TAKING_TURNS
+    limit = np.maximum(np.where(take_turns, _NEAR_IN_TURNS, _NEAR) * larger, _ALWAYS_NEAR) ** 2
+    pairs = []
+    for i, j in np.argwhere(np.triu(bounds < limit, 1)):
+        if groups[i] in fresh or groups[j] in fresh:
+            a, b = sorted([groups[i], groups[j]], key=lambda group: -len(group.events))
+            lag, product = best_lag(a, b)
+            distance = (energies[i] + energies[j] - 2 * product) / limit[i, j]
+            if distance < 1:
+                pairs.append((distance, a, b, lag))
+    return pairs
+
+
+def _are_one(estimator: Estimator, a: Group, b: Group, events: Events) -> bool:
+    """Test two groups, given their `events` in order and aligned."""
+    if _are_two_cells(estimator.sample.timeline, events, np.arange(len(events)) >= len(a.events)):
+        return False
+    rows = spread(len(events), max(_TESTED, 30 * len(events) // len(b.events)))
+    channels = np.array(list(dict.fromkeys([*a.core[:8], *b.core[:8]])))
+    if _meet(estimator, a, b, events, channels):
+        return True
+    points: Floats = principal_components(estimator.features(events[rows], channels), _COMPONENTS)
+    second = rows >= len(a.events)
+    return divide(points, second, _tolerated(a)) is None

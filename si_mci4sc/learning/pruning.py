@@ -1,0 +1,107 @@
+"""Find templates that are no waveform of their own: sums of others, or parts of one."""
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.trains import close_pairs, densest
+from si_mci4sc.learning.cutting import Cutter
+from si_mci4sc.learning.grouping import LEAST_EVENTS
+from si_mci4sc.learning.residual import Residual
+from si_mci4sc.learning.timeline import Events
+from si_mci4sc.matching.bank import SEARCH, Bank
+from si_mci4sc.matching.peeling import match, surprise
+
+_AUDITED = 12  # spikes of a template that are explained again without it
+_SURELY_NEEDED = 300  # spikes: chance collisions are never this alike this often
+_LEAST_GAIN = 4.0  # for each spike, beyond what fitting its own noise gave
+FAR_COMMONER = 3  # times as many spikes: the parts of a collision are far commoner than it is
+_SAMPLES_PER_FREEDOM = 3  # in a smooth waveform
+_CELL_UM = 300.0  # the farthest that one cell's spike is seen
+_GHOST_SIZE = 0.45  # of the spike that it follows, at most
+_LOCK = 2.0  # samples either way, within which a lag counts as fixed
+_GHOST_LAGS = SEARCH // 4  # samples within which a ghost keeps its lag
+_GHOST_EXCESS, _GHOST_LEAST = 10, 2  # times chance, and pairs on top, at one lag
+_GHOST_SHARE = 0.6  # of a template's spikes
+_LOCK_EXCESS, _LOCK_SD = 3, 5  # times chance, and Poisson SDs on top: many pairs and lags are tried
+
+
+def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, counts: Ints) -> bool:
+    """Whether the other templates explain a template's spikes as well as it does. Each has `counts` spikes."""
+    if len(spikes) >= _SURELY_NEEDED:
+        return False
+    audited, length = spikes.at_most(_AUDITED), cutter.window.length
+    on_grid = audited.shifted(np.round(audited.time) - audited.time)
+    channels, margin = bank.channels[template, : bank.width[template]], length // 2
+    slot = length + 4 * margin  # a stretch around each spike, between silences
+    rivals = bank.rivals[template, : bank.rival_count[template]]
+    traces = np.zeros((cutter.residual.sample.source.channels, len(audited), slot), np.float32)
+    traces[channels, :, margin:-margin] = cutter.waveforms(on_grid, channels, margin).swapaxes(0, 1)
+
+    def costs(allowed: Ints) -> Floats:
+        residual, spent = traces.copy(), np.zeros(len(audited))
+        if len(allowed):
+            some = bank.select(allowed)
+            found = match(some, residual.reshape(len(traces), -1))
+            spent += np.bincount((found.start + cutter.window.before) // slot, surprise(some, found), len(audited))
+        return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
+
+    # Only a commoner template can stand in, or two halves of one would both go. The rarer of those
+    # may be as needless as this one and lead the search astray, so the commonest also try alone.
+    others = rivals[(counts[rivals] > len(spikes)) | ((counts[rivals] == len(spikes)) & (rivals < template))]
+    common = rivals[counts[rivals] >= FAR_COMMONER * len(spikes)]
+    without = costs(others) if len(others) == len(common) else np.minimum(costs(others), costs(common))
+    gain = np.median(without - costs(np.sort(np.append(others, template))))
+    unknowns = bank.rank[template] * (length / _SAMPLES_PER_FREEDOM + len(channels))
+    return bool(gain < _LEAST_GAIN + unknowns / len(spikes))
+
+
+def _neighbours(residual: Residual) -> tuple[Ints, Floats]:
+    """(pairs, 2): the larger and the smaller of spikes that are near in time and on the probe; and their lags."""
+    bank, labels = residual.bank, residual.labels
+    clock, rows = residual.sample.timeline.clock(residual.events), np.flatnonzero(labels >= 0)
+    rows = rows[np.argsort(clock[rows], kind="stable")]
+    are_near = residual.sample.distances[np.ix_(bank.channels[:, 0], bank.channels[:, 0])] <= _CELL_UM
+    steps = (rows[np.column_stack(step)] for step in close_pairs(clock[rows], SEARCH))
+    pairs = np.concatenate([step[are_near[*labels[step].T]] for step in steps])
+    swap = bank.mean[labels[pairs[:, 0]], 0] < bank.mean[labels[pairs[:, 1]], 0]
+    pairs[swap] = pairs[swap, ::-1]
+    return pairs, clock[pairs[:, 1]] - clock[pairs[:, 0]]
+
+
+def find_ghosts(residual: Residual) -> Bools:
+    """For each template, whether most of its spikes are what far larger ones leave behind."""
+    labels, counts, norms = residual.labels, residual.counts, residual.bank.mean[:, 0]
+    pairs, lags = _neighbours(residual)
+    is_faint = norms[labels[pairs[:, 1]]] < _GHOST_SIZE * norms[labels[pairs[:, 0]]]
+    pairs, steps = pairs[is_faint], ((lags[is_faint] + SEARCH) // _GHOST_LAGS).astype(np.int64)
+    names = np.ravel_multi_index((*labels[pairs].T, steps), (len(counts), len(counts), 2 * SEARCH))
+    _, kinds, totals = np.unique(names, return_inverse=True, return_counts=True)
+    chance = counts[labels[pairs]].prod(1) * _GHOST_LAGS / residual.sample.timeline.duration
+    haunted = np.unique(pairs[totals[kinds] > _GHOST_EXCESS * chance + _GHOST_LEAST, 1])
+    return np.asarray(np.bincount(labels[haunted], minlength=len(counts)) > _GHOST_SHARE * counts)
+
+
+def locked_pairs(residual: Residual) -> list[Ints]:
+    """Sets of (larger, smaller) spikes of two templates that keep a fixed lag far more often than chance.
+
+    Each such pair is one waveform that the bank has no template for.
+    """
+    labels, counts, (pairs, lags) = residual.labels, residual.counts, _neighbours(residual)
+    do_overlap = residual.bank.pair[*labels[pairs].T] >= 0
+    pairs, lags = pairs[do_overlap], lags[do_overlap]
+    kinds = labels[pairs] @ [len(counts), 1]
+    totals = np.unique(kinds, return_counts=True)[1]
+    taken, sets = np.zeros(len(labels), bool), []
+    rows = np.split(np.argsort(kinds, kind="stable"), np.cumsum(totals))
+    for index in np.argsort(-totals, kind="stable")[: (totals >= LEAST_EVENTS).sum()]:
+        mine = rows[index][~taken[pairs[rows[index]]].any(1)]
+        if len(mine) < LEAST_EVENTS:
+            continue
+        first = densest(lags[mine], 2 * _LOCK)[0]
+        locked = pairs[mine[np.abs(lags[mine] - first - _LOCK) <= _LOCK]]
+        if_independent = counts[labels[locked[0]]].prod() / residual.sample.timeline.duration
+        chance = 2 * _LOCK * max(if_independent, len(mine) / (2 * SEARCH))
+        if len(locked) >= max(LEAST_EVENTS, _LOCK_EXCESS * chance + _LOCK_SD * (np.sqrt(chance) + 1)):
+            sets.append(locked)
+            taken[locked] = True
+    return sets

@@ -1,0 +1,283 @@
+"""Explain a whitened chunk as a sum of spikes.
+
+Spikes are first peeled off one at a time, largest first. Then each is solved again together
+with its neighbours (`subsets`), until none changes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Floats, Ints, Scalar
+from si_mci4sc.base.kernels import add_scaled, inlined, inner_kernel, kernel
+from si_mci4sc.matching.bank import SEARCH, Bank, Matches
+from si_mci4sc.matching.filters import matched_filters
+from si_mci4sc.matching.subsets import (
+    FREED,
+    MAX_SPIKES,
+    RIVALS,
+    START,
+    Search,
+    best_subset,
+    filter_gain,
+    list_subset,
+    new_search,
+    start_search,
+)
+from si_mci4sc.matching.templates import MAX_RANK
+
+_PEELING_ROUNDS = 3
+_SOLVING_ROUNDS = 4
+_SEED_GAIN = -3.0  # a matched filter alone misses some of a spike, so look a little below zero
+_LEAST_SCORE = 0.5  # of its own size: a template that scores less all over a stretch is not in it,
+MISFIT = 3.5  # unless it scores this many noise SDs on what the spikes in place leave
+_REACH = SEARCH // 2 - 4  # spikes this near a seed are solved with it
+_WORTH_MOVING = 0.2  # squared change of a spike's coefficients, in noise variances
+_SAME_TIME = 2  # samples
+_SEED_DECAY = 0.2  # share of its gain that a seed may lose to other spikes, and still be tried in this round
+_GONE, _SETTLED, _UNSETTLED = range(3)
+_BIN = 32  # samples that share one record of when they last changed
+
+
+class Fit(NamedTuple):
+    """A chunk while it is being explained."""
+
+    residual: Floats
+    scores: Floats  # (template, start): matched filters on the residual
+    starts: int  # of those, the windows that lie within the traces
+    spikes: Matches
+    status: Ints
+    used: Ints  # rows of `spikes` in use
+    changed: Ints  # the last round that changed each bin
+    freed: Ints  # rows of the spikes being solved
+    held: Ints  # and of their rivals nearby, which stay as they are
+
+
+def match(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = None) -> Matches:
+    """Find the spikes in (channels, samples) `traces` and subtract them, in place.
+
+    `run_round` is a kernel like `_run_round`, for another way to solve a stretch.
+    """
+    run_round = run_round or _run_round
+    starts = traces.shape[1] - bank.basis.shape[3] + 1
+    room = starts // 8 * max(1, len(traces) // 4)
+    spikes = Matches.empty(room)
+    fit = Fit(
+        residual=traces,
+        scores=matched_filters(bank, traces),
+        starts=starts,
+        spikes=spikes,
+        status=np.empty(room, np.int64),
+        used=np.zeros(1, np.int64),
+        changed=np.zeros(traces.shape[1] // _BIN + 1, np.int64),
+        freed=np.zeros(MAX_SPIKES, np.int64),
+        held=np.zeros(4 * MAX_SPIKES, np.int64),
+    )
+    search, seeds, gains = new_search(bank), np.empty((4 * room, 2), np.int64), np.empty(4 * room)
+    for round_ in range(_PEELING_ROUNDS + _SOLVING_ROUNDS):
+        since = 1 if round_ == _PEELING_ROUNDS else round_
+        count = _find_seeds(bank, fit, since, seeds, gains)
+        order = np.argsort(-gains[:count], kind="stable")
+        run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
+    kept = np.flatnonzero(fit.status[: fit.used[0]] != _GONE)
+    kept = kept[np.lexsort((spikes.template[kept], spikes.start[kept]))]
+    template, coefficients = spikes.template[kept], spikes.coefficients[kept]
+    # A spike between samples moves some of its size from the mean into the mean's slope.
+    along = np.maximum(coefficients[:, 0] + fit.scores[template, spikes.start[kept]], 0)
+    slope_energy = 1 / np.maximum((bank.delay[template] ** 2).sum(1), 1e-6)
+    aside = slope_energy * np.einsum("ni,ni->n", bank.delay[template], coefficients) ** 2
+    spikes.amplitude[kept] = np.sqrt((along**2 + aside) / (bank.size[template] ** 2 + slope_energy / 12))
+    return Matches._make(column[kept] for column in spikes)
+
+
+def surprise(bank: Bank, spikes: Matches) -> Floats:
+    """-2 log prior of each spike. With the residual's energy, it is what `match` minimises."""
+    precision, offsets = bank.precision[spikes.template], spikes.coefficients - bank.mean[spikes.template]
+    volume = np.linalg.slogdet(bank.precision + np.eye(MAX_RANK))[1]
+    return np.asarray(np.einsum("ni,nij,nj->n", offsets, precision, offsets) + (bank.cost + volume)[spikes.template])
+
+
+@kernel
+def add_spikes(bank: Bank, spikes: Matches, traces: Floats) -> None:
+    """Put matched spikes back into their residual."""
+    for n in range(len(spikes.start)):
+        _add_spike(bank, traces, spikes.template[n], spikes.start[n], spikes.coefficients[n], 1.0)
+
+
+@inner_kernel
+def _add_spike(bank: Bank, traces: Floats, u: int, start: int, coefficients: Floats, sign: float) -> None:
+    for c in range(bank.width[u]):
+        window = traces[bank.channels[u, c], start : start + bank.basis.shape[3]]
+        for i in range(bank.rank[u]):
+            add_scaled(window, bank.basis[u, i, c], sign * coefficients[i])
+
+
+@inner_kernel
+def _seed_gain(bank: Bank, u: int, score: Scalar) -> float:
+    law = bank.filter_law
+    return float(filter_gain(max(score, np.float32(0)), np.float32(1), law[u, 0], law[u, 1]) - law[u, 2])
+
+
+@kernel
+def _find_seeds(bank: Bank, fit: Fit, since: int, seeds: Ints, gains: Floats) -> int:
+    """Peaks of the matched filters, where the residual has changed since a round."""
+    count = 0
+    for u in range(len(fit.scores)):
+        scores = fit.scores[u]
+        least = np.float32(bank.filter_law[u, 0] / 2 + 3)
+        while least > 1 and _seed_gain(bank, u, least) > _SEED_GAIN:
+            least *= np.float32(0.95)
+        for start in range(SEARCH // 2, fit.starts - SEARCH // 2 - _BIN, _BIN):
+            if fit.changed[start // _BIN] < since:
+                continue
+            above, stretch = 0, scores[start:]
+            for t in range(_BIN):
+                above += stretch[t] > least
+            for t in range(start, start + _BIN if above else start):
+                if scores[t] > least and scores[t] > scores[t - 1] and scores[t] >= scores[t + 1]:
+                    gain = _seed_gain(bank, u, scores[t])
+                    if gain > _SEED_GAIN and count < len(gains):
+                        seeds[count, 0], seeds[count, 1], gains[count] = u, t, gain
+                        fit.changed[t // _BIN] = max(fit.changed[t // _BIN], 1)
+                        count += 1
+    return count
+
+
+@inner_kernel
+def _move(bank: Bank, fit: Fit, n: int, sign: float) -> None:
+    """Add spike n to the residual and the scores, or with a sign of -1 take it out."""
+    u, start, coefficients = fit.spikes.template[n], fit.spikes.start[n], fit.spikes.coefficients[n]
+    _add_spike(bank, fit.residual, u, start, coefficients, sign)
+    middle = bank.gram.shape[3] // 2
+    first = max(start - middle, 0)
+    for v in range(len(fit.scores)):
+        pair = bank.pair[u, v]
+        for i in range(bank.rank[u] if pair >= 0 else 0):
+            overlap = bank.gram[pair, i, 0, middle + first - start :]
+            add_scaled(fit.scores[v, first : start + middle + 1], overlap, sign * coefficients[i])
+
+
+@inner_kernel
+def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, jointly: bool) -> int:
+    """Set the search on the stretch around a seed, and return the subset now in place there."""
+    spikes, state = fit.spikes, search.state
+    start = min(max(time - SEARCH // 2, 0), fit.starts - SEARCH)
+    start_search(search, start, jointly)
+    rivals = bank.rivals[seed, : bank.rival_count[seed]]
+    freed, held, is_refractory = np.int64(0), 0, False
+    for n in range(fit.used[0]):
+        if abs(spikes.start[n] - time) > SEARCH or fit.status[n] == _GONE:
+            continue
+        u, is_rival = spikes.template[n], False
+        for v in rivals:
+            is_rival |= v == u
+        is_refractory |= u == seed and abs(spikes.start[n] - time) <= bank.refractory
+        if jointly and is_rival and abs(spikes.start[n] - time) <= _REACH and freed < MAX_SPIKES:
+            fit.freed[freed] = n
+            search.freed[freed] = search.trial[freed] = u * SEARCH + spikes.start[n] - start
+            for i in range(MAX_RANK):
+                search.freed_coefficients[freed, i] = spikes.coefficients[n, i]
+            freed += 1
+        elif is_rival and held < len(fit.held):
+            fit.held[held] = n
+            held += 1
+    state[FREED] = freed
+    if not jointly and not is_refractory:
+        search.trial[0] = seed * SEARCH + time - start
+        list_subset(search, freed + 1)
+
+    middle = bank.gram.shape[3] // 2
+    for v in rivals[: len(rivals) * jointly]:
+        local, scores = search.scores[state[RIVALS]], fit.scores[v, start:]
+        least, hopeful = np.float32(_LEAST_SCORE * bank.filter_law[v, 0]), 0
+        for t in range(SEARCH):
+            local[t] = scores[t]
+        for n in fit.freed[:freed]:
+            u = spikes.template[n]
+            for i in range(bank.rank[u] if bank.pair[u, v] >= 0 else 0):
+                overlap = bank.gram[bank.pair[u, v], i, 0, middle + start - spikes.start[n] :]
+                add_scaled(local, overlap, spikes.coefficients[n, i])
+        for t in range(SEARCH):
+            hopeful += (local[t] > least) | (abs(scores[t]) > MISFIT)
+        for n in fit.held[:held]:
+            lag = spikes.start[n] - start
+            if spikes.template[n] == v:
+                for t in range(max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH)):
+                    local[t] = -1e9
+        search.rivals[state[RIVALS]] = v
+        state[RIVALS] += hopeful > 0
+    return list_subset(search, freed)
+
+
+@inner_kernel
+def commit(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int, jointly: bool) -> None:
+    """Replace the freed spikes by the subset just inverted."""
+    spikes, start, freed = fit.spikes, search.state[START], search.state[FREED]
+    row = 0
+    for a in range(search.size[best]):
+        key, n = search.keys[best, a], fit.used[0]
+        u, lag = key // SEARCH, key % SEARCH
+        for f in range(freed):
+            if search.freed[f] == key and fit.freed[f] >= 0 and n == fit.used[0]:
+                n, fit.freed[f] = fit.freed[f], -1
+        is_new = n == fit.used[0]
+        if is_new:
+            fit.used[0] += 1
+            spikes.template[n], spikes.start[n], fit.status[n] = u, start + lag, _UNSETTLED
+            for i in range(MAX_RANK):
+                spikes.coefficients[n, i] = 0
+        step = 0.0
+        for i in range(bank.rank[u]):
+            step += (search.coefficients[row + i] - spikes.coefficients[n, i]) ** 2
+        if step > _WORTH_MOVING:
+            for i in range(bank.rank[u]):
+                spikes.coefficients[n, i] -= search.coefficients[row + i]
+            _move(bank, fit, n, 1.0)
+            for i in range(bank.rank[u]):
+                spikes.coefficients[n, i] = search.coefficients[row + i]
+        row += bank.rank[u]
+        if jointly and abs(start + lag - time) <= _SAME_TIME and (u == seed or is_new):
+            fit.status[n] = _SETTLED
+    for f in range(freed):
+        if fit.freed[f] >= 0:
+            _move(bank, fit, fit.freed[f], 1.0)
+            fit.status[fit.freed[f]] = _GONE
+
+
+@inlined
+def unsettle(bank: Bank, fit: Fit, seed: int, time: int, round_: int) -> None:
+    """Mark what a change near a seed may have made wrong, beyond the stretch just solved."""
+    reach = bank.basis.shape[3]
+    for b in range(max(time - reach, 0) // _BIN, min((time + reach) // _BIN + 1, len(fit.changed))):
+        fit.changed[b] = round_
+    for n in range(fit.used[0]):
+        near = _REACH < abs(fit.spikes.start[n] - time) < SEARCH
+        if near and fit.status[n] == _SETTLED and bank.pair[seed, fit.spikes.template[n]] >= 0:
+            fit.status[n] = _UNSETTLED
+
+
+@inlined
+def next_due(bank: Bank, fit: Fit, seeds: Ints, gains: Floats, known: int, n: int) -> tuple[int, int]:
+    """The template and the time of spike n, or past the `known` ones of a seed. The template is -1 if it can wait."""
+    if n < known:
+        u, time = fit.spikes.template[n], fit.spikes.start[n]
+        due = fit.status[n] == _UNSETTLED
+    else:
+        u, time, found = seeds[n - known, 0], seeds[n - known, 1], gains[n - known]
+        due = _seed_gain(bank, u, fit.scores[u, time]) > max(_SEED_GAIN, found - _SEED_DECAY * abs(found) - 1)
+    return (u if due and fit.used[0] + MAX_SPIKES <= len(fit.status) else -1), time
+
+
+@kernel
+def _run_round(bank: Bank, fit: Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool) -> None:
+    """Solve around every unsettled spike, then around each seed that still stands."""
+    known = fit.used[0] if jointly else 0
+    for n in range(known + len(seeds)):
+        u, time = next_due(bank, fit, seeds, gains, known, n)
+        if u >= 0:
+            current = open_stretch(bank, fit, search, u, time, jointly)
+            best = best_subset(bank, search, fit.residual, current)
+            commit(bank, fit, search, best, u, time, jointly)
+            if best != current:
+                unsettle(bank, fit, u, time, round_)

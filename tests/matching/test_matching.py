@@ -1,0 +1,101 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import correlate
+
+from si_mci4sc.matching.filters import matched_filters
+from si_mci4sc.matching.peeling import add_spikes, match, surprise
+from si_mci4sc.matching.templates import Window
+from si_mci4sc.simulation import TETRODE, WIRE, tetrode_cells, wire_cells
+from tests.helpers import BEFORE, LENGTH, bank_of, shape_of
+
+
+def traces_with(cells, positions, spikes, samples=600):
+    traces = np.zeros((len(positions), samples), np.float32)
+    for unit, start, size in spikes:
+        whole = int(start)
+        traces[:, whole : whole + LENGTH] += size * shape_of(cells[unit], positions, start - whole)
+    return traces
+
+
+def test_matched_filters_are_correlations():
+    templates, bank = bank_of(tetrode_cells(), TETRODE)
+    traces = np.random.default_rng(0).standard_normal((4, 30_000), np.float32)
+    for scores, template in zip(matched_filters(bank, traces), templates, strict=True):
+        expected = correlate(traces, template.basis[0], "valid")[0]
+        assert np.std(scores[: len(expected)] - expected) < 0.03  # the top of the band is left out
+
+
+@given(st.integers(0, 5), st.floats(200, 201), st.floats(0.9, 1.1))
+def test_a_lone_spike_gives_back_its_time_and_size(unit, start, size):
+    cells = tetrode_cells()
+    bank, traces = bank_of(cells, TETRODE)[1], traces_with(cells, TETRODE, [(unit, start, size)])
+    energy = (traces**2).sum()
+    found = match(bank, traces)
+    assert found.template.tolist() == [unit]
+    assert found.peak_times(bank, Window(BEFORE, LENGTH))[0] == pytest.approx(start + BEFORE, abs=0.12)
+    assert found.amplitude[0] == pytest.approx(size, abs=0.02)
+    assert (traces**2).sum() < 0.005 * energy
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_total_collisions_on_a_tetrode(count):
+    cells = tetrode_cells()[:5]
+    bank = bank_of(cells, TETRODE)[1]
+    for units in itertools.combinations(range(len(cells)), count):
+        found = match(bank, traces_with(cells, TETRODE, [(unit, 200, 1) for unit in units]))
+        assert found.template.tolist() == list(units) and (found.start == 200).all()
+
+
+def test_three_spikes_on_one_wire():
+    cells, solved = wire_cells(), []
+    bank = bank_of(cells, WIRE)[1]
+    for lags in itertools.product(range(-20, 21, 4), repeat=2):
+        starts = [200, 200 + lags[0], 200 + lags[1]]
+        found = match(bank, traces_with(cells, WIRE, [(unit, starts[unit], 1) for unit in range(3)]))
+        order = np.argsort(found.template)
+        solved.append(found.template[order].tolist() == [0, 1, 2] and np.abs(found.start[order] - starts).max() <= 2)
+    assert solved[len(solved) // 2] and np.mean(solved) >= 0.9
+
+
+def test_the_search_nearly_always_equals_brute_force_over_pairs():
+    assert sum(excess_over_brute_force(seed) < 0.05 for seed in range(20)) >= 18
+
+
+def excess_over_brute_force(seed):
+    rng, cells = np.random.default_rng(seed), wire_cells()
+    templates, bank = bank_of(cells, WIRE)
+    spikes = [(unit, 200 + rng.uniform(-6, 6), 1) for unit in rng.choice(3, 2, replace=False)]
+    traces = traces_with(cells, WIRE, spikes) + rng.standard_normal((1, 600), np.float32)
+
+    def cost(subset):
+        """-2 log posterior, from the Gaussian density of the whole stretch."""
+        offset, covariance, rarity = traces[0, 180:320].astype(float), np.eye(140), 0
+        for unit, start in subset:
+            basis = np.pad(templates[unit].basis[:, 0], ((0, 0), (start - 180, 140 - LENGTH - start + 180)))
+            offset = offset - templates[unit].mean @ basis
+            covariance = covariance + basis.T @ templates[unit].covariance @ basis
+            rarity -= 2 * np.log(templates[unit].rate)
+        return offset @ np.linalg.solve(covariance, offset) + np.linalg.slogdet(covariance)[1] + rarity
+
+    singles = list(itertools.product(range(3), range(192, 209)))
+    best = min(cost(pair) for pair in itertools.combinations(singles, 2) if pair[0][0] != pair[1][0])
+    found = match(bank, traces.copy())
+    return cost(list(zip(found.template, found.start, strict=True))) - best
+
+
+def test_the_residual_and_the_spikes_add_up_and_noise_gives_none():
+    cells, rng = tetrode_cells(), np.random.default_rng(1)
+    bank, noise = bank_of(cells, TETRODE)[1], rng.standard_normal((4, 20_000), np.float32)
+    assert len(match(bank, noise.copy()).start) == 0
+    spikes = [(index % 6, start, 1) for index, start in enumerate(100 + np.cumsum(rng.uniform(5, 170, 200)))]
+    traces = noise + traces_with(cells, TETRODE, spikes, 20_000)
+    residual = traces.copy()
+    found = match(bank, residual)
+    assert len(found.start) == 200 and residual.std() == pytest.approx(1, abs=0.01)
+    assert (residual**2).sum() + surprise(bank, found).sum() < (traces**2).sum()
+    add_spikes(bank, found, residual)
+    np.testing.assert_allclose(residual, traces, atol=1e-3)
