@@ -1,7 +1,6 @@
 """Enter the plugin in SpikeInterface's registries, which have no entry point and must be changed in place."""
 
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from spikeinterface.core import sortinganalyzer
 from spikeinterface.preprocessing import pipeline, preprocessing_classes
@@ -14,13 +13,28 @@ from si_mci4sc.plugin.preprocessors import PREPROCESSORS
 from si_mci4sc.plugin.sorters import SORTERS
 
 
-class _Plugin:
-    """Stands for this package in a pickle. Unpickling imports it, or gives None where it is not installed."""
+class _Import(NamedTuple):
+    """Unpickles as a module, or as None where that is not installed."""
+
+    name: str
 
     def __reduce__(self) -> tuple[Any, ...]:
         from pydoc import safeimport
 
-        return safeimport, ("si_mci4sc",)
+        return safeimport, (self.name,)
+
+
+class _RunSorter:
+    """`run_sorter` for job engines, which send their workers nothing else that could register a sorter there."""
+
+    __name__ = "run_sorter"
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return runsorter.run_sorter(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The worker's own `run_sorter`. The default is never used, but unpickling it imports the plugin."""
+        return getattr, (_Import(launcher.__name__), "run_sorter", _Import("si_mci4sc"))
 
 
 def register() -> None:
@@ -34,6 +48,4 @@ def register() -> None:
     for extension in (ComputeNoiseModel, ComputePouzatTests, ComputeIca):
         sortinganalyzer.register_result_extension(extension)
         sortinganalyzer._builtin_extensions[extension.extension_name] = "si_mci4sc"
-    # Job engines send their workers this function and the job, and nothing else that could register a sorter there.
-    launcher.run_sorter = partial(runsorter.run_sorter)
-    vars(launcher.run_sorter).update(__name__="run_sorter", plugin=_Plugin())
+    launcher.run_sorter = _RunSorter()
