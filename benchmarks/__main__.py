@@ -92,7 +92,7 @@ def main(
             raise ValueError(f"No section is called {unknown[0]}. Choose from {', '.join(_ALL)}, or report.")
         known = Cases((cache or default_cache()).absolute(), templates.absolute() if templates else None)
         own = [known.add(path, False) for path in mearec or []] + [known.add(path, True) for path in hybrid or []]
-        cases = chosen(_listed(case)) + own or (_QUICK_CASES if quick else list(CASES))
+        cases = chosen(_listed(case)) + own or (_QUICK_CASES if quick else chosen(["*"]))
         names = _listed(sorter) or list(_QUICK_SORTERS if quick else sorters.DEFAULT)
         sorters.check_names(names)
         adopted = [read_import(text) for text in imports or []]

@@ -15,6 +15,7 @@ from scipy import signal
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording, NumpySorting, load
 from spikeinterface.core.generate import InjectTemplatesRecording
 
+from benchmarks import tissue
 from benchmarks.libraries import DRIFTING, TETRODE, as_wire, largest_channels, library_path
 from si_mci4sc.base.arrays import Floats, robust_sd
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
@@ -44,7 +45,7 @@ _probe32 = Simulation("Neuronexus-32", 16, 60)
 _WHITE = {"noise_mode": "uncorrelated", "noise_color": False, "filter": True}
 # At a larger amplitude MEArec's index of positions wraps round, and every cell leaps to the far end of its path.
 _DRIFT = {"drifting": True, "slow_drift_velocity": 40, "slow_drift_amplitude": 27}
-CASES = {
+_SIMULATIONS = {
     "wire": _wire,
     "tetrode": _tetrode,
     "tetrode-white": replace(_tetrode, options=_WHITE),
@@ -59,6 +60,8 @@ CASES = {
     "mea100": Simulation("SqMEA-10-15", 50, 60),
     "neuropixels128": Simulation("Neuropixels-128", 64, 60),
 }
+_HC1, _FAINT, _CROWDED = "hc1", "tetrode-faint-cells", "neuropixels128-crowded"
+CASES = [*_SIMULATIONS, _FAINT, _CROWDED, _HC1]
 TINY = "tiny"  # ten seconds of point sources, which need no MEArec
 _MEAREC, _HYBRID = "mearec-", "hybrid-"
 
@@ -74,6 +77,11 @@ def chosen(patterns: Sequence[str]) -> list[str]:
     for pattern in patterns:
         stem, at, noise = pattern.partition("@")
         found = [TINY] if pattern == TINY else [name + at + noise for name in fnmatch.filter(CASES, stem)]
+        if _HC1 in found and not tissue.hc1_path():
+            if pattern == _HC1:
+                raise ValueError(f"hc1 needs an outside file. Set {tissue.HC1_VARIABLE} to the path of d533101.mat.")
+            found.remove(_HC1)
+        found = [name for name in found if not at or name.partition("@")[0] in _SIMULATIONS]
         if not found or (at and not noise.replace(".", "", 1).isdecimal()):
             raise ValueError(f"No case is called {pattern}. Choose from {', '.join(CASES)}, with @µV for other noise.")
         names += found
@@ -82,7 +90,7 @@ def chosen(patterns: Sequence[str]) -> list[str]:
 
 def is_exhaustive(name: str) -> bool:
     """Whether a case's truth holds every cell in it."""
-    return not name.startswith(_HYBRID)
+    return not name.startswith((_HYBRID, _HC1, _FAINT))
 
 
 @dataclass
@@ -123,6 +131,10 @@ class Cases:
     def _build(self, name: str, seed: int) -> Pair:
         if name == TINY:
             return simulate(tetrode_cells(15), seconds=10, seed=seed)
+        if name == _HC1:
+            return tissue.hc1(str(tissue.hc1_path()), seed)
+        if name in (_FAINT, _CROWDED):
+            return tissue.among_faint_cells(seed) if name == _FAINT else tissue.crowded(seed)
         if name.startswith(_MEAREC):
             from spikeinterface.extractors import read_mearec
 
@@ -131,7 +143,7 @@ class Cases:
         if name.startswith(_HYBRID):
             return _hybrid(load(self.files[name]), self.library(TETRODE), seed)
         stem, _, noise = name.partition("@")
-        case = replace(CASES[stem], noise=float(noise)) if noise else CASES[stem]
+        case = replace(_SIMULATIONS[stem], noise=float(noise)) if noise else _SIMULATIONS[stem]
         return _simulate(
             case, as_wire(self.library(TETRODE)) if case.probe == _WIRE else self.library(case.probe), seed
         )

@@ -69,7 +69,9 @@ def score(recording: BaseRecording, truth: BaseSorting, found: BaseSorting, chan
         result |= {name: performance[name].tolist() for name in ("accuracy", "precision", "recall")}
         moved = trains_of(comparison.sorting2)
         matches = [moved[units.index(unit)] if unit in units else matches[0] for unit in comparison.hungarian_match_12]
-        result["false_units"] = len(units) - sum(len(match) > 0 for match in matches)
+        quality = found.get_property("quality")
+        claimed = set(units if quality is None else found.unit_ids[quality != "mua"])
+        result["false_units"] = len(claimed - set(comparison.hungarian_match_12))
         result["merged_units"] = len(comparison.get_overmerged_units())
         result["split_units"] = len(comparison.get_redundant_units())
     collisions = np.zeros((2, len(LAG_EDGES_MS) - 1), np.int64)

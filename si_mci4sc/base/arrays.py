@@ -21,6 +21,12 @@ def spread(count: int, most: int) -> Ints:
     return ((np.arange(most) + 0.5) * count / most).astype(np.int64)
 
 
+def rows_by_label(labels: Ints, count: int) -> list[Ints]:
+    """The rows that have each of `count` labels, in order."""
+    order: Ints = np.argsort(labels, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(labels, minlength=count)))[:-1]
+
+
 def unmasked(sweeps: Floats) -> Floats:
     """Those of (n, channels, samples) sweeps that no mask touches, or all if there are no others."""
     is_whole = np.all(np.any(sweeps, axis=1), axis=1)

@@ -22,7 +22,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Numba renews a cached kernel only when its own file changes, so the files that others draw on go into its name.
-_DRAWN_ON = "base/kernels", "matching/subsets", "matching/peeling", "ubd/dictionary", "ubd/tabu"
+_DRAWN_ON = "base/kernels", "matching/subsets", "matching/peeling", "matching/unrest", "ubd/dictionary", "ubd/tabu"
 _STAMP = zlib.crc32(b"".join((Path(__file__).parents[1] / f"{name}.py").read_bytes() for name in _DRAWN_ON))
 
 

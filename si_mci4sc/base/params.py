@@ -45,13 +45,16 @@ class SharedParams(Checked):
         default=120.0, gt=0, description="How far from its largest channel a spike is seen, in µm."
     )
     learning_seconds: float = Field(
-        default=300.0, gt=0, description="The most data to learn from, in seconds, spread over the recording."
+        default=300.0, gt=0, description="The data that is learned from first, in seconds, spread over the recording."
     )
     correct_motion: bool = Field(
         default=True, description="Whether to look for motion where the geometry allows, and undo any that is found."
     )
     mask_artefacts: bool = Field(
         default=True, description="Whether stimulation artefacts are masked. Gaps, saturation and NaN always are."
+    )
+    keep_mua: bool = Field(
+        default=True, description='Whether units whose quality is "mua" are returned beside the "good" ones.'
     )
     model: str | None = Field(
         default=None, description="The folder of an earlier run, whose units and unit ids are used instead of learning."

@@ -2,14 +2,14 @@
 
 import errno
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-FORMAT_VERSION = 2  # of sorter folders
+FORMAT_VERSION = 3  # of sorter folders
 
 
 @contextmanager
@@ -45,11 +45,11 @@ def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
         np.savez(file, format_version=FORMAT_VERSION, **arrays)
 
 
-def load_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Read what `save_arrays` wrote."""
+def load_arrays(path: Path, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
+    """Read what `save_arrays` wrote, or those of some names that it has."""
     with np.load(path) as file:
         check_version(int(file["format_version"]), path)
-        return {name: file[name] for name in file.files if name != "format_version"}
+        return {name: file[name] for name in file.files if name != "format_version" and name in (names or [name])}
 
 
 def check_version(version: int, what: Path | str, newest: int = FORMAT_VERSION) -> None:

@@ -19,7 +19,7 @@ class Spikes(NamedTuple):
     units: int
 
 
-def on_one_clock(segments: Ints | int, samples: Ints) -> Ints:
+def on_one_clock(segments: Ints | int, samples: Ints | int) -> Ints:
     """Samples of several segments on one axis, on which the segments lie far apart."""
     return np.asarray(np.asarray(segments, np.int64) * _SEGMENTS_APART + samples)
 

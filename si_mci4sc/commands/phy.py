@@ -1,10 +1,11 @@
-"""A Phy folder, with the verdicts as columns."""
+"""A Phy folder, with the quality as its group and the verdicts as columns."""
 
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from spikeinterface.core import BaseRecording, SortingAnalyzer, create_sorting_analyzer, get_random_data_chunks
 from spikeinterface.exporters import export_to_phy
 from spikeinterface.preprocessing import highpass_filter
@@ -51,3 +52,5 @@ def write_phy(analyzer: SortingAnalyzer, folder: Path) -> None:
         copy.compute(["random_spikes", "waveforms", "templates"])
         copy.compute("principal_components", n_components=3, n_jobs=1)
         export_to_phy(copy, folder, additional_properties=list(_COLUMNS), use_relative_path=True, verbose=False)
+    groups = pd.DataFrame({"cluster_id": range(len(tests)), "group": analyzer.sorting.get_property("quality")})
+    groups.to_csv(folder / "cluster_group.tsv", sep="\t", index=False)

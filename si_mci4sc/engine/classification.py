@@ -1,12 +1,14 @@
 """Classify a whole recording, on threads or on a Dask cluster, keeping finished parts for a later attempt."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.storage import load_arrays, save_arrays
 from si_mci4sc.base.workers import Workers, start_workers
 from si_mci4sc.engine.model import Model
@@ -16,27 +18,47 @@ from si_mci4sc.traces.source import Source
 
 _PART = 4  # chunks in one task, and in one file
 _ALL_PARTS = -1, -1  # the key of their faults, which other processes may have found
+_BULKY = "stray_waveforms"
 _LABEL = "classifying"
 
 
 @dataclass(frozen=True)
 class _Classifier:
     model: Model
-    bank: Bank
+    bank: Bank | None
     source: Source
 
     def __call__(self, part: int) -> dict[str, np.ndarray]:
         chunks = self.model.whitener.grid.chunks(self.source, part * _PART, (part + 1) * _PART)
-        spikes = np.concatenate([self.model.classify(self.bank, self.source, chunk) for chunk in chunks])
+        found = [self.model.classify(self.bank, self.source, chunk) for chunk in chunks]
         faults = [self.source.faults.get((chunk.segment, chunk.start), np.zeros(0, FAULT)) for chunk in chunks]
-        return {"spikes": spikes, "faults": np.concatenate(faults)}
+        return _joined(found) | {"faults": np.concatenate(faults)}
 
 
-def classify(model: Model, source: Source, folder: Path, workers: Workers, scheduler: str | None) -> list[np.ndarray]:
-    """The spike tables of all parts of a recording. Those already in `folder` are not computed again."""
+def _joined(tables: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([one[name] for one in tables]) for name in tables[0]}
+
+
+class Classified(NamedTuple):
+    """The tables of `Model.classify` for a whole recording. The strays' waveforms stay in the files of its parts."""
+
+    tables: dict[str, np.ndarray]
+    paths: list[Path]
+    strays_before: Ints  # each part
+
+    def stray_waveforms(self, rows: Ints) -> Iterator[Floats]:
+        """Of some strays, given in order."""
+        parts = np.searchsorted(self.strays_before, rows, "right") - 1
+        for part in np.unique(parts):
+            yield from load_arrays(self.paths[part], [_BULKY])[_BULKY][rows[parts == part] - self.strays_before[part]]
+
+
+def classify(model: Model, source: Source, folder: Path, workers: Workers, scheduler: str | None) -> Classified:
+    """Classify every part of a recording, but for those that are already in `folder`."""
     paths = [folder / f"{part}.npz" for part in range(-(-len(model.whitener.grid.chunks(source)) // _PART))]
-    missing = [part for part, path in enumerate(paths) if not path.exists()]
-    folder.mkdir(exist_ok=True)
+    # Parts from before format 3 lack some tables, and are done again.
+    missing = [part for part, path in enumerate(paths) if not (path.exists() and load_arrays(path, ["strays"]))]
+    folder.mkdir(parents=True, exist_ok=True)
 
     def keep(part: int, found: dict[str, np.ndarray]) -> None:
         save_arrays(paths[part], found)
@@ -46,10 +68,10 @@ def classify(model: Model, source: Source, folder: Path, workers: Workers, sched
     else:
         classifier = _Classifier(model, model.bank(workers), source)
         workers.map(lambda part: keep(part, classifier(part)), missing, _LABEL)
-    parts = [load_arrays(path) for path in paths]
-    faults = [part.get("faults", np.zeros(0, FAULT)) for part in parts]  # format 1 has none
-    source.faults[_ALL_PARTS] = np.concatenate(faults)
-    return [part["spikes"] for part in parts]
+    parts = [{name: table for name, table in load_arrays(path).items() if name != _BULKY} for path in paths]
+    tables = _joined(parts)
+    source.faults[_ALL_PARTS] = tables.pop("faults")
+    return Classified(tables, paths, np.cumsum([0, *(len(part["strays"]) for part in parts)]))
 
 
 def _prepare(model: Model, source: Source) -> _Classifier:

@@ -1,10 +1,11 @@
 """From what a sorter found to the results that users read."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.engine.ratios import amplitude_ratios
 from si_mci4sc.engine.remarks import remarks
 from si_mci4sc.engine.results import Results, neighbouring
@@ -18,27 +19,42 @@ from si_mci4sc.traces.source import Source
 class Findings(NamedTuple):
     """In the recording's own units."""
 
-    tables: list[np.ndarray]  # the spikes of each chunk, with amplitudes relative to their templates
+    spikes: np.ndarray  # of all chunks, with amplitudes relative to their templates
     templates: Floats  # (templates, channels, samples), band-passed; template i is unit i's own
     units: Ints  # of each template
+    is_good: Bools  # of each unit; the good ones come first
     times_ms: Floats  # (samples,)
     noise_covariance: Floats  # (channels, channels)
     motion: Motion | None = None
     extras: dict[str, Any] | None = None  # attributes of the results that only this sorter fills
 
-    def results(self, source: Source, sorter_name: str) -> Results:
+    def only_good(self) -> "Findings":
+        """Without the mua units. The others keep their numbers."""
+        kept, spikes = self.is_good[self.units], self.spikes[self.is_good[self.spikes["unit_index"]]]
+        spikes["template_index"] = (np.cumsum(kept) - 1)[spikes["template_index"]]
+        fewer = self._replace(
+            spikes=spikes, templates=self.templates[kept], units=self.units[kept], is_good=self.is_good[self.is_good]
+        )
+        if not self.extras or "firing_laws" not in self.extras:
+            return fewer
+        return fewer._replace(extras=self.extras | {"firing_laws": self.extras["firing_laws"][self.is_good]})
+
+    def results(self, source: Source, sorter_name: str, keep_mua: bool = True) -> Results:
         """With one spike table, a mixing matrix, and voltages in µV where the gains are known."""
+        if not (keep_mua or self.is_good.all()):
+            results = self.only_good().results(source, sorter_name)
+            return replace(results, warnings=remarks(source, results, int((~self.is_good).sum())))
         scaled = (self.templates * source.gains[:, None]).astype(np.float32)
         count = len(np.unique(self.units))
         templates = np.ascontiguousarray(scaled.swapaxes(1, 2))
-        spikes = join_tables(self.tables, source.rate, neighbouring(templates[:count]))
+        spikes = join_tables([self.spikes], source.rate, neighbouring(templates[:count]))
         extremes = np.array([template.flat[np.abs(template).argmax()] for template in templates], np.float32)
         spikes["amplitude"] *= extremes[spikes["template_index"]]
         columns = [amplitude_ratios(template[None])[0] for template in scaled[:count]]
         motion, grid = self.motion or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0))), Grid(source.rate)
         middles = [source.origins[one.segment] + (one.start + CHUNK / 2) * grid.ratio for one in grid.chunks(source)]
         masked = join_faults(list(source.faults.values()))
-        return Results(
+        results = Results(
             spikes=spikes,
             mixing_matrix=np.reshape(columns, (count, source.channels)).T,
             templates=templates,
@@ -52,6 +68,7 @@ class Findings(NamedTuple):
             voltage_unit="uV" if source.has_gains else "raw",
             sorter_name=sorter_name,
             masked=masked,
-            warnings=remarks(source, masked, len(spikes), sorter_name),
+            quality=np.where(self.is_good, "good", "mua"),
             **self.extras or {},
         )
+        return replace(results, warnings=remarks(source, results))

@@ -1,19 +1,23 @@
 """A frozen model of a recording, and the classification of one chunk by it."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd
 from si_mci4sc.base.storage import load_arrays, save_arrays
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.engine.spikes import SPIKE
+from si_mci4sc.engine.leftovers import CLEAR, are_one_event, cut_strays, misfits, unexplained_peaks
+from si_mci4sc.engine.spikes import EVENT, SPIKE
+from si_mci4sc.learning.rare import kept_shares
 from si_mci4sc.learning.rounds import Learned
 from si_mci4sc.learning.units import BACKGROUND, Units
 from si_mci4sc.matching.bank import DEAD_MS, Bank, Matches, build_bank
-from si_mci4sc.matching.peeling import match
+from si_mci4sc.matching.confidence import confidences
+from si_mci4sc.matching.peeling import Fit, add_spikes, explain, spikes_of
 from si_mci4sc.matching.templates import Template, Window
 from si_mci4sc.traces.chunks import CHUNK, MARGIN, Chunk, Grid
 from si_mci4sc.traces.conditioning import Conditioner
@@ -36,11 +40,35 @@ def _parts_of_giants(bank: Bank, found: Matches) -> Bools:
     return parts
 
 
+class Explanation(NamedTuple):
+    """How a sorter explains a chunk, whose traces it has made the residual."""
+
+    spikes: Matches
+    confidences: Floats
+    is_trusted: Bools  # those that it would report
+    put_back: Callable[[Bools, Floats], None]  # adds some of them to traces
+    extras: dict[str, np.ndarray]  # tables of its own
+
+
+_NOTHING = Explanation(Matches.empty(0), np.zeros(0), np.zeros(0, bool), lambda *_: None, {})
+
+
+def by_matching(bank: Bank, fit: Fit, units: Ints) -> Explanation:
+    """From what `explain` found."""
+    spikes = spikes_of(bank, fit)
+
+    def put_back(chosen: Bools, traces: Floats) -> None:
+        add_spikes(bank, Matches._make(column[chosen] for column in spikes), traces)
+
+    return Explanation(spikes, confidences(bank, fit, units), np.ones(len(spikes.start), bool), put_back, {})
+
+
 @dataclass(frozen=True)
 class Model:
     """All that classifying needs. A sorter that classifies in another way adds its own arrays in a subclass."""
 
     sorter_name: ClassVar[str] = "mci4sc"
+    by_template: ClassVar[tuple[str, ...]] = "units", "stamps", "floors", "purities", "is_good", "kept_shares"
 
     whitener: Conditioner
     window: Window
@@ -48,40 +76,112 @@ class Model:
     units: Ints  # of each template, or BACKGROUND, whose spikes are subtracted and not reported
     stamps: Floats  # where its spikes are timed, in working samples after their whitened peak
     floors: Floats  # its least amplitude that is reported, relative to itself (Camarda's T_B)
+    purities: Floats  # the share of its unit's sure spikes that are one cell's
+    is_good: Bools  # whether its unit is a single cell
+    kept_shares: Floats  # of its spikes, which are set aside because the sample held too few to learn it from
     noise_covariance: Floats  # (channels, channels)
     positions: Floats  # (channels, 2 or 3)
     gains: Floats  # of the recording that it describes; NaN if unknown
     motion: Motion | None
 
-    def bank(self, workers: Workers) -> Bank:
-        """The tables that `classify` reads."""
-        return build_bank(self.templates, self.whitener.grid.samples(DEAD_MS), workers)
+    def bank(self, workers: Workers) -> Bank | None:
+        """The tables that `classify` reads, if there are any templates."""
+        return build_bank(self.templates, self.whitener.grid.samples(DEAD_MS), workers) if self.templates else None
 
-    def classify(self, bank: Bank, source: Source, chunk: Chunk) -> np.ndarray:
-        """The spikes of one chunk, with amplitudes relative to their templates."""
-        now = bank.at(chunk.number)
-        spikes, reported = self.tabulate(now, match(now, self.condition(source, chunk)), source, chunk)
-        return spikes[reported]
+    def explain(self, bank: Bank, traces: Floats, source: Source, chunk: Chunk) -> Explanation:
+        """Find the spikes in a conditioned chunk, and subtract them."""
+        return by_matching(bank, explain(bank, traces), self.units)
+
+    def classify(self, bank: Bank | None, source: Source, chunk: Chunk) -> dict[str, np.ndarray]:
+        """The tables of one chunk: its `spikes`, the events that are `unexplained`, and `strays` to learn from."""
+        traces, found, reported = self.condition(source, chunk), _NOTHING, np.zeros(0, bool)
+        spikes, points = np.zeros(0, SPIKE), np.zeros((0, 3))
+        if bank is not None:
+            bank = bank.at(chunk.number)
+            found = self.explain(bank, traces, source, chunk)
+            spikes, reported = self.tabulate(bank, found, source, chunk)
+            templates, times = found.spikes.template, found.spikes.peak_times(bank, self.window)
+            points = np.column_stack(
+                [times, bank.channels[templates, 0], found.spikes.amplitude * bank.size[templates]]
+            )
+        # What is not reported is not explained. Spikes in the margins are another chunk's to report.
+        dropped = ~reported & (points[:, 0] >= MARGIN) & (points[:, 0] < CHUNK - MARGIN)
+        found.put_back(dropped, traces)
+        peaks = unexplained_peaks(source, traces, points[~dropped], self.window.length)
+        is_drawn = np.random.default_rng(chunk.number).random(len(spikes)) < self.kept_shares[spikes["template_index"]]
+        rows = misfits(source, traces, points[~dropped], peaks, is_drawn[~dropped])
+        strays = np.vstack([points[~dropped], peaks])[rows]
+        origins = np.append(np.where(is_drawn, spikes["template_index"], -1)[~dropped], [-1] * len(peaks))[rows]
+        found.put_back(are_one_event(source, strays, points).any(0) & ~dropped, traces)
+        strays, waveforms, gists = cut_strays(source, traces, strays)
+        return found.extras | {
+            "spikes": spikes[reported],
+            "unexplained": self.events(peaks[peaks[:, 2] >= CLEAR], source, chunk),
+            "strays": self.events(strays, source, chunk),
+            "stray_waveforms": waveforms,
+            "stray_gists": gists,
+            "stray_templates": origins.astype(np.int32),
+        }
+
+    def events(self, points: Floats, source: Source, chunk: Chunk) -> np.ndarray:
+        """(n, 3) times, channels and heights as a table."""
+        events, samples = (
+            np.zeros(len(points), EVENT),
+            np.round((chunk.start + points[:, 0]) * self.whitener.grid.ratio),
+        )
+        events["sample_index"], events["segment_index"] = (
+            np.clip(samples, 0, source.lengths[chunk.segment] - 1),
+            chunk.segment,
+        )
+        events["channel_index"], events["height"] = points[:, 1], points[:, 2]
+        return events
 
     def condition(self, source: Source, chunk: Chunk) -> Floats:
         """A chunk, whitened and held still."""
         traces = self.whitener.apply(source, chunk)
         return self.motion.undo(traces, self.positions, chunk.number) if self.motion else traces
 
-    def tabulate(self, bank: Bank, found: Matches, source: Source, chunk: Chunk) -> tuple[np.ndarray, Bools]:
+    def tabulate(self, bank: Bank, explanation: Explanation, source: Source, chunk: Chunk) -> tuple[np.ndarray, Bools]:
         """Matched spikes as a table, and which of them this chunk reports."""
-        floors = self.floors * np.linalg.norm(bank.mean, axis=1) / bank.size
+        found, floors = explanation.spikes, self.floors * np.linalg.norm(bank.mean, axis=1) / bank.size
         times = found.peak_times(bank, self.window) + self.stamps[found.template]
         samples = np.round((chunk.start + times) * self.whitener.grid.ratio).astype(np.int64)
         kept = (times >= MARGIN - _EDGE) & (times < CHUNK - MARGIN + _EDGE)
         kept &= (samples >= 0) & (samples < source.lengths[chunk.segment])
         kept &= (self.units[found.template] != BACKGROUND) & (found.amplitude >= floors[found.template])
-        kept &= ~_parts_of_giants(bank, found)
+        kept &= explanation.is_trusted & ~_parts_of_giants(bank, found)
         spikes = np.zeros(len(kept), SPIKE)
         spikes["sample_index"], spikes["segment_index"] = samples, chunk.segment
         spikes["template_index"], spikes["amplitude"] = found.template, found.amplitude
-        spikes["unit_index"] = self.units[found.template]
+        spikes["unit_index"], spikes["confidence"] = self.units[found.template], explanation.confidences
         return spikes, kept
+
+    def with_templates(self, templates: list[Template], sizes: list[Floats]) -> Self:
+        """With more templates, given the sizes of their spikes. They belong to no unit yet."""
+        floors, ones = [_floor(*pair) for pair in zip(sizes, templates, strict=True)], np.ones(len(templates))
+        added: dict[str, Any] = {
+            "units": BACKGROUND * ones,
+            "stamps": 0 * ones,
+            "floors": floors,
+            "purities": ones,
+            "is_good": ones,
+            "kept_shares": 0 * ones,
+        }
+        longer: dict[str, Any] = {
+            name: np.append(getattr(self, name), new).astype(getattr(self, name).dtype) for name, new in added.items()
+        }
+        return replace(self, templates=self.templates + templates, **longer)
+
+    def with_units(self, units: Units) -> tuple[Self, Ints]:
+        """With its templates in these units and in their order, and the old index of each."""
+        is_variant = ~np.isin(np.arange(len(self.templates)), units.mains)
+        order = np.lexsort((units.labels, is_variant, units.labels == BACKGROUND))
+        return replace(self, units=units.labels, stamps=units.stamps, is_good=units.is_whole).select(order), order
+
+    def select(self, rows: Ints) -> Self:
+        """With some of its templates."""
+        chosen = {name: getattr(self, name)[rows] for name in self.by_template}
+        return replace(self, templates=[self.templates[row] for row in rows], **chosen)
 
     def parts(self) -> dict[str, Any]:
         """The fields by name, to make a subclass from."""
@@ -123,28 +223,38 @@ class Model:
         ]
         moves = [arrays[f"motion_{part.name}"] for part in fields(Motion) if "motion_times" in arrays]
         motion = Motion(*moves) if moves else None
+        # Before format 3 every unit passed for a single cell, and no model of ubd_lite was ever revised.
+        ones = np.ones(len(templates))
+        arrays = {
+            "purities": ones,
+            "is_good": ones > 0,
+            "kept_shares": 0 * ones,
+            "refractory_ms": np.array(np.nan),
+        } | arrays
         plain = {name: arrays[name][()] for name in cls._plain()}
         return cls(whitener, Window(*arrays["window"].tolist()), templates, motion=motion, **plain)
 
 
 def freeze(learned: Learned, units: Units, noise_covariance: Floats, motion: Motion | None) -> Model:
-    """The model of what was learned."""
+    """The model of what was learned. Its units are yet to be judged."""
     sample = learned.cutter.residual.sample
-    floors = np.array([_floor(*pair) for pair in zip(learned.sizes, learned.templates, strict=True)])
-    is_variant = ~np.isin(np.arange(len(floors)), units.mains)
-    order = np.lexsort((units.labels, is_variant, units.labels == BACKGROUND))
-    return Model(
+    empty = Model(
         whitener=sample.conditioner,
         window=learned.cutter.window,
-        templates=[learned.templates[index] for index in order],
-        units=units.labels[order],
-        stamps=units.stamps[order],
-        floors=floors[order],
+        templates=[],
+        units=np.zeros(0, np.int64),
+        stamps=np.zeros(0),
+        floors=np.zeros(0),
+        purities=np.zeros(0),
+        is_good=np.zeros(0, bool),
+        kept_shares=np.zeros(0),
         noise_covariance=noise_covariance,
         positions=sample.source.positions,
         gains=sample.source.gains if sample.source.has_gains else np.full(sample.source.channels, np.nan),
         motion=motion,
     )
+    model = empty.with_templates(learned.templates, learned.sizes)
+    return replace(model, kept_shares=kept_shares(learned)).with_units(units)[0]
 
 
 def _floor(sizes: Floats, template: Template) -> float:

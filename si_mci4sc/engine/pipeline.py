@@ -1,19 +1,24 @@
-"""What the sorters share: learn a model or reuse one, then classify every chunk with it."""
+"""What the sorters share: learn a model or reuse one, classify every chunk with it, and revise it by what it found."""
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.engine.classification import classify
+from si_mci4sc.engine.classification import Classified, classify
 from si_mci4sc.engine.findings import Findings
+from si_mci4sc.engine.leftovers import CLEAR
 from si_mci4sc.engine.model import Model
 from si_mci4sc.engine.results import MODEL_FILE, PARTS_FOLDER, output_folder
 from si_mci4sc.engine.reuse import adapt, check_same_probe
+from si_mci4sc.engine.revision import amend, judged
 from si_mci4sc.learning.units import BACKGROUND
 from si_mci4sc.traces.source import Source
+
+_FIRST = "first-model.npz"  # as learned on the sample
 
 
 def sort_with_model(
@@ -24,16 +29,40 @@ def sort_with_model(
     workers: Workers,
     folder: Path,
 ) -> Findings:
-    """Sort a recording. The model and the finished parts are kept in `folder`, and used if they are there."""
-    if not (folder / MODEL_FILE).exists():
-        if params.model is None:
-            model = learn_model()
-        else:
-            model = adapt(saved_model(kind, params.model, source), source, params.correct_motion, workers)
+    """Sort a recording. Models and finished parts are kept in `folder`, and used if they are there."""
+    parts = folder / PARTS_FOLDER
+
+    def kept(path: Path, make: Callable[[], Model]) -> Model:
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            make().save(path)
+        return kind.load(path)
+
+    def classify_into(name: str, model: Model) -> Classified:
+        return classify(model, source, parts / name, workers, params.dask_scheduler)
+
+    def reused() -> Model:
+        return adapt(saved_model(kind, str(params.model), source), source, params.correct_motion, workers)
+
+    if params.model or ((folder / MODEL_FILE).exists() and not (parts / _FIRST).exists()):
+        model = kept(folder / MODEL_FILE, reused)
+        tables = classify_into("", model).tables
+    else:
+        model = kept(parts / _FIRST, learn_model)
+        found = classify_into("first", model)
+        if amended := amend(model, found, source, params, workers):
+            model, found = amended, classify_into("amended", amended)
+        model, spikes = judged(model, found.tables["spikes"], source)
         model.save(folder / MODEL_FILE)
-    model = kind.load(folder / MODEL_FILE)
-    reported = np.flatnonzero(model.units != BACKGROUND)
-    tables = classify(model, source, folder / PARTS_FOLDER, workers, params.dask_scheduler) if len(reported) else []
+        tables = found.tables | {"spikes": spikes}
+    return _findings(model, tables, source, workers)
+
+
+def _findings(model: Model, tables: dict[str, np.ndarray], source: Source, workers: Workers) -> Findings:
+    reported, spikes = np.flatnonzero(model.units != BACKGROUND), tables["spikes"]
+    spikes["confidence"] *= model.purities[spikes["template_index"]]
+    norms = np.array([template.norm for template in model.templates])
+    clear = (spikes["amplitude"] * norms[spikes["template_index"]] >= CLEAR).sum() + len(tables["unexplained"])
     templates = np.zeros((len(reported), source.channels, model.window.length), np.float32)
 
     def undo(index: int) -> None:
@@ -42,7 +71,12 @@ def sort_with_model(
 
     workers.map(undo, range(len(reported)))
     times = (np.arange(model.window.length) - model.window.before) * 1000 / model.whitener.grid.rate
-    return Findings(tables, templates, model.units[reported], times, model.noise_covariance, model.motion)
+    extras: dict[str, Any] = {name: table for name, table in tables.items() if not name.startswith(("spikes", "stray"))}
+    extras["unexplained_share"] = float(len(tables["unexplained"]) / max(clear, 1))
+    is_good = model.is_good[: model.units.max(initial=-1) + 1]
+    return Findings(
+        spikes, templates, model.units[reported], is_good, times, model.noise_covariance, model.motion, extras
+    )
 
 
 def saved_model(kind: type[Model], folder: str, source: Source) -> Model:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from si_mci4sc.engine.results import Results
 from si_mci4sc.traces.source import Source
 
 _SHORT_SECONDS = 10.0
+_LARGE_SHARE, _FEW = 0.05, 12  # of the clear events, and events
 _NAMED = 10  # channels, at most
 _CAUSES = {"NaN": "NaN or infinity", "gap": "zero-filled gaps", "saturation": "saturation", "artefact": "artefacts"}
 
 
-def remarks(source: Source, masked: np.ndarray, spikes: int, sorter_name: str) -> tuple[str, ...]:
-    """On what was masked or left out, and on why a sorting is empty."""
-    notes, seconds = [], sum(source.lengths) / source.rate
+def remarks(source: Source, results: Results, mua_left_out: int = 0) -> tuple[str, ...]:
+    """On what was masked, left out or unexplained, and on why a sorting is empty."""
+    notes, seconds, masked = [], sum(source.lengths) / source.rate, results.masked
     for cause, name in _CAUSES.items():
         if len(spans := masked[masked["cause"] == cause]):
             lost = (spans["stop"] - spans["start"]).sum() / source.rate
@@ -25,8 +27,20 @@ def remarks(source: Source, masked: np.ndarray, spikes: int, sorter_name: str) -
     if len(broken := np.flatnonzero(source.survey.broken)):
         named = ", ".join(map(str, broken[:_NAMED])) + ", ..." * (len(broken) > _NAMED)
         notes.append(f"Left out as dead, or often stuck or NaN: {len(broken)} of the channels, at index {named}.")
-    if not spikes:
-        if not source.survey.noise.any():
+    events, share = results.unexplained, results.unexplained_share or 0
+    if events is not None and share >= _LARGE_SHARE and len(events) >= _FEW:
+        when = (source.origins[events["segment_index"]] + events["sample_index"]) / source.rate
+        first, last = np.quantile(when, [0.1, 0.9])
+        notes.append(
+            f"No unit explains {len(events)} clear events, {share:.0%} of all. Channel index "
+            f"{np.bincount(events['channel_index']).argmax()} has the most, and most lie "
+            f"from {first:.1f} to {last:.1f} s. They may be artefacts, or cells that were missed: "
+            "read_results(folder).unexplained lists them."
+        )
+    if not len(results.spikes):
+        if mua_left_out:
+            reason = f"Its {mua_left_out} units are all mua. Set keep_mua=True to get them."
+        elif not source.survey.noise.any():
             reason = "The traces are flat. Check the stream and how it was loaded."
         elif seconds < _SHORT_SECONDS:
             reason = f"A cell must fire a dozen times, and the recording lasts {seconds:.3g} s. Give a longer one."
@@ -35,5 +49,5 @@ def remarks(source: Source, masked: np.ndarray, spikes: int, sorter_name: str) -
                 "No waveform stands out of the noise a dozen times. "
                 "Check that this is the spike band, or lower detect_threshold."
             )
-        notes.append(f"{sorter_name} found no spikes of single neurons, so the sorting is empty. {reason}")
+        notes.append(f"{results.sorter_name} found no spikes of single neurons, so the sorting is empty. {reason}")
     return tuple(notes)

@@ -26,8 +26,8 @@ class Results:
     ----------
     spikes : structured array
         In time order: `sample_index`, `segment_index`, `unit_index`, `template_index`,
-        `amplitude` (the signed extreme on the template's largest channel) and `collision`
-        (a neighbouring unit fired within 1 ms). From ubd_lite, `confidence` too.
+        `amplitude` (the signed extreme on the template's largest channel), `collision`
+        (a neighbouring unit fired within 1 ms) and `confidence` (that it is its unit's cell's).
     mixing_matrix : (channels, units)
         Each unit's amplitude ratios, 1 on its largest channel.
     templates : (templates, samples, channels)
@@ -56,6 +56,13 @@ class Results:
         "saturation", "artefact" or "NaN") and on how many `channels`.
     warnings
         What the run warned of.
+    quality : (units,) or None
+        "good" for a single cell, and "mua" for other activity. The good units come first. None before format 3.
+    unexplained : structured array or None
+        The clear events that are in no unit: `sample_index`, `segment_index`, `channel_index`, and
+        `height` in noise SDs. None where they were not counted: before format 3, and by the published variant.
+    unexplained_share : float or None
+        Of all clear events.
     outliers : structured array or None
         From pouzat_em: the events that it set aside, by `sample_index`, `segment_index` and `channel_index`.
     num_events : int or None
@@ -83,6 +90,10 @@ class Results:
     outliers: np.ndarray | None = None
     num_events: int | None = None
     firing_laws: np.ndarray | None = None
+    # Nor does format 2 hold these.
+    quality: np.ndarray | None = None
+    unexplained: np.ndarray | None = None
+    unexplained_share: float | None = None
 
     @property
     def unit_ids(self) -> Ints:

@@ -47,11 +47,11 @@ def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -
         gains=gains,
         motion=None,
     )
-    if not (follow_motion and model.templates and can_follow(source)):
+    if not (follow_motion and can_follow(source) and (bank := model.bank(workers))):
         return model
     motion = find_motion(source, model.whitener, workers)
     base = motion or Motion(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
-    chunks, bank = model.whitener.grid.chunks(source), model.bank(workers)
+    chunks = model.whitener.grid.chunks(source)
     tried = [(chunks[i].number, model.whitener.apply(source, chunks[i])) for i in spread(len(chunks), 2)]
 
     def explained(offset: float) -> float:

@@ -17,8 +17,10 @@ SPIKE = np.dtype(
         ("template_index", "<i4"),
         ("amplitude", "<f4"),
         ("collision", "?"),
+        ("confidence", "<f4"),
     ]
 )
+EVENT = np.dtype([("sample_index", "<i8"), ("segment_index", "<i4"), ("channel_index", "<i4"), ("height", "<f4")])
 
 
 def join_tables(tables: Sequence[np.ndarray], rate: float, neighbours: Bools) -> np.ndarray:

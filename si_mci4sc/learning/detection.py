@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints, sweeps_at
 from si_mci4sc.base.kernels import add_correlation, kernel
 from si_mci4sc.base.trains import pairs_between
 from si_mci4sc.learning.residual import Residual
@@ -19,6 +19,8 @@ _SHADOW_AT_PEAK, _SHADOW_IN_TAILS = 0.25, 0.06
 _SHADOW_UM = 200.0
 _NORM_PER_HEIGHT = 2  # a whole waveform is about this much larger than what one shape sees of it
 _ABOVE_EVEN = 1.3  # the largest of the pooled channels has at least this much of an even share of their energy
+_AROUND, _PIECES = 512, 16  # samples around a peak, in pieces, whose lower quartile gives the noise of the moment
+_STANDS_OUT = 8.0  # SDs of what that adds to the usual noise, which is seldom Gaussian and often shaped like spikes
 _NEIGHBOURS = 16  # of which only the largest reports an event
 
 
@@ -30,12 +32,15 @@ def detect(residual: Residual, window: Window, shape: Floats, threshold: float) 
     """
     sample, stride = residual.sample, residual.sample.timeline.stride
     searched = list(sample.traces[::stride])
-    peaks = sample.workers.map(lambda traces: find_peaks(sample.source, traces, shape, threshold), searched)
+    peaks = sample.workers.map(lambda x: standing_out(x, find_peaks(sample.source, x, shape, threshold)), searched)
     chunk = np.repeat(stride * np.arange(len(peaks)), [len(found) for found in peaks])
     time, channel, height = np.concatenate(peaks).T
     channel = channel.astype(np.int64)
     events = Events.at(chunk, time)
-    kept = sample.timeline.owns(events) & ~_overshadowed(residual, window, events, channel, height)
+    bank, templates, clock = residual.bank, residual.spikes.template, sample.timeline.clock
+    spikes = np.column_stack([clock(residual.events), bank.channels[templates, 0], bank.mean[templates, 0]])
+    is_hidden = overshadowed(np.column_stack([clock(events), channel, height]), spikes, sample.distances, window.length)
+    kept = sample.timeline.owns(events) & ~is_hidden
     return events[kept], channel[kept]
 
 
@@ -49,19 +54,28 @@ def find_peaks(source: Source, traces: Floats, shape: Floats, threshold: float) 
     return found[:count].copy()
 
 
-def _overshadowed(residual: Residual, window: Window, events: Events, channels: Ints, heights: Floats) -> Bools:
-    """Whether each event is so near a far larger one, or a subtracted spike, as to be part of it."""
-    sample, bank, templates = residual.sample, residual.bank, residual.spikes.template
-    times = sample.timeline.clock(events)
-    when = np.concatenate([times, sample.timeline.clock(residual.events)])
-    where = np.concatenate([channels, bank.channels[templates, 0]])
-    shadow = np.concatenate([_NORM_PER_HEIGHT * heights, bank.mean[templates, 0]])
+def standing_out(traces: Floats, peaks: Floats) -> Floats:
+    """Those of some peaks that are no part of a burst of noise on their channel."""
+    firsts = np.clip(peaks[:, 0].astype(np.int64) - _AROUND // 2, 0, traces.shape[1] - _AROUND)
+    around = sweeps_at(traces, peaks[:, 1:2].astype(np.int64), firsts, _AROUND).reshape(
+        len(peaks), _PIECES, _AROUND // _PIECES
+    )
+    quiet = np.partition(np.einsum("nps,nps->np", around, around), _PIECES // 4)[:, _PIECES // 4] * _PIECES / _AROUND
+    return np.asarray(peaks[peaks[:, 2] ** 2 > _STANDS_OUT**2 * (quiet - 1)])
+
+
+def overshadowed(peaks: Floats, spikes: Floats, distances: Floats, reach: int) -> Bools:
+    """Whether each peak is so near a far larger one, or a subtracted spike, as to be part of it.
+
+    Both are (n, 3): a time, a channel, and a height or a norm.
+    """
+    (times, channels, heights), (when, where, shadow) = peaks.T, np.vstack([peaks * [1, 1, _NORM_PER_HEIGHT], spikes]).T
     giants = np.flatnonzero(_SHADOW_AT_PEAK * shadow > heights.min(initial=np.inf))
     giants = giants[np.argsort(when[giants], kind="stable")]
-    event, near = pairs_between(times, when[giants], window.length)
+    event, near = pairs_between(times, when[giants], reach)
     giant = giants[near]
     share = np.where(np.abs(when[giant] - times[event]) <= _DEAD, _SHADOW_AT_PEAK, _SHADOW_IN_TAILS)
-    is_near = sample.distances[where[giant], channels[event]] <= _SHADOW_UM
+    is_near = distances[where[giant].astype(np.int64), channels[event].astype(np.int64)] <= _SHADOW_UM
     return np.bincount(event[is_near & (heights[event] < share * shadow[giant])], minlength=len(times)) > 0
 
 

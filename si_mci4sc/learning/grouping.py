@@ -8,6 +8,7 @@ from scipy import special
 from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.learning.clustering import cluster, divide, kmeans, principal_components
 from si_mci4sc.learning.estimation import Estimator, Group, leeway
+from si_mci4sc.learning.mixture import Cloud, halves, likelier_as_two
 from si_mci4sc.learning.timeline import Events, Timeline
 from si_mci4sc.matching.templates import best_lag, distance_bounds
 
@@ -19,24 +20,26 @@ _SAME_AT_MEETING, _LEAST_AT_MEETING = 0.2, 3.5  # of its size, and in noise SDs:
 _NEAR, _NEAR_IN_TURNS, _ALWAYS_NEAR = 0.4, 0.8, 6.0  # of the larger's size, and in noise SDs: pairs that are tested
 _COPY = 0.6  # of that squared distance, within which a spare group joins another untested
 _PERIODS = 8  # into which the sample is cut, to see who takes turns
+_PER_PIECE = 25  # events in each of the pieces among which valleys are sought
+_LEAST_APART = 4  # events, which a group must keep to stay apart from another
 _COMPONENTS = 8
 _TESTED = 2000  # events, at most, in the test of a pair
 
 
 def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int = 3) -> list[Group]:
-    """Divide a group wherever its waveforms show a valley."""
-    events = group.events
+    """Divide a group wherever its waveforms show a valley, or else are likelier two cells' than one's."""
+    events, timeline = group.events, estimator.sample.timeline
     if len(events) < 2 * LEAST_EVENTS or depth == 0:
         return [group]
-    points = principal_components(estimator.features(events, group.core), _COMPONENTS)
-    count = int(np.clip(len(events) // 25, 2, pieces))
-    rng = np.random.default_rng([seed, len(events)])
-    parts = cluster(points, count, LEAST_EVENTS, _tolerated(group), rng)
-    if sum(map(len, parts)) == len(events) and len(parts) == 1:
-        second = kmeans(points, 2, rng) == 1
-        if min(second.sum(), (~second).sum()) < LEAST_EVENTS or not _are_two_cells(
-            estimator.sample.timeline, events, second
-        ):
+    features = estimator.features(events, group.core)
+    points, rng = principal_components(features, _COMPONENTS), np.random.default_rng([seed, len(events)])
+    parts = cluster(points, int(np.clip(len(events) // _PER_PIECE, 2, pieces)), LEAST_EVENTS, _tolerated(group), rng)
+    if not parts:  # the spikes of many cells, of each too few to learn from
+        return [group]
+    if len(parts[0]) == len(events):
+        half, cloud = kmeans(points, 2, rng) == 1, _cloud(timeline, group, events, features)
+        are_two = np.bincount(half, minlength=2).min() >= LEAST_EVENTS and _are_two_cells(timeline, events, half)
+        if (second := half if are_two else likelier_as_two(cloud, halves(cloud), LEAST_EVENTS)) is None:
             return [group]
         parts = [np.flatnonzero(second), np.flatnonzero(~second)]
     groups = [estimator.group(estimator.aligned(events[rows], group.core), group.channels[0]) for rows in parts]
@@ -44,7 +47,7 @@ def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int
 
 
 def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group] = ()) -> list[Group]:
-    """Join groups, the most alike first, that no valley separates once they are aligned.
+    """Join groups, the most alike first, that are likelier one cell than two once they are aligned.
 
     A `spare` group is kept only as part of another that is not.
     """
@@ -77,6 +80,10 @@ def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group
                 later = [pair for pair in later if {a, b}.isdisjoint(pair[1:3])]
                 fresh.add(joined)
         waiting = later
+
+
+def _cloud(timeline: Timeline, group: Group, events: Events, features: Floats) -> Cloud:
+    return Cloud.of(features, timeline.epochs(events), group.norm * leeway(group.shape))
 
 
 def _tolerated(group: Group) -> float:
@@ -144,6 +151,11 @@ def _are_one(estimator: Estimator, a: Group, b: Group, events: Events) -> bool:
     channels = np.array(list(dict.fromkeys([*a.core[:8], *b.core[:8]])))
     if _meet(estimator, a, b, events, channels):
         return True
-    points: Floats = principal_components(estimator.features(events[rows], channels), _COMPONENTS)
+    features = estimator.features(events[rows], channels)
     second = rows >= len(a.events)
-    return divide(points, second, _tolerated(a)) is None
+    if (
+        likelier_as_two(_cloud(estimator.sample.timeline, a, events[rows], features), [second], _LEAST_APART)
+        is not None
+    ):
+        return False
+    return divide(principal_components(features, _COMPONENTS), second, _tolerated(a)) is None

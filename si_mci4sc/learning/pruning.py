@@ -9,7 +9,7 @@ from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.bank import SEARCH, Bank
-from si_mci4sc.matching.peeling import match, surprise
+from si_mci4sc.matching.peeling import explain, spikes_of, surprise
 
 _AUDITED = 12  # spikes of a template that are explained again without it
 _SURELY_NEEDED = 300  # spikes: chance collisions are never this alike this often
@@ -41,7 +41,7 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
         residual, spent = traces.copy(), np.zeros(len(audited))
         if len(allowed):
             some = bank.select(allowed)
-            found = match(some, residual.reshape(len(traces), -1))
+            found = spikes_of(some, explain(some, residual.reshape(len(traces), -1), is_steady=True))
             spent += np.bincount((found.start + cutter.window.before) // slot, surprise(some, found), len(audited))
         return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
 

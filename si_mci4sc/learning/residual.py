@@ -10,12 +10,12 @@ from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.learning.sample import Sample
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.bank import Bank, Matches, build_bank
-from si_mci4sc.matching.peeling import add_spikes
+from si_mci4sc.matching.peeling import Fit, add_spikes, spikes_of
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.motion import Motion
 
-Matcher = Callable[[Bank, Floats], Matches]
+Matcher = Callable[[Bank, Floats], Fit]
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ def peel(old: Residual, bank: Bank, window: Window, matcher: Matcher, label: str
 
     def peel_chunk(index: int, traces: Floats) -> Matches:
         add_spikes(old.bank, old.by_chunk[index], traces)
-        return Matches.empty(0) if index % stride else matcher(bank.at(chunks[index].number), traces)
+        now = bank.at(chunks[index].number)
+        return Matches.empty(0) if index % stride else spikes_of(now, matcher(now, traces))
 
     sample, by_chunk = old.sample.every(stride).rewrite(peel_chunk, label)
     chunk = np.repeat(np.arange(len(chunks)), [len(found.start) for found in by_chunk])

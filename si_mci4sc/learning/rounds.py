@@ -10,12 +10,13 @@ from si_mci4sc.base.params import SharedParams
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.detection import detect
 from si_mci4sc.learning.estimation import Estimator, Group
+from si_mci4sc.learning.faint import FAINT, reaching_lower
 from si_mci4sc.learning.grouping import LEAST_EVENTS, merge, split
 from si_mci4sc.learning.pruning import FAR_COMMONER, find_ghosts, is_needless, locked_pairs
 from si_mci4sc.learning.residual import Matcher
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.bank import Bank
-from si_mci4sc.matching.peeling import match
+from si_mci4sc.matching.peeling import explain
 from si_mci4sc.matching.templates import Template
 
 CLEAR_OF_NOISE = 8.0  # noise SDs: background activity is smaller
@@ -39,7 +40,7 @@ class Learned(NamedTuple):
         """With a template for each group."""
         each, clock = estimator.sample.workers.map, estimator.sample.timeline.clock
         trains = [np.sort(clock(group.events)) for group in groups]
-        return cls(estimator.cutter, each(estimator.template, groups), groups, trains, each(estimator.sizes, groups))
+        return cls(estimator.cutter, templates_of(estimator, groups), groups, trains, each(estimator.sizes, groups))
 
 
 class Method(NamedTuple):
@@ -47,7 +48,14 @@ class Method(NamedTuple):
 
     divide: Callable[[Estimator, Group, int, int], list[Group]] = split
     estimator: Callable[[Cutter, Floats, float], Estimator] = Estimator
-    matcher: Matcher = match
+    matcher: Matcher = explain
+
+
+def templates_of(estimator: Estimator, groups: list[Group]) -> list[Template]:
+    """A template for each group (step A4)."""
+    each, faint = estimator.sample.workers.map, [u for u, group in enumerate(groups) if group.norm < FAINT]
+    sizes = each(lambda u: estimator.sizes(groups[u]), faint)
+    return reaching_lower(each(estimator.template, groups), dict(zip(faint, sizes, strict=True)))
 
 
 def discover(estimator: Estimator, shape: Floats, params: SharedParams, method: Method) -> list[Group]:

@@ -13,7 +13,7 @@ from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.base.storage import disk_space
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.learning.timeline import Timeline
-from si_mci4sc.traces.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
+from si_mci4sc.traces.chunks import CHUNK, STEP, Chunk, Grid
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.source import Source
 
@@ -60,13 +60,12 @@ class Sample:
 
 def read_sample(source: Source, conditioner: Conditioner, chunks: list[Chunk], workers: Workers) -> Sample:
     """Filter some chunks of a recording."""
-    ends = np.array([conditioner.grid.recorded(source, chunk)[1] for chunk in chunks])
-    timeline = Timeline(conditioner.grid, chunks, np.minimum(ends, CHUNK - MARGIN))
-    blank = Sample(source, conditioner, timeline, workers, [_scratch((len(chunks), source.channels, CHUNK))])
+    timeline = Timeline.of(source, conditioner.grid, chunks)
+    blank = Sample(source, conditioner, timeline, workers, [scratch((len(chunks), source.channels, CHUNK))])
     return blank.rewrite(lambda i, traces: np.copyto(traces, conditioner.apply(source, chunks[i])), "whitening")[0]
 
 
-def _scratch(shape: tuple[int, int, int]) -> Floats:
+def scratch(shape: tuple[int, int, int]) -> Floats:
     """Room for float32 values. A large one is a nameless file, which the system can page out."""
     size = 4 * shape[0] * shape[1] * shape[2]
     if size <= _MOST_IN_MEMORY:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
+from si_mci4sc.base.arrays import Bools, Floats, Ints, rows_by_label, spread
 from si_mci4sc.base.trains import Spikes, on_one_clock
 from si_mci4sc.traces.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
+from si_mci4sc.traces.source import Source
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class Timeline:
     owned: Ints  # each chunk owns its samples from MARGIN up to here
     stride: int = 1  # only every so many chunks are searched for spikes
 
+    @classmethod
+    def of(cls, source: Source, grid: Grid, chunks: list[Chunk]) -> "Timeline":
+        """For chunks of a recording."""
+        ends = np.array([grid.recorded(source, chunk)[1] for chunk in chunks])
+        return cls(grid, chunks, np.minimum(ends, CHUNK - MARGIN))
+
     @property
     def duration(self) -> int:
         """Of the chunks that are searched, in samples."""
@@ -77,6 +84,5 @@ class Timeline:
         held = on_one_clock(segments, (starts + MARGIN) // STEP)
         chunk = np.minimum(np.searchsorted(held, wanted), len(held) - 1)
         rows = np.flatnonzero(held[chunk] == wanted)
-        rows = rows[np.argsort(spikes.labels[rows], kind="stable")]
-        by_unit = np.split(rows, np.cumsum(np.bincount(spikes.labels[rows], minlength=spikes.units)))[:-1]
+        by_unit = [rows[own] for own in rows_by_label(spikes.labels[rows], spikes.units)]
         return [Events.at(chunk[own], times[own] % STEP + MARGIN) for own in by_unit]

@@ -16,7 +16,11 @@ from si_mci4sc.traces.conditioning import WAVEFORM_BLOCK, Conditioner, band_gain
 _STRETCHES = 2 ** np.linspace(0, 2, 13)  # by which a burst may widen a spike
 _END_FADE = 12  # samples, lest a widened waveform end in a step
 _STRAY = 0.1  # of the coincidences of independent cells, which errors leave in a single one
-_BURST_MS, _FOLLOWING = 100.0, 0.85  # a late spike is this near another of its cell, and this often after it
+_BURST_MS = 100.0  # a late spike is this near another of its cell,
+_FOLLOWING = np.array([0.68, 0.85])  # and this often after it, in a template with many intruders and with few
+_ORPHANS = 0.4  # share of the runs of late spikes that follow no other: it was missed, or they are intruders
+_ORPHAN_SLACK = 10  # how long a cell takes to recover is not known, so only strong evidence counts
+_ONLY_LATE = 0.27  # relative distance, beyond which only a burst changes a waveform
 # Evidence is in log odds. Each kind is nil at an `_EVEN` value, and bounded, since no model here is exact.
 _EVEN_DISTANCE, _PER_DISTANCE = 0.2, 25  # between two waveforms, relative to the larger
 _EVEN_MISFIT, _LEAST_MISFIT, _PER_MISFIT = 0.05, 0.02, 4  # one less the cosine with the best widened waveform
@@ -34,7 +38,8 @@ class Likeness(NamedTuple):
 
     same: float  # log odds that it is the same waveform
     widened: float  # or the same, smaller and wider, as late in a burst
-    stamp: float  # where the other's stamp falls in it
+    lag: float  # by how many samples it is later
+    stretch: float  # and by what factor it is wider
 
 
 def widen(whitener: Conditioner, window: Window, template: Template, waveform: Floats) -> np.ndarray:
@@ -50,7 +55,7 @@ def widen(whitener: Conditioner, window: Window, template: Template, waveform: F
     return np.asarray((whitener.matrices(template.channels) @ spectra).T, np.complex64)
 
 
-def compare(a: Template, spectra: np.ndarray, stamp: float, b: Template, agreement: float) -> Likeness:
+def compare(a: Template, spectra: np.ndarray, b: Template, agreement: float) -> Likeness:
     """Correlate b with the widened `spectra` of a. `agreement` is the cosine of their amplitude ratios."""
     target = np.zeros((1 + max(a.channels.max(), b.channels.max()), b.basis.shape[2]), np.float32)
     target[b.channels] = b.shape
@@ -63,7 +68,7 @@ def compare(a: Template, spectra: np.ndarray, stamp: float, b: Template, agreeme
     distance = np.sqrt(max(a.norm**2 + b.norm**2 - 2 * a.norm * b.norm * cosines[0].max(), 0)) / max(a.norm, b.norm)
     same = _PER_DISTANCE * (_EVEN_DISTANCE - distance / leeway(a.shape))
     widened = shape_evidence(cosines.max(), _STRETCHES[int(best)]) + position_evidence(agreement, len(a.channels))
-    return Likeness(same, widened, float(lag + stamp * _STRETCHES[best]))
+    return Likeness(same, widened, float(lag), float(_STRETCHES[best]))
 
 
 def odds_of_one_cell(timeline: Timeline, a: Floats, b: Floats, likeness: Likeness) -> float:
@@ -71,8 +76,11 @@ def odds_of_one_cell(timeline: Timeline, a: Floats, b: Floats, likeness: Likenes
     refractory, rarity = refractory_evidence(timeline, a, b), np.log(len(a) / len(b))
     same = likeness.same + min(refractory, _MOST_REFRACTORY_SAME)
     same += np.clip(rarity - _EVEN_RARITY_SAME, *_RARITY_SAME_BOUNDS) if rarity >= 0 else -np.inf
+    reach = _BURST_MS * timeline.grid.rate / 1000
     burst = likeness.widened + min(refractory, _MOST_REFRACTORY_BURST)
-    burst += np.clip(order_evidence(a, b, _BURST_MS * timeline.grid.rate / 1000) - _EVEN_ORDER, *_ORDER_BOUNDS)
+    burst += np.clip(order_evidence(a, b, reach) - _EVEN_ORDER, *_ORDER_BOUNDS)
+    if likeness.same < _PER_DISTANCE * (_EVEN_DISTANCE - _ONLY_LATE):
+        burst += min(orphan_evidence(a, b, reach, timeline.duration) + _ORPHAN_SLACK, 0)
     burst += np.clip(rarity - _EVEN_RARITY_BURST, *_RARITY_BURST_BOUNDS)
     return float(max(same, burst))
 
@@ -105,7 +113,17 @@ def order_evidence(a: Floats, b: Floats, reach: float) -> float:
     padded = np.concatenate([[-np.inf], a, [np.inf]])
     since, until = b - padded[gap], padded[gap + 1] - b
     votes = np.bincount(gap, np.sign(np.minimum(until, reach) - np.minimum(since, reach)))
-    return float((votes > 0).sum() * np.log(2 * _FOLLOWING) + (votes < 0).sum() * np.log(2 * (1 - _FOLLOWING)))
+    return float(np.max((votes > 0).sum() * np.log(2 * _FOLLOWING) + (votes < 0).sum() * np.log(2 * (1 - _FOLLOWING))))
+
+
+def orphan_evidence(a: Floats, b: Floats, reach: float, duration: int) -> float:
+    """A run of late spikes starts soon after one of a. Another cell's starts wherever it likes."""
+    starts = b[np.diff(b, prepend=-np.inf) > reach]
+    orphans = (count_between(a, starts - reach, starts) == 0).sum()
+    by_chance = np.clip(1 - np.minimum(np.diff(a), reach).sum() / duration, _ORPHANS, 1 - 1e-6)
+    return float(
+        orphans * np.log(_ORPHANS / by_chance) + (len(starts) - orphans) * np.log((1 - _ORPHANS) / (1 - by_chance))
+    )
 
 
 def coincidences(timeline: Timeline, a: Floats, b: Floats) -> tuple[int, float]:

@@ -23,9 +23,11 @@ from si_mci4sc.matching.subsets import (
     filter_gain,
     list_subset,
     new_search,
+    set_noise,
     start_search,
 )
 from si_mci4sc.matching.templates import MAX_RANK
+from si_mci4sc.matching.unrest import BIN, PEELED, UNPEELED, Unrest, measure_unrest
 
 _PEELING_ROUNDS = 3
 _SOLVING_ROUNDS = 4
@@ -37,7 +39,6 @@ _WORTH_MOVING = 0.2  # squared change of a spike's coefficients, in noise varian
 _SAME_TIME = 2  # samples
 _SEED_DECAY = 0.2  # share of its gain that a seed may lose to other spikes, and still be tried in this round
 _GONE, _SETTLED, _UNSETTLED = range(3)
-_BIN = 32  # samples that share one record of when they last changed
 
 
 class Fit(NamedTuple):
@@ -45,6 +46,7 @@ class Fit(NamedTuple):
 
     residual: Floats
     scores: Floats  # (template, start): matched filters on the residual
+    unrest: Unrest  # their variance around there
     starts: int  # of those, the windows that lie within the traces
     spikes: Matches
     status: Ints
@@ -54,34 +56,72 @@ class Fit(NamedTuple):
     held: Ints  # and of their rivals nearby, which stay as they are
 
 
-def match(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = None) -> Matches:
-    """Find the spikes in (channels, samples) `traces` and subtract them, in place.
+def match(bank: Bank, traces: Floats) -> Matches:
+    """Find the spikes in (channels, samples) `traces` and subtract them, in place."""
+    return spikes_of(bank, explain(bank, traces))
 
-    `run_round` is a kernel like `_run_round`, for another way to solve a stretch.
+
+def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = None, is_steady: bool = False) -> Fit:
+    """The work of `match`.
+
+    `run_round` is a kernel like `_run_round`, for another way to solve a stretch. Steady noise is not measured.
     """
     run_round = run_round or _run_round
-    starts = traces.shape[1] - bank.basis.shape[3] + 1
-    room = starts // 8 * max(1, len(traces) // 4)
-    spikes = Matches.empty(room)
-    fit = Fit(
-        residual=traces,
-        scores=matched_filters(bank, traces),
-        starts=starts,
-        spikes=spikes,
-        status=np.empty(room, np.int64),
-        used=np.zeros(1, np.int64),
-        changed=np.zeros(traces.shape[1] // _BIN + 1, np.int64),
-        freed=np.zeros(MAX_SPIKES, np.int64),
-        held=np.zeros(4 * MAX_SPIKES, np.int64),
-    )
+    room = (traces.shape[1] - bank.basis.shape[3] + 1) // 8 * max(1, len(traces) // 4)
+    fit = _new_fit(bank, traces, Matches.empty(room), 0)
     search, seeds, gains = new_search(bank), np.empty((4 * room, 2), np.int64), np.empty(4 * room)
     for round_ in range(_PEELING_ROUNDS + _SOLVING_ROUNDS):
+        if not is_steady and round_ < _PEELING_ROUNDS + _SOLVING_ROUNDS - 1:
+            _measure_noise(fit, round_)
         since = 1 if round_ == _PEELING_ROUNDS else round_
         count = _find_seeds(bank, fit, since, seeds, gains)
         order = np.argsort(-gains[:count], kind="stable")
         run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
+    return fit
+
+
+def fit_of(bank: Bank, residual: Floats, spikes: Matches) -> Fit:
+    """The fit in which some spikes were found, from what they left."""
+    fit = _new_fit(bank, residual, spikes, len(spikes.start))
+    measure_unrest(fit.unrest, fit.scores, np.arange(fit.starts // BIN + 1), PEELED, np.zeros(len(fit.changed) + 1))
+    return fit
+
+
+def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int) -> Fit:
+    starts = residual.shape[1] - bank.basis.shape[3] + 1
+    return Fit(
+        residual=residual,
+        scores=matched_filters(bank, residual),
+        unrest=Unrest.steady(len(bank.rank), starts),
+        starts=starts,
+        spikes=spikes,
+        status=np.full(len(spikes.start), _SETTLED),
+        used=np.array([used]),
+        changed=np.zeros(residual.shape[1] // BIN + 1, np.int64),
+        freed=np.zeros(MAX_SPIKES, np.int64),
+        held=np.zeros(4 * MAX_SPIKES, np.int64),
+    )
+
+
+def _measure_noise(fit: Fit, round_: int) -> None:
+    """Measure it on the present residual, and mark what that changes to be solved again."""
+    is_new, changed = fit.unrest.is_new, fit.changed[: fit.unrest.is_new.shape[1]]
+    shares = UNPEELED if round_ < _PEELING_ROUNDS else PEELED
+    measure_unrest(fit.unrest, fit.scores, np.flatnonzero(changed >= round_), shares, np.zeros(len(changed) + 1))
+    changed[is_new.any(0)] = round_
+    settled = np.flatnonzero(fit.status[: fit.used[0]] == _SETTLED)
+    fit.status[settled[is_new[fit.spikes.template[settled], fit.spikes.start[settled] // BIN]]] = _UNSETTLED
+
+
+def rows_of(fit: Fit) -> Ints:
+    """The rows of the spikes that stand, in time order."""
     kept = np.flatnonzero(fit.status[: fit.used[0]] != _GONE)
-    kept = kept[np.lexsort((spikes.template[kept], spikes.start[kept]))]
+    return kept[np.lexsort((fit.spikes.template[kept], fit.spikes.start[kept]))]
+
+
+def spikes_of(bank: Bank, fit: Fit) -> Matches:
+    """The spikes that stand, with their amplitudes."""
+    spikes, kept = fit.spikes, rows_of(fit)
     template, coefficients = spikes.template[kept], spikes.coefficients[kept]
     # A spike between samples moves some of its size from the mean into the mean's slope.
     along = np.maximum(coefficients[:, 0] + fit.scores[template, spikes.start[kept]], 0)
@@ -114,9 +154,11 @@ def _add_spike(bank: Bank, traces: Floats, u: int, start: int, coefficients: Flo
 
 
 @inner_kernel
-def _seed_gain(bank: Bank, u: int, score: Scalar) -> float:
+def _seed_gain(bank: Bank, u: int, score: Scalar, noise: Scalar) -> float:
     law = bank.filter_law
-    return float(filter_gain(max(score, np.float32(0)), np.float32(1), law[u, 0], law[u, 1]) - law[u, 2])
+    return float(
+        filter_gain(max(score, np.float32(0)), np.float32(1), law[u, 0], law[u, 1] / noise) - law[u, 2] * noise
+    )
 
 
 @kernel
@@ -126,20 +168,20 @@ def _find_seeds(bank: Bank, fit: Fit, since: int, seeds: Ints, gains: Floats) ->
     for u in range(len(fit.scores)):
         scores = fit.scores[u]
         least = np.float32(bank.filter_law[u, 0] / 2 + 3)
-        while least > 1 and _seed_gain(bank, u, least) > _SEED_GAIN:
+        while least > 1 and _seed_gain(bank, u, least, np.float32(1)) > _SEED_GAIN:
             least *= np.float32(0.95)
-        for start in range(SEARCH // 2, fit.starts - SEARCH // 2 - _BIN, _BIN):
-            if fit.changed[start // _BIN] < since:
+        for start in range(SEARCH // 2, fit.starts - SEARCH // 2 - BIN, BIN):
+            if fit.changed[start // BIN] < since:
                 continue
             above, stretch = 0, scores[start:]
-            for t in range(_BIN):
+            for t in range(BIN):
                 above += stretch[t] > least
-            for t in range(start, start + _BIN if above else start):
+            for t in range(start, start + BIN if above else start):
                 if scores[t] > least and scores[t] > scores[t - 1] and scores[t] >= scores[t + 1]:
-                    gain = _seed_gain(bank, u, scores[t])
+                    gain = _seed_gain(bank, u, scores[t], fit.unrest.variance[u, t // BIN])
                     if gain > _SEED_GAIN and count < len(gains):
                         seeds[count, 0], seeds[count, 1], gains[count] = u, t, gain
-                        fit.changed[t // _BIN] = max(fit.changed[t // _BIN], 1)
+                        fit.changed[t // BIN] = max(fit.changed[t // BIN], 1)
                         count += 1
     return count
 
@@ -165,6 +207,8 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
     start = min(max(time - SEARCH // 2, 0), fit.starts - SEARCH)
     start_search(search, start, jointly)
     rivals = bank.rivals[seed, : bank.rival_count[seed]]
+    for v in rivals:
+        set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
     freed, held, is_refractory = np.int64(0), 0, False
     for n in range(fit.used[0]):
         if abs(spikes.start[n] - time) > SEARCH or fit.status[n] == _GONE:
@@ -191,6 +235,7 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
     for v in rivals[: len(rivals) * jointly]:
         local, scores = search.scores[state[RIVALS]], fit.scores[v, start:]
         least, hopeful = np.float32(_LEAST_SCORE * bank.filter_law[v, 0]), 0
+        misfit = np.float32(MISFIT * np.sqrt(search.noise[v]))
         for t in range(SEARCH):
             local[t] = scores[t]
         for n in fit.freed[:freed]:
@@ -199,7 +244,7 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
                 overlap = bank.gram[bank.pair[u, v], i, 0, middle + start - spikes.start[n] :]
                 add_scaled(local, overlap, spikes.coefficients[n, i])
         for t in range(SEARCH):
-            hopeful += (local[t] > least) | (abs(scores[t]) > MISFIT)
+            hopeful += (local[t] > least) | (abs(scores[t]) > misfit)
         for n in fit.held[:held]:
             lag = spikes.start[n] - start
             if spikes.template[n] == v:
@@ -249,7 +294,7 @@ def commit(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int
 def unsettle(bank: Bank, fit: Fit, seed: int, time: int, round_: int) -> None:
     """Mark what a change near a seed may have made wrong, beyond the stretch just solved."""
     reach = bank.basis.shape[3]
-    for b in range(max(time - reach, 0) // _BIN, min((time + reach) // _BIN + 1, len(fit.changed))):
+    for b in range(max(time - reach, 0) // BIN, min((time + reach) // BIN + 1, len(fit.changed))):
         fit.changed[b] = round_
     for n in range(fit.used[0]):
         near = _REACH < abs(fit.spikes.start[n] - time) < SEARCH
@@ -265,7 +310,8 @@ def next_due(bank: Bank, fit: Fit, seeds: Ints, gains: Floats, known: int, n: in
         due = fit.status[n] == _UNSETTLED
     else:
         u, time, found = seeds[n - known, 0], seeds[n - known, 1], gains[n - known]
-        due = _seed_gain(bank, u, fit.scores[u, time]) > max(_SEED_GAIN, found - _SEED_DECAY * abs(found) - 1)
+        gain = _seed_gain(bank, u, fit.scores[u, time], fit.unrest.variance[u, time // BIN])
+        due = gain > max(_SEED_GAIN, found - _SEED_DECAY * abs(found) - 1)
     return (u if due and fit.used[0] + MAX_SPIKES <= len(fit.status) else -1), time
 
 

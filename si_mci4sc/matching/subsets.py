@@ -50,6 +50,8 @@ class Search(NamedTuple):
     freed: Ints  # keys of the spikes in place, which the residual lacks
     freed_coefficients: Floats
     rivals: Ints  # templates that could be in the stretch
+    noise: Floats  # (template,): the variance of its filter in this stretch, for the rivals
+    law: Floats  # (template, 3): the bank's `filter_law` in that noise
     scores: Floats  # (rival, lag): matched filters, with the freed spikes put back
     projections: Floats  # (key, waveform), valid where `stamps` holds the current stamp
     stamps: Ints
@@ -75,6 +77,8 @@ def new_search(bank: Bank) -> Search:
         freed=np.zeros(MAX_SPIKES, np.int64),
         freed_coefficients=np.zeros((MAX_SPIKES, MAX_RANK)),
         rivals=np.zeros(bank.rivals.shape[1], np.int64),
+        noise=np.ones(len(bank.rank)),
+        law=bank.filter_law.copy(),
         scores=np.zeros((bank.rivals.shape[1], SEARCH), np.float32),
         projections=np.zeros((keys, MAX_RANK)),
         stamps=np.zeros(keys, np.int64),
@@ -116,7 +120,7 @@ def _project(bank: Bank, search: Search, residual: Floats, key: int) -> None:
 
 
 @inner_kernel
-def invert(bank: Bank, search: Search, residual: Floats, subset: int) -> float:
+def invert(bank: Bank, search: Search, residual: Floats, subset: Scalar) -> float:
     """Solve a subset for its coefficients (eq. 3.25 with a prior) and return its gain (eq. 3.14)."""
     matrix, x = search.factor, search.coefficients
     middle = bank.gram.shape[3] // 2
@@ -126,7 +130,8 @@ def invert(bank: Bank, search: Search, residual: Floats, subset: int) -> float:
         u = key // SEARCH
         if search.stamps[key] != search.state[STAMP]:
             _project(bank, search, residual, key)
-        gain -= bank.cost[u]
+        noise = search.noise[u]
+        gain -= bank.cost[u] + (noise - 1) * bank.filter_law[u, 2]
         column = 0
         for b in range(a):
             other = search.keys[subset, b]
@@ -138,8 +143,8 @@ def invert(bank: Bank, search: Search, residual: Floats, subset: int) -> float:
         for i in range(bank.rank[u]):
             pull = 0.0
             for j in range(bank.rank[u]):
-                pull += bank.precision[u, i, j] * bank.mean[u, j]
-                matrix[row + i, row + j] = bank.precision[u, i, j] + (i == j)
+                pull += noise * bank.precision[u, i, j] * bank.mean[u, j]
+                matrix[row + i, row + j] = noise * bank.precision[u, i, j] + (i == j)
             x[row + i] = search.projections[key, i] + pull
             gain -= pull * bank.mean[u, i]
         row += bank.rank[u]
@@ -200,12 +205,12 @@ def _gains_beside(bank: Bank, search: Search, subset: int, rival: int) -> None:
         for i in range(bank.rank[u] if pair >= 0 else 0):
             overlap = bank.gram[pair, i, 0, middle - lag :]
             fitted = np.float32(search.coefficients[row + i])
-            freedom = np.float32(1 / (1 + bank.precision[u, i, i]))
+            freedom = np.float32(1 / (1 + search.noise[u] * bank.precision[u, i, i]))
             for t in range(SEARCH):
                 score[t] -= fitted * overlap[t]
                 room[t] -= freedom * overlap[t] * overlap[t]
         row += bank.rank[u]
-    mean, variance, cost = bank.filter_law[v, 0], bank.filter_law[v, 1], bank.filter_law[v, 2]
+    mean, variance, cost = search.law[v, 0], search.law[v, 1], search.law[v, 2]
     zero, least = np.float32(0), np.float32(_LEAST_ROOM)
     for t in range(SEARCH):
         score[t] = filter_gain(max(score[t], zero), max(room[t], least), mean, variance) - cost
@@ -317,6 +322,13 @@ def _rank(search: Search, subset: int) -> None:
     for place in range(_BEAM):
         if subset >= 0 and (leaders[place] < 0 or search.gain[subset] > search.gain[leaders[place]]):
             leaders[place], subset = subset, leaders[place]
+
+
+@inlined
+def set_noise(bank: Bank, search: Search, u: Scalar, noise: Scalar) -> None:
+    """Weigh a template's spikes in this stretch by the variance of its filter there."""
+    search.noise[u] = noise
+    search.law[u, 1], search.law[u, 2] = bank.filter_law[u, 1] / noise, bank.filter_law[u, 2] * noise
 
 
 @inlined

@@ -17,7 +17,16 @@ from si_mci4sc.learning.drift import hold_still
 from si_mci4sc.learning.estimation import Estimator, Group, common_shapes
 from si_mci4sc.learning.grouping import merge
 from si_mci4sc.learning.residual import Residual, peel
-from si_mci4sc.learning.rounds import Learned, Method, audit, discover, grow, without_collisions, without_rare
+from si_mci4sc.learning.rounds import (
+    Learned,
+    Method,
+    audit,
+    discover,
+    grow,
+    templates_of,
+    without_collisions,
+    without_rare,
+)
 from si_mci4sc.learning.sample import Sample, read_sample, sample_chunks
 from si_mci4sc.learning.units import find_units
 from si_mci4sc.matching.bank import DEAD_MS, build_bank
@@ -27,7 +36,7 @@ from si_mci4sc.traces.noise import measure_noise
 from si_mci4sc.traces.source import Source
 
 DEFAULT = Method()
-_ROUNDS = 3
+_ROUNDS = 4
 _LARGE_BYTES, _LARGE_CHUNKS = 2**28, 40  # of a sample of which half suffices for the first round
 
 
@@ -40,7 +49,7 @@ class Conditioned(NamedTuple):
 
 
 def sort_extended(source: Source, params: SharedParams, workers: Workers, folder: Path) -> Findings:
-    """Condition, learn, group templates into units, and then classify every chunk by `Model.classify`."""
+    """Condition, learn, group templates into units, and then classify, revise and judge by `sort_with_model`."""
 
     def learn_model() -> Model:
         sample, noise_covariance, motion = condition(source, params, workers)
@@ -76,7 +85,7 @@ def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams,
             break
         # A template for each group (step 4), less those of collisions (step 3).
         estimator = replace(estimator, shapes=common_shapes(window, groups))
-        bank = build_bank(workers.map(estimator.template, groups), timeline.grid.samples(DEAD_MS), workers)
+        bank = build_bank(templates_of(estimator, groups), timeline.grid.samples(DEAD_MS), workers)
         if round_ == 1:
             bank = without_collisions(estimator.cutter, bank, groups)
 

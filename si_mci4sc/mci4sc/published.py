@@ -58,7 +58,7 @@ def sort_published(source: Source, params: Params, workers: Workers) -> Findings
     sampled = spread(len(chunks), int(np.ceil(params.learning_seconds * grid.rate / STEP)))
     singles = np.concatenate(workers.map(singles_of, list(sampled), "learning"))
     mixture = learn_mixture(singles, sd, params.num_units, np.random.default_rng(params.seed))
-    tables = []
+    tables = [np.zeros(0, SPIKE)]
     if len(mixture.units):
         inverter = Inverter.build(*mixture, sd)
 
@@ -68,13 +68,15 @@ def sort_published(source: Source, params: Params, workers: Workers) -> Findings
             spikes = np.zeros(len(found), SPIKE)
             spikes["sample_index"] = np.round((chunk.start + found[:, 0]) * grid.ratio)
             spikes["segment_index"], spikes["amplitude"] = chunk.segment, found[:, 2]
-            spikes["template_index"] = found[:, 1]
+            spikes["template_index"], spikes["confidence"] = found[:, 1], np.nan
             spikes["unit_index"] = mixture.units[spikes["template_index"]]
             return spikes[(spikes["sample_index"] >= 0) & (spikes["sample_index"] < source.lengths[chunk.segment])]
 
         tables = workers.map(classify, chunks, "classifying")
     templates = mixture.mixing.T[mixture.units, :, None] * mixture.waveforms[:, None]
-    return Findings(tables, templates, mixture.units, (np.arange(_WINDOW) - _CENTRE) * 1000 / grid.rate, covariance)
+    is_good = np.ones(mixture.mixing.shape[1], bool)  # the thesis takes every cleaned cluster for a cell
+    times_ms = (np.arange(_WINDOW) - _CENTRE) * 1000 / grid.rate
+    return Findings(np.concatenate(tables), templates, mixture.units, is_good, times_ms, covariance)
 
 
 def find_events(traces: Floats, thresholds: Floats) -> Ints:

@@ -107,4 +107,6 @@ def as_sorting(results: Results, segments: int) -> BaseSorting:
     sorting = NumpySorting(spikes, results.sampling_frequency, results.unit_ids)
     for segment in range(sorting.get_num_segments(), segments):
         sorting.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment, results.unit_ids))
+    if results.quality is not None and len(results.quality):
+        sorting.set_property("quality", results.quality)
     return sorting

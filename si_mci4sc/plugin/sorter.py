@@ -119,7 +119,8 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         checked = cls.checked(params)
         source = as_source(cls.load_recording_from_folder(sorter_output_folder.parent), checked.mask_artefacts)
         with checked.workers(cls.sorter_name) as workers:
-            results = cls.sort(source, checked, workers, sorter_output_folder).results(source, cls.sorter_name)
+            findings = cls.sort(source, checked, workers, sorter_output_folder)
+        results = findings.results(source, cls.sorter_name, checked.keep_mua)
         for remark in results.warnings:
             warnings.warn(remark, stacklevel=2)
         shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)

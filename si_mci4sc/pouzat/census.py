@@ -13,23 +13,25 @@ from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.trains import densest, pairs_between
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.estimation import Estimator, Group, common_shapes
+from si_mci4sc.learning.faint import cut_off
 from si_mci4sc.learning.grouping import LEAST_EVENTS, split
+from si_mci4sc.learning.quality import judge
 from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.rounds import Learned
 from si_mci4sc.learning.sample import Sample
 from si_mci4sc.learning.timeline import Events, Timeline
-from si_mci4sc.learning.units import BACKGROUND, find_units
-from si_mci4sc.learning.variants import coincidences
-from si_mci4sc.matching.templates import Template, Window, best_lag, distance_bounds
+from si_mci4sc.learning.units import BACKGROUND, PEAK_WIDTH, find_units
+from si_mci4sc.matching.confidence import confidences
+from si_mci4sc.matching.peeling import fit_of
+from si_mci4sc.matching.templates import Window
 from si_mci4sc.mci4sc.extended import refine
 from si_mci4sc.pouzat.silence import FRONT_END
 
 _LAG = 40  # working samples by which a sorter's stamp may differ from ours
 _SAME_SPIKE = 8  # and by which that may vary: 0.4 ms
 _PIECES = 12
-_CONFUSABLE = 10.0  # noise SDs between templates, beyond which none of their spikes are confused
+_MASS = 0.3  # share of wrong spikes from which a fitted cell is a mass of several
 _LEAST_SOURCE, _SOURCE_SD = 0.02, 4  # share of a unit's spikes, and Poisson SDs above chance, that a cell must give it
-_PEAK_WIDTH = 4  # working samples within which noise gives one peak
 
 
 class Tally(NamedTuple):
@@ -74,7 +76,7 @@ def detection_errors(size: float, sd: float, rate: float) -> tuple[float, float]
     if size <= 0:
         return np.inf, 1.0
     threshold = min(size / 2 - np.log(rate) / size, np.sqrt(-2 * np.log(rate)) + size / 2)
-    return float(special.ndtr(-threshold) / (_PEAK_WIDTH * rate)), float(special.ndtr((threshold - size) / sd))
+    return float(special.ndtr(-threshold) / (PEAK_WIDTH * rate)), float(special.ndtr((threshold - size) / sd))
 
 
 def _cells(timeline: Timeline, learned: Learned) -> _Cells:
@@ -89,35 +91,26 @@ def _cells(timeline: Timeline, learned: Learned) -> _Cells:
     order = np.argsort(clock, kind="stable")
     clock, labels = clock[order], labels[order]
 
-    lost, gained = _confusions(learned.templates, owners, counts)
-    errors = np.column_stack([np.bincount(owners, wrong) for wrong in (gained, lost)]) / np.bincount(labels)[:, None]
-    for cell, row in enumerate(errors):
-        row[0] = max(row[0] / max(1 + row[0] - row[1], row[0], 1e-9), _contamination(timeline, clock[labels == cell]))
-    is_background = np.arange(len(errors)) >= len(units.mains)
-    return _Cells(clock, events.spikes[order, 0], labels, is_background, np.minimum(errors, 1))
+    rows, sizes = events.spikes[order, 0], np.bincount(labels)
+    doubts = np.bincount(labels, 1 - _confidences(learned.cutter.residual, rows, labels)) / sizes
+    unseen = np.bincount(owners, counts * [cut_off(own)[1] for own in learned.sizes]) / sizes
+    wrong = judge(timeline, [clock[labels == cell] for cell in range(len(sizes))], doubts, unseen).errors
+    missed = np.maximum(wrong, unseen)  # a cell loses about as many spikes to others as it takes from them
+    is_background = (np.arange(len(sizes)) >= len(units.mains)) | (wrong > _MASS)
+    return _Cells(clock, rows, labels, is_background, np.column_stack([wrong, missed]))
 
 
-def _confusions(templates: list[Template], owners: Ints, counts: Ints) -> tuple[Floats, Floats]:
-    """How many spikes noise takes from each template, and gives it, when each goes to the likeliest."""
-    sds = [np.sqrt(1 + template.covariance[0, 0]) for template in templates]
-    rates = [detection_errors(t.norm, sd, t.rate) for t, sd in zip(templates, sds, strict=True)]
-    gained, lost = (counts[:, None] * rates).T
-    energies, bounds = distance_bounds(templates)
-    for a, b in np.argwhere((bounds < _CONFUSABLE**2) & (owners[:, None] != owners)):
-        distance = np.sqrt(max(energies[a] + energies[b] - 2 * best_lag(templates[a], templates[b])[1], 0.01))
-        along = min(abs(templates[a].norm - templates[b].norm) / distance, 1)  # amplitudes vary along their line
-        sd = np.sqrt(1 + along**2 * (sds[a] ** 2 - 1))
-        strays = counts[a] * special.ndtr(-distance / (2 * sd) - sd * np.log(counts[a] / counts[b]) / distance)
-        lost[a] += strays
-        gained[b] += strays
-    return lost, gained
+def _confidences(residual: Residual, rows: Ints, labels: Ints) -> Floats:
+    """Of some rows of the peeled spikes, which belong to cells with these labels."""
+    bank, sample = residual.bank, residual.sample
+    owners = -1 - np.arange(len(bank.rank))
+    owners[residual.spikes.template[rows]] = labels
 
+    def of_chunk(index: int) -> Floats:
+        now = bank.at(sample.timeline.chunks[index].number)
+        return confidences(now, fit_of(now, sample.traces[index], residual.by_chunk[index]), owners)
 
-def _contamination(timeline: Timeline, train: Floats) -> float:
-    """The share of a second cell that the refractory period shows, where waveforms cannot."""
-    count, chance = coincidences(timeline, train, train)
-    broken = min(max(count - np.sqrt(count) - 0.5, 0) / chance, 1)
-    return float((1 - np.sqrt(1 - 2 * broken)) / 2 if broken < 0.5 else broken)
+    return np.asarray(np.concatenate(sample.workers.map(of_chunk, range(len(sample.traces))))[rows])
 
 
 def _tally(timeline: Timeline, events: Events, cells: _Cells) -> Tally:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -12,21 +12,21 @@ from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread, sweeps
 from si_mci4sc.base.trains import close_pairs
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.findings import Findings
-from si_mci4sc.engine.model import Model, freeze
+from si_mci4sc.engine.model import Explanation, Model, by_matching, freeze
 from si_mci4sc.engine.pipeline import sort_with_model
-from si_mci4sc.engine.spikes import SPIKE
+from si_mci4sc.engine.spikes import EVENT
 from si_mci4sc.learning.detection import BUMP, find_peaks
 from si_mci4sc.learning.estimation import Estimator, Group
-from si_mci4sc.learning.grouping import LEAST_EVENTS
+from si_mci4sc.learning.grouping import LEAST_EVENTS, split
 from si_mci4sc.learning.rounds import Method
 from si_mci4sc.learning.sample import Sample
-from si_mci4sc.learning.units import BACKGROUND, find_units
+from si_mci4sc.learning.units import find_units
 from si_mci4sc.matching.bank import Bank
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.mci4sc.extended import condition, learn
 from si_mci4sc.pouzat.mixture import OUTLIER, best_mixture
 from si_mci4sc.pouzat.params import EmParams
-from si_mci4sc.pouzat.superposition import match_pairs
+from si_mci4sc.pouzat.superposition import explain_by_pairs
 from si_mci4sc.traces.chunks import CHUNK, MARGIN, Chunk
 from si_mci4sc.traces.source import Source
 
@@ -34,7 +34,7 @@ _DIMENSIONS = 12  # principal axes of the whitened space, on which the mixture i
 _CHANNELS, _BEFORE, _LENGTH = 4, 20, 60  # the paper's sweep: a tetrode for 3 ms
 _ONE_EVENT, _ONE_EVENT_UM = 20, 50.0  # spikes this close are one event
 _MISFIT = 0.15  # of an event's size: what templates may leave of it, unless only noise is allowed for
-_ROW = np.dtype([*SPIKE.descr, ("channel_index", "<i4"), ("opens_event", "?"), ("opens_outlier", "?")])
+_PLACE = np.dtype(EVENT.descr[:3])
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,12 @@ class EmModel(Model):
     misfit: float  # the share of a spike's size that is allowed on top; twice that of a superposition
     threshold: float  # in noise SDs, of events that no unit explains
 
-    def classify(self, bank: Bank, source: Source, chunk: Chunk) -> np.ndarray:
-        """A row for each spike and unexplained peak. Those that are not reported have no unit."""
-        now, traces = bank.at(chunk.number), self.condition(source, chunk)
-        found = match_pairs(now, traces)
-        spikes, reported = self.tabulate(now, found, source, chunk)
+    def explain(self, bank: Bank, traces: Floats, source: Source, chunk: Chunk) -> Explanation:
+        """Outliers are not trusted. Their places, and the number of events, are tables of their own."""
+        explanation = by_matching(bank, explain_by_pairs(bank, traces), self.units)
+        found, count = explanation.spikes, len(explanation.confidences)
         peaks = find_peaks(source, traces, BUMP, self.threshold)
-        times = np.concatenate([found.peak_times(now, self.window), peaks[:, 0]])
+        times = np.concatenate([found.peak_times(bank, self.window), peaks[:, 0]])
         channels = np.concatenate([bank.channels[found.template, 0], peaks[:, 1].astype(np.int64)])
 
         order = np.argsort(times, kind="stable")
@@ -62,24 +61,19 @@ class EmModel(Model):
         sizes = np.append(bank.size[found.template], np.zeros(len(peaks)))
         together, members = (
             own + np.bincount(close.ravel(), own[close[::-1].ravel()], len(order))
-            for own in (sizes[order], 1.0 * (order < len(spikes)))
+            for own in (sizes[order], 1.0 * (order < count))
         )
         misfit = self.misfit * np.minimum(members, 2)  # after a median reference, spikes do not quite add up
         allowed = self.limits[channels[order]] + (misfit * together) ** 2
         is_outlier = sweep_chi2(source, traces, times[order], channels[order]) > allowed
 
-        rows = np.zeros(len(times), _ROW)
-        rows[list(SPIKE.names or ())][: len(spikes)] = spikes
-        rows["sample_index"][len(spikes) :] = np.round((chunk.start + peaks[:, 0]) * self.whitener.grid.ratio)
-        rows["segment_index"], rows["channel_index"] = chunk.segment, channels
-        rows["unit_index"][~np.append(reported, np.zeros(len(peaks), bool))] = BACKGROUND
-        rows = rows[order]
-        rows["unit_index"][is_outlier] = BACKGROUND
         owned = (times[order] >= MARGIN) & (times[order] < CHUNK - MARGIN)
-        owned &= (rows["sample_index"] >= 0) & (rows["sample_index"] < source.lengths[chunk.segment])
-        rows["opens_event"] = owned & _first(is_outlier | (order < len(spikes)), close)
-        rows["opens_outlier"] = owned & _first(is_outlier, close)
-        return rows
+        outliers = np.column_stack([times, channels, sizes])[order][owned & _first(is_outlier, close)]
+        extras = {
+            "outliers": self.events(outliers, source, chunk)[list(_PLACE.names or ())].astype(_PLACE),
+            "num_events": np.array([(owned & _first(is_outlier | (order < count), close)).sum()]),
+        }
+        return explanation._replace(is_trusted=~is_outlier[np.argsort(order)][:count], extras=extras)
 
 
 def _first(chosen: Bools, close: Ints) -> Bools:
@@ -108,8 +102,8 @@ class _Estimator(Estimator):
         return found if self.covariance == "cluster" else 0 * found[:1]
 
 
-def _divide(estimator: Estimator, group: Group, _seed: int, _pieces: int, covariance: str) -> list[Group]:
-    """The components of a group's best mixture, without its outliers."""
+def _divide(estimator: Estimator, group: Group, seed: int, pieces: int, covariance: str) -> list[Group]:
+    """The components of a group's best mixture, without its outliers. If that is one, the default's tests decide."""
     events = group.events
     if len(events) < 2 * LEAST_EVENTS:
         return [group]
@@ -117,8 +111,8 @@ def _divide(estimator: Estimator, group: Group, _seed: int, _pieces: int, covari
     points = features @ np.linalg.eigh(features.T @ features)[1][:, -min(_DIMENSIONS, len(events) // 8) :]
     labels = best_mixture(points, covariance).labels
     parts = [rows for label in set(labels) - {OUTLIER} if len(rows := np.flatnonzero(labels == label)) >= LEAST_EVENTS]
-    if len(parts) <= 1 and (labels != OUTLIER).mean() > 0.9:
-        return [group]
+    if len(parts) <= 1:
+        return split(estimator, group, seed, pieces, depth=1)
     return [estimator.group(estimator.aligned(events[rows], group.core), group.channels[0]) for rows in parts]
 
 
@@ -143,7 +137,7 @@ def sort_em(source: Source, params: EmParams, workers: Workers, folder: Path) ->
         sample, noise_covariance, motion = condition(source, params, workers)
         covariance = params.covariance
         method = Method(
-            partial(_divide, covariance=covariance), partial(_Estimator, covariance=covariance), match_pairs
+            partial(_divide, covariance=covariance), partial(_Estimator, covariance=covariance), explain_by_pairs
         )
         learned = learn(sample, Window.of(sample.timeline.grid, params.ms_before, params.ms_after), params, method)
         return EmModel(
@@ -154,12 +148,5 @@ def sort_em(source: Source, params: EmParams, workers: Workers, folder: Path) ->
         )
 
     findings = sort_with_model(EmModel, learn_model, source, params, workers, folder)
-    rows = np.concatenate([np.zeros(0, _ROW), *findings.tables])
-    places = np.dtype([(name, _ROW[name]) for name in ("sample_index", "segment_index", "channel_index")])
-    return findings._replace(
-        tables=[rows[rows["unit_index"] != BACKGROUND][list(SPIKE.names or ())].astype(SPIKE)],
-        extras={
-            "outliers": rows[rows["opens_outlier"]][list(places.names or ())].astype(places),
-            "num_events": int(rows["opens_event"].sum()),
-        },
-    )
+    extras: dict[str, Any] = {"outliers": np.zeros(0, _PLACE), "num_events": 0} | (findings.extras or {})
+    return findings._replace(extras=extras | {"num_events": int(np.sum(extras["num_events"]))})

@@ -8,17 +8,17 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.kernels import inlined, inner_kernel, kernel
-from si_mci4sc.matching.bank import SEARCH, Bank, Matches
-from si_mci4sc.matching.peeling import MISFIT, Fit, commit, match, next_due, open_stretch, unsettle
+from si_mci4sc.matching.bank import SEARCH, Bank
+from si_mci4sc.matching.peeling import MISFIT, Fit, commit, explain, next_due, open_stretch, unsettle
 from si_mci4sc.matching.subsets import RIVALS, TIE, TRIED, Search, filter_gain, invert, list_subset
 
 _LEAST_SCORE = 0.4  # of its own size: one spike of a pair shows at least this much before the other is taken out
 _WORTH_FITTING, _SLACK = 0.8, 10  # of the best gain by matched filters alone, less this much
 
 
-def match_pairs(bank: Bank, traces: Floats) -> Matches:
-    """Like `match`, for single spikes and superpositions of two."""
-    return match(bank, traces, _run_round)
+def explain_by_pairs(bank: Bank, traces: Floats) -> Fit:
+    """Like `explain`, with single spikes and superpositions of two."""
+    return explain(bank, traces, _run_round)
 
 
 @inlined
@@ -30,7 +30,7 @@ def _list_singles(bank: Bank, search: Search) -> None:
             u, scores, lag = search.rivals[rival], search.scores[rival], 0
             for t in range(SEARCH):
                 lag = t if scores[t] > scores[lag] else lag
-            law = bank.filter_law[u]
+            law = search.law[u]
             gain = filter_gain(max(scores[lag], np.float32(0)), np.float32(1), law[0], law[1]) - law[2]
             top = max(top, gain)
             if listing and gain > _WORTH_FITTING * top - _SLACK:
@@ -44,7 +44,7 @@ def _leaves_something(bank: Bank, search: Search, subset: int) -> bool:
     u, lag = search.keys[subset, 0] // SEARCH, search.keys[subset, 0] % SEARCH
     left, above = search.rows[0], 0
     for rival in range(search.state[RIVALS]):
-        pair = bank.pair[u, search.rivals[rival]]
+        pair, limit = bank.pair[u, search.rivals[rival]], MISFIT * np.sqrt(search.noise[search.rivals[rival]])
         for t in range(SEARCH):
             left[t] = search.scores[rival, t]
         for i in range(bank.rank[u] if pair >= 0 else 0):
@@ -52,7 +52,7 @@ def _leaves_something(bank: Bank, search: Search, subset: int) -> bool:
             for t in range(SEARCH):
                 left[t] -= fitted * overlap[t]
         for t in range(SEARCH):
-            above += MISFIT < abs(left[t]) < 1e8  # beyond that, a lag is barred by the refractory period
+            above += limit < abs(left[t]) < 1e8  # beyond that, a lag is barred by the refractory period
     return above > 0
 
 
@@ -61,9 +61,9 @@ def _best_lags(bank: Bank, search: Search, first: int, second: int) -> tuple[flo
     """The highest gain of two rivals over all their lags, by matched filters, and those lags as one number."""
     u, v, gains = search.rivals[first], search.rivals[second], search.rows[0]
     one, two = np.float32(1), np.float32(2)
-    size_u, size_v = bank.filter_law[u, 0], bank.filter_law[v, 0]
-    stiff_u, stiff_v = one + one / bank.filter_law[u, 1], one + one / bank.filter_law[v, 1]
-    cost, meet = bank.filter_law[u, 2] + bank.filter_law[v, 2], np.float32(bank.pair[u, v] >= 0)
+    size_u, size_v = search.law[u, 0], search.law[v, 0]
+    stiff_u, stiff_v = one + one / search.law[u, 1], one + one / search.law[v, 1]
+    cost, meet = search.law[u, 2] + search.law[v, 2], np.float32(bank.pair[u, v] >= 0)
     best, lags, others = np.float32(0), 0, search.scores[second]
     for s in range(SEARCH):
         score = search.scores[first, s]

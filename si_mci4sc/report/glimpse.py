@@ -1,5 +1,7 @@
-"""What a report shows of the traces: some of each unit's spikes, band-passed, and a few collisions."""
+"""What a report shows of the traces: some of each unit's spikes, band-passed, and a few stretches."""
 
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.sample import read_sample, sample_chunks
 from si_mci4sc.learning.timeline import Events, Timeline
 from si_mci4sc.matching.templates import Window
+from si_mci4sc.report.views import Stretch, busy_stretch, cloud
 from si_mci4sc.traces.chunks import Grid
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.source import Source
@@ -20,6 +23,7 @@ from si_mci4sc.traces.source import Source
 BAND = 300.0, 6000.0
 _SECONDS, _BYTES = 300.0, 2**30
 _WINDOW, _SHOWN = Window(40, 96), slice(20, 80)
+_SEEN_UM = 200.0  # from its largest channel, within which a unit is shown
 _CHANNELS, _EXAMPLES, _POINTS, _COLLISIONS = 6, 8, 250, 8
 
 
@@ -48,6 +52,15 @@ class Collision(NamedTuple):
     parts: Floats
 
 
+class Glimpse(NamedTuple):
+    """By the index of each unit that has a spike in the chunks that were read."""
+
+    units: dict[int, UnitGlimpse]
+    collisions: Sequence[Collision] = ()
+    clouds: Mapping[int, Mapping[int, Floats]] = MappingProxyType({})
+    stretch: Stretch | None = None
+
+
 def centres(waveforms: Floats, positions: Floats) -> Floats:
     """Of mass, from (..., channels, samples) waveforms."""
     sizes = np.ptp(waveforms, axis=-1)
@@ -55,8 +68,8 @@ def centres(waveforms: Floats, positions: Floats) -> Floats:
     return np.asarray(weights @ positions[:, :2] / weights.sum(-1, keepdims=True))
 
 
-def glimpse(source: Source, spikes: Spikes, workers: Workers) -> tuple[dict[int, UnitGlimpse], list[Collision]]:
-    """Of chunks from all over a recording. A unit with no spike in them is left out."""
+def glimpse(source: Source, spikes: Spikes, workers: Workers) -> Glimpse:
+    """Of chunks from all over a recording."""
     grid, everywhere = Grid(source.rate), np.arange(source.channels)
     in_volts = Conditioner.band_pass(grid, BAND, source.gains)
     sample = read_sample(source, in_volts, sample_chunks(source, grid, _SECONDS, _BYTES), workers)
@@ -69,7 +82,7 @@ def glimpse(source: Source, spikes: Spikes, workers: Workers) -> tuple[dict[int,
     def look(unit: int) -> UnitGlimpse:
         channel, peak = divmod(int(np.abs(means[unit][:, _SHOWN]).argmax()), _SHOWN.stop - _SHOWN.start)
         near, events = source.nearest(_CHANNELS)[channel], trains[unit].at_most(_POINTS)
-        channels = np.sort(near[source.distances[channel, near] < 200][: 2 * _CHANNELS])
+        channels = np.sort(near[source.distances[channel, near] < _SEEN_UM][: 2 * _CHANNELS])
         waveforms = cutter.waveforms(events, channels)[:, :, _SHOWN]
         return UnitGlimpse(
             channel,
@@ -94,7 +107,10 @@ def glimpse(source: Source, spikes: Spikes, workers: Workers) -> tuple[dict[int,
         scales = np.clip(np.linalg.lstsq(parts.reshape(2, -1).T, traces.ravel())[0], 0.7, 1.3)
         second = starts[pair.chunk[0]] + pair.time[0] / grid.rate
         collisions.append(Collision(units, second, channels, times_ms, traces, parts * scales[:, None, None]))
-    return dict(zip(trains, workers.map(look, list(trains)), strict=True)), collisions
+    looks = dict(zip(trains, workers.map(look, list(trains)), strict=True))
+    clouds = workers.map(lambda unit: cloud(cutter, trains, means, unit, looks[unit].channels), list(trains))
+    stretch = busy_stretch(cutter, trains, means, starts) if trains else None
+    return Glimpse(looks, collisions, dict(zip(trains, clouds, strict=True)), stretch)
 
 
 def _colliding(

@@ -14,7 +14,7 @@ from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.extension import can_read, contents
 from si_mci4sc.plugin.jobs import global_workers
 from si_mci4sc.report import unit_plots
-from si_mci4sc.report.glimpse import BAND, Collision, UnitGlimpse, centres, glimpse
+from si_mci4sc.report.glimpse import BAND, Glimpse, UnitGlimpse, centres, glimpse
 from si_mci4sc.report.page import Section, write_page
 
 _MISFIT = 0.1  # gap from the χ² law, beyond which the noise model is doubted
@@ -27,6 +27,7 @@ _TESTS = {
     "nearest_unit": "nearest unit",
     "nearest_distance": "distance, noise SDs",
 }
+_QUALITY = "The sorter marks a unit good if it is likely one cell, at least 0.8 accurate, and mua if not. "
 _VERDICTS = (
     "A unit is single unless many of its spikes are another cell's (mixed), lie in another unit (split) or are missing "
     "(truncated), or it is noise. Accuracy is hits / (hits + misses + false spikes), as the noise model expects it. "
@@ -34,11 +35,16 @@ _VERDICTS = (
 )
 
 
+def _seconds(analyzer: SortingAnalyzer, table: np.ndarray) -> np.ndarray:
+    """The times of spikes or events, with the segments end to end."""
+    origins = np.cumsum([0, *(analyzer.get_num_samples(s) for s in range(analyzer.get_num_segments()))])
+    return np.asarray((origins[table["segment_index"]] + table["sample_index"]) / analyzer.sampling_frequency)
+
+
 def _from_extensions(analyzer: SortingAnalyzer) -> dict[int, UnitGlimpse]:
     """Without the recording: the means that the analyzer holds, and its amplitudes if it has any."""
     places, spikes, found = analyzer.get_channel_locations(), analyzer.sorting.to_spike_vector(), {}
-    origins = np.cumsum([0, *(analyzer.get_num_samples(s) for s in range(analyzer.get_num_segments()))])
-    seconds = (origins[spikes["segment_index"]] + spikes["sample_index"]) / analyzer.sampling_frequency
+    seconds = _seconds(analyzer, spikes)
     held = {
         name: analyzer.get_extension(name) for name in ("templates", "pouzat_tests", "noise_model", "spike_amplitudes")
     }
@@ -64,11 +70,13 @@ def _from_extensions(analyzer: SortingAnalyzer) -> dict[int, UnitGlimpse]:
 
 
 def unit_table(analyzer: SortingAnalyzer) -> pd.DataFrame:
-    """A row for each unit: its id, its spikes and, where they were computed, the Pouzat tests."""
+    """A row for each unit: its id, its spikes and, where it has them, its quality and the Pouzat tests."""
     counts = np.bincount(analyzer.sorting.to_spike_vector()["unit_index"], minlength=len(analyzer.unit_ids))
     table = pd.DataFrame(
         {"unit": analyzer.unit_ids, "spikes": counts, "rate_hz": counts / analyzer.get_total_duration()}
     )
+    if (quality := analyzer.sorting.get_property("quality")) is not None and quality.ndim == 1:
+        table["quality"] = quality
     tests = analyzer.get_extension("pouzat_tests")
     return table.join(tests.get_data().reset_index(drop=True)) if tests else table
 
@@ -88,6 +96,19 @@ def _doubts(analyzer: SortingAnalyzer) -> list[str]:
     return doubts
 
 
+def _unexplained(analyzer: SortingAnalyzer, events: np.ndarray) -> Section:
+    if not len(events):
+        return Section("Unexplained events", "Every clear event is in a unit or in a masked stretch.")
+    where = (
+        _seconds(analyzer, events),
+        events["channel_index"],
+        analyzer.get_total_duration(),
+        analyzer.get_num_channels(),
+    )
+    text = "Events that stand clear of the noise and are in no unit. Many at one time are most often an artefact."
+    return Section("Unexplained events", text, plots=unit_plots.unexplained(*where))
+
+
 def write_report(
     analyzer: SortingAnalyzer,
     path: Path,
@@ -96,13 +117,12 @@ def write_report(
     warnings: Sequence[str],
     results: Results | None = None,
 ) -> None:
-    """Write the page. `results`, from one of our sorters, add the motion that it undid."""
-    units, collisions = dict[int, UnitGlimpse](), list[Collision]()
-    if not can_read(analyzer):
-        units = _from_extensions(analyzer)
-    elif len(analyzer.unit_ids):
+    """Write the page. `results`, from one of our sorters, add the motion that it undid and what it left unexplained."""
+    if can_read(analyzer) and len(analyzer.unit_ids):
         with global_workers("report") as workers:
-            units, collisions = glimpse(*contents(analyzer), workers)
+            units, collisions, clouds, stretch = glimpse(*contents(analyzer), workers)
+    else:
+        units, collisions, clouds, stretch = Glimpse(_from_extensions(analyzer))
     ids, channel_ids, seconds = analyzer.unit_ids.tolist(), analyzer.channel_ids.tolist(), analyzer.get_total_duration()
     volts = "µV" if analyzer.rec_attributes["properties"].get("gain_to_uV") is not None else "raw units"
     table, tests, spikes = (
@@ -110,7 +130,7 @@ def write_report(
         analyzer.get_extension("pouzat_tests"),
         analyzer.sorting.to_spike_vector(),
     )
-    shown = table[["unit"]].copy()
+    shown = table.filter(["unit", "quality"]).copy()
     for name, heading in _TESTS.items() if tests else ():
         shown[heading] = table[f"pouzat_{name}"]
     shown["spikes"], shown["rate, Hz"] = table.spikes, table.rate_hz
@@ -124,8 +144,10 @@ def write_report(
         plots.append(unit_plots.autocorrelogram(clock[spikes["unit_index"] == unit], analyzer.sampling_frequency))
         if unit in units and len(units[unit].amplitudes):
             plots.append(unit_plots.amplitudes(units[unit], seconds, volts))
+        plots += [unit_plots.clouds(clouds[unit], ids)] if clouds.get(unit) else []
         plots += unit_plots.pouzat_plots(tests.data, unit, ids, volts) if tests else []
-        text = f"{row['spikes']} spikes, {row['rate_hz']:.2f} Hz."
+        text = f"Marked {row['quality']}. " if "quality" in row else ""
+        text += f"{row['spikes']} spikes, {row['rate_hz']:.2f} Hz."
         if np.isfinite(accuracy := row.get("pouzat_expected_accuracy", np.nan)):
             text += f" Expected accuracy {accuracy:.2f}."
         return Section(
@@ -139,8 +161,20 @@ def write_report(
     band = f"band-passed from {BAND[0]:g} to {BAND[1]:g} Hz"
     overlaps = f"The recorded trace, {band}, under the mean waveforms of the two units that the sorter found in it."
     sections = [
-        Section("Units", _VERDICTS if tests else "", shown, links=[one.anchor for one in cards]),
+        Section(
+            "Units",
+            _QUALITY * ("quality" in table) + _VERDICTS * bool(tests),
+            shown,
+            links=[one.anchor for one in cards],
+        ),
         Section("Probe and drift", plots=maps),
+        Section(
+            "Trace and residual",
+            f"A busy stretch, {band}. A spike left in the residual was missed, or given to the wrong unit."
+            if stretch
+            else "None to show.",
+            plots=unit_plots.trace_and_residual(stretch, ids, channel_ids) if stretch else [],
+        ),
         Section(
             "Collisions",
             overlaps if collisions else "None to show.",
@@ -159,10 +193,16 @@ def write_report(
         "Channels": len(channel_ids),
     }
     summary |= {"Duration": f"{seconds:.1f} s", "Sampling rate": f"{analyzer.sampling_frequency:g} Hz"}
+    if "quality" in table:
+        summary["Quality"] = ", ".join(f"{n} {quality}" for quality, n in Counter(table.quality).most_common())
+    left = []
+    if results is not None and results.unexplained is not None:
+        summary["Unexplained events"] = f"{len(results.unexplained)} ({results.unexplained_share:.1%})"
+        left = [_unexplained(analyzer, results.unexplained)]
     write_page(
         path,
         title,
         summary | dict(facts),
         list(dict.fromkeys([*warnings, *_doubts(analyzer)])),
-        sections if ids else [],
+        [*sections[:-1], *left, sections[-1]] if ids else left,
     )

@@ -12,8 +12,10 @@ from si_mci4sc.engine.results import Results
 from si_mci4sc.pouzat.noise import QUANTILES
 from si_mci4sc.report.glimpse import Collision, UnitGlimpse
 from si_mci4sc.report.svg import BLUE, GREY, INK, ORANGE, Plot, colour
+from si_mci4sc.report.views import Stretch
 
 _BINS = 30  # on each side of a correlogram
+_COLOURED = 15, 25  # samples before and after a spike
 _DRIFT_POINTS = 12_000
 
 
@@ -130,3 +132,41 @@ def collision(event: Collision, unit_ids: Sequence[Any], channel_ids: Sequence[A
         [channel_ids[c] for c in event.channels],
     )
     return plot
+
+
+def clouds(points: Mapping[int, Floats], unit_ids: Sequence[Any]) -> Plot:
+    """A unit's spikes, which come first, among those of its neighbours. Far outliers lie on the frame."""
+    low, high = np.quantile(np.vstack(list(points.values())), [0.01, 0.99], axis=0) + np.array([[-1], [1]])
+    plot = Plot("Spikes beside the nearest units'", "SDs", "SDs", 360, 180, (low[0], high[0]), (low[1], high[1]))
+    for place, (unit, own) in reversed(list(enumerate(points.items()))):
+        plot.dots(own[:, 0], own[:, 1], colour(place), name=f"unit {unit_ids[unit]}")
+    return plot
+
+
+def trace_and_residual(stretch: Stretch, unit_ids: Sequence[Any], channel_ids: Sequence[Any]) -> list[Plot]:
+    """On one scale, with each spike's fitted mean in its unit's colour."""
+    step, times = 0.8 * float(np.ptp(stretch.traces)) + 1e-30, stretch.times_ms
+    offsets = -step * np.arange(len(stretch.channels))[:, None]
+    span, height = (offsets.min() - step, step), 90 + 45 * len(offsets)
+    titles = f"Trace and spikes, from {stretch.second:.3f} s", "Residual"
+    plots = [Plot(title, "ms", width=1100, height=height, x_range=(0, times[-1]), y_range=span) for title in titles]
+    for plot, traces in zip(plots, (stretch.traces, stretch.traces - stretch.parts.sum(0)), strict=True):
+        plot.lines(times, traces + offsets, GREY, 1)
+        plot.labels(0 * offsets, offsets + 0.3 * step, [channel_ids[channel] for channel in stretch.channels])
+    for n, (unit, sample, part) in enumerate(zip(stretch.units, stretch.samples, stretch.parts, strict=True)):
+        if 0 <= sample < len(times):
+            near = slice(max(sample - _COLOURED[0], 0), sample + _COLOURED[1])
+            plots[0].lines(times[near], part[:, near] + offsets, colour(unit), 1.3)
+            plots[0].labels(times[sample], step * (0.85 - 0.2 * (n % 2)), [unit_ids[unit]], colour(unit))
+    return plots
+
+
+def unexplained(seconds: Floats, channels: Ints, duration: float, channel_count: int) -> list[Plot]:
+    """When and where the clear events lie that are in no unit."""
+    when = Plot("Unexplained events over time", "s", "events", 550, x_range=(0, duration))
+    counts, edges = np.histogram(seconds, 100, (0, duration))
+    when.bars(edges, counts, ORANGE)
+    where = Plot("Unexplained events by channel", "s", "channel index", 550, 180, (0, duration), (-1, channel_count))
+    step = max(len(seconds) // _DRIFT_POINTS, 1)
+    where.dots(seconds[::step], channels[::step], ORANGE)
+    return [when, where]

@@ -6,7 +6,8 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, Scalar
 from si_mci4sc.base.kernels import inlined, inner_kernel, kernel
-from si_mci4sc.ubd.dictionary import PHASES, RATE, REFRACTORY, TAPS, Dictionary, Trains
+from si_mci4sc.matching.unrest import UNPEELED, Unrest, measure_unrest
+from si_mci4sc.ubd.dictionary import PHASES, RATE, REFRACTORY, TAPS, TICKS_IN_BIN, Dictionary, Trains
 from si_mci4sc.ubd.tabu import (
     COUNT,
     EDGE,
@@ -21,6 +22,7 @@ from si_mci4sc.ubd.tabu import (
     fitted,
     new_segment,
     search,
+    spike_cost,
 )
 
 THOROUGH, LIGHT = 6, 1  # efforts of the tabu search
@@ -51,6 +53,11 @@ class Decomposition:
         """Of each spike, as of the last sweep."""
         return np.asarray(self._chunk.confidence[self._order()])
 
+    def amplitudes(self, energy: Floats) -> Floats:
+        """Of each spike by least squares, as the other sorters give them, rather than drawn towards the usual one."""
+        ticks, templates, amplitudes = self.trains
+        return np.asarray(amplitudes + self._chunk.scores[templates, ticks] / energy[templates, ticks % PHASES])
+
     def _order(self) -> Ints:
         spikes = self._chunk.spikes
         rows = np.flatnonzero(spikes.template[: self._chunk.used[0]] != _GONE)
@@ -63,9 +70,18 @@ class Decomposition:
         count = _find_peaks(words, self._chunk.scores, slack, peaks, costs)
         return peaks[np.argsort(costs[:count], kind="stable")]
 
+    def in_its_noise(self, words: Dictionary, shares: tuple[float, float]) -> Dictionary:
+        """The words with the noise of each moment, as the present residual shows it."""
+        scores = self._chunk.scores[:, ::PHASES] / np.sqrt(words.energy[:, :1], dtype=np.float32)
+        unrest = Unrest.steady(*scores.shape)
+        bins = unrest.variance.shape[1]
+        measure_unrest(unrest, scores, np.arange(bins), shares, np.zeros(bins + 1))
+        return words._replace(noise=unrest.variance)
+
     def start(self, words: Dictionary) -> None:
         """A first state for the search: the spikes that pay most, one at a time."""
         for _ in range(2):
+            words = self.in_its_noise(words, UNPEELED)
             _insert_greedily(words, self._chunk, self._peaks(words, 0.0))
 
     def sweep(self, words: Dictionary, effort: int) -> int:
@@ -86,15 +102,22 @@ class _Chunk(NamedTuple):
 
 @inner_kernel
 def _poisson_cost(words: Dictionary, u: Scalar, tick: Scalar, score: Scalar) -> float:
-    return float(fitted(words, u, tick, score)[0] + words.cost[u] - 2 * np.log(words.laws[words.unit[u], RATE]))
+    return float(
+        fitted(words, u, tick, score)[0] + spike_cost(words, u, tick) - 2 * np.log(words.laws[words.unit[u], RATE])
+    )
 
 
 @kernel
 def _find_peaks(words: Dictionary, scores: Floats, slack: float, peaks: Ints, costs: Floats) -> int:
     count = 0
     for u in range(len(scores)):
+        calmest: Scalar = np.int64(0)
+        for b in range(words.noise.shape[1]):
+            calmest = b if words.noise[u, b] < words.noise[u, calmest] else calmest
         row, least = scores[u], np.float32(words.energy[u, 0] / 2 + 20)
-        while least > LEAST_SCORE * words.energy[u, 0] and _poisson_cost(words, u, np.int64(0), least) < slack:
+        while (
+            least > LEAST_SCORE * words.energy[u, 0] and _poisson_cost(words, u, calmest * TICKS_IN_BIN, least) < slack
+        ):
             least *= np.float32(0.97)
         for start in range(_BORDER, len(row) - _BORDER - 64, 64):
             above, stretch = 0, row[start:]

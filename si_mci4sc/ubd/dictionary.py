@@ -10,12 +10,14 @@ from si_mci4sc.base.arrays import Floats, Ints, lanczos
 from si_mci4sc.base.kernels import add_correlation, add_scaled, kernel
 from si_mci4sc.matching.bank import FILTER_BLOCK, Bank
 from si_mci4sc.matching.filters import matched_filters
+from si_mci4sc.matching.unrest import BIN
 
 PHASES = 4  # ticks in a sample
 TAPS, LEAD = 8, 3  # samples in an impulse, and how many come before its own
 IMPULSES = lanczos(TAPS, PHASES).astype(np.float32)
 # Columns of Dictionary.laws, after the five terms of a law.
 STRAY_COST, RATE, REFRACTORY = 5, 6, 7
+TICKS_IN_BIN = PHASES * BIN
 
 
 class Trains(NamedTuple):
@@ -43,6 +45,7 @@ class Dictionary(NamedTuple):
     energy: Floats  # (template, phase)
     stiffness: Floats  # one over the variance of the amplitude
     cost: Floats  # of choosing a template within its unit, and of its amplitude's freedom
+    noise: Floats  # (template, bin): the variance of the moment, by which all of a spike's prior weighs more
     unit: Ints  # row of `laws`
     laws: Floats
     rivals: Ints

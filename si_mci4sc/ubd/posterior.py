@@ -9,6 +9,7 @@ from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.matching.bank import build_bank
 from si_mci4sc.matching.templates import Template
+from si_mci4sc.matching.unrest import PEELED
 from si_mci4sc.traces.chunks import CHUNK
 from si_mci4sc.ubd.decomposition import LIGHT, THOROUGH, Decomposition
 from si_mci4sc.ubd.dictionary import (
@@ -18,6 +19,7 @@ from si_mci4sc.ubd.dictionary import (
     REFRACTORY,
     STRAY_COST,
     TAPS,
+    TICKS_IN_BIN,
     Dictionary,
     Trains,
     Waveforms,
@@ -31,6 +33,7 @@ _TEMPLATE_PRIOR = 200.0  # a first template is a denoised mean, and weighs as mu
 _ITERATIONS = 8  # at most
 _SETTLED = 0.05  # rise of the log posterior, for each spike, at which it has stopped
 _REACH = 0.27  # of a template's length: its main phases, within which spikes share a segment
+_HALF_PEELED = 1.0, 0.3  # shares of a rise of the noise that count, while collisions are yet to be solved
 _TRACKED = 3  # waveforms along which a template changes slowly
 
 
@@ -89,6 +92,7 @@ class Priors:
             energy=waveforms.energy / self.variance,
             stiffness=self.stiffness,
             cost=self.costs,
+            noise=np.ones((len(self.owners), end // TICKS_IN_BIN + 1), np.float32),
             unit=self.owners,
             laws=self.laws,
             rivals=bank.rivals,
@@ -104,9 +108,9 @@ def decompose(waveforms: Waveforms, priors: Priors, traces: Floats) -> Decomposi
     words = priors.dictionary(waveforms, scores.shape[1])
     decomposition, unbiased = Decomposition(words, scores, Trains.empty()), words._replace(laws=priors.poisson().laws)
     decomposition.start(unbiased)
-    decomposition.sweep(unbiased, THOROUGH)
+    decomposition.sweep(decomposition.in_its_noise(unbiased, _HALF_PEELED), THOROUGH)
     for effort in (THOROUGH // 2, LIGHT, LIGHT):
-        if not decomposition.sweep(words, effort):
+        if not decomposition.sweep(decomposition.in_its_noise(words, PEELED), effort):
             break
     return decomposition
 
@@ -158,7 +162,7 @@ class Posterior:
             else:
                 words = self.priors.dictionary(waveforms, self._end)
                 decomposition = Decomposition(words, waveforms.scores(traces, self.priors.variance), self.trains[index])
-                decomposition.sweep(words, effort)
+                decomposition.sweep(decomposition.in_its_noise(words, PEELED), effort)
             waveforms.add(self.trains[index], traces, 1.0)
             waveforms.add(decomposition.trains, traces, -1.0)
             return decomposition.trains
@@ -212,8 +216,16 @@ class Posterior:
                 cost += 2 * rate * (self._end - inside) / PHASES - 2 * np.log(rate) * bool(len(ticks))
         return float(-cost / 2)
 
+    def usual_variance(self) -> float:
+        """That of the median chunk, which a burst of noise does not move."""
+        energies = self._energies()
+        return float(self.priors.variance * np.median(energies) / max(float(np.mean(energies)), 1e-30))
+
     def _energy(self) -> float:
-        return sum(self._workers.map(lambda x: float(np.einsum("cs,cs->", x, x, dtype=float)), self.traces))
+        return sum(self._energies())
+
+    def _energies(self) -> list[float]:
+        return self._workers.map(lambda x: float(np.einsum("cs,cs->", x, x, dtype=float)), self.traces)
 
     def _ticks(self, owner: int) -> list[Ints]:
         return [trains.tick[self.priors.owners[trains.template] == owner] for trains in self.trains]

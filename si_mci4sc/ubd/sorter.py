@@ -2,24 +2,23 @@
 
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.findings import Findings
-from si_mci4sc.engine.model import Model, freeze
+from si_mci4sc.engine.model import Explanation, Model, freeze
 from si_mci4sc.engine.pipeline import sort_with_model
-from si_mci4sc.engine.spikes import SPIKE
 from si_mci4sc.learning.residual import Residual, restore
-from si_mci4sc.learning.units import BACKGROUND, find_units
+from si_mci4sc.learning.units import BACKGROUND, Units, find_units
 from si_mci4sc.matching.bank import DEAD_MS, Bank, Matches
-from si_mci4sc.matching.templates import MAX_RANK, Window
+from si_mci4sc.matching.templates import MAX_RANK, Template, Window
 from si_mci4sc.mci4sc.extended import condition, learn
 from si_mci4sc.traces.chunks import WORKING_RATE, Chunk
 from si_mci4sc.traces.source import Source
-from si_mci4sc.ubd.dictionary import PHASES, Waveforms
+from si_mci4sc.ubd.dictionary import PHASES, Trains, Waveforms
 from si_mci4sc.ubd.extent import extent_ms
 from si_mci4sc.ubd.laws import Law, best_law
 from si_mci4sc.ubd.params import UbdParams
@@ -28,7 +27,6 @@ from si_mci4sc.ubd.posterior import Posterior, Priors, decompose, simplified
 _CHUNKS, _SPIKES = 16, 3000  # the posterior is maximised on so many chunks, or more that hold so many spikes
 _NOISE_STEP = 29  # one sample in so many suffices to measure the noise
 _TIMING_ERROR, _SHADOW = 0.07, 10  # share of a spike's size, and samples either side of it
-_ROW = np.dtype([*SPIKE.descr, ("confidence", "<f4")])
 _LAW = np.dtype([("law", "<U9"), ("refractory_ms", "<f8"), ("mean_ms", "<f8"), ("sd_ms", "<f8")])
 
 
@@ -37,24 +35,59 @@ class UbdModel(Model):
     """With the fields of `Priors`."""
 
     sorter_name: ClassVar[str] = "ubd_lite"
+    by_template: ClassVar[tuple[str, ...]] = *Model.by_template, "owners", "stiffness", "costs"
 
     owners: Ints
     stiffness: Floats
     costs: Floats
     laws: Floats
     variance: float
+    refractory_ms: float
 
-    def classify(self, bank: Bank, source: Source, chunk: Chunk) -> np.ndarray:
-        """The spikes of one chunk, each with its confidence."""
-        now, priors = bank.at(chunk.number), Priors(*(getattr(self, part.name) for part in fields(Priors)))
-        decomposition = decompose(Waveforms.of(now), priors, self.condition(source, chunk))
-        ticks, templates, amplitudes = decomposition.trains
-        sizes = np.sqrt(np.einsum("ui,uij,uj->u", now.mean, _products(bank), now.mean)) / bank.size
+    def explain(self, bank: Bank, traces: Floats, source: Source, chunk: Chunk) -> Explanation:
+        """The most probable spikes, given the firing laws."""
+        waveforms, priors = Waveforms.of(bank), Priors(*(getattr(self, part.name) for part in fields(Priors)))
+        decomposition = decompose(waveforms, priors, traces)
+        ticks, templates, _ = trains = decomposition.trains
+        amplitudes = decomposition.amplitudes(waveforms.energy / self.variance)
+        waveforms.add(trains, traces, -1.0)
+
+        def put_back(chosen: Bools, traces: Floats) -> None:
+            waveforms.add(Trains._make(column[chosen] for column in trains), traces, 1.0)
+
+        sizes = np.sqrt(np.einsum("ui,uij,uj->u", bank.mean, _products(bank), bank.mean)) / bank.size
         found = Matches(ticks / PHASES, templates, np.zeros((len(ticks), MAX_RANK)), amplitudes * sizes[templates])  # type: ignore[arg-type]
-        spikes, reported = self.tabulate(now, found, source, chunk)
-        rows = np.zeros(len(spikes), _ROW)
-        rows[list(SPIKE.names or ())], rows["confidence"] = spikes, decomposition.confidences
-        return rows[reported & ~_in_shadow(bank, ticks, templates)]
+        return Explanation(found, decomposition.confidences, ~_in_shadow(bank, ticks, templates), put_back, {})
+
+    def with_templates(self, templates: list[Template], sizes: list[Floats]) -> Self:
+        """They get their priors from `with_units`."""
+        model, blank = (
+            super().with_templates([simplified(one) for one in templates], sizes),
+            np.full(len(templates), -1),
+        )
+        owners, stiffness, costs = (np.append(old, blank) for old in (self.owners, self.stiffness, self.costs))
+        return replace(model, owners=owners, stiffness=stiffness, costs=costs)
+
+    def with_units(self, units: Units) -> tuple[Self, Ints]:
+        """A unit keeps its law if it keeps its templates, and is otherwise Poisson."""
+        model, order = super().with_units(units)
+        if not model.templates:
+            return model, order
+        priors = _poisson_priors(model, self.refractory_ms)
+        for owner, law in enumerate(priors.laws):
+            old = model.owners[priors.owners == owner]
+            if old[0] >= 0 and (old == old[0]).all() and len(old) == (model.owners == old[0]).sum():
+                law[:] = self.laws[old[0]]
+        kept = np.where(model.owners >= 0, model.stiffness, priors.stiffness)
+        return replace(model, owners=priors.owners, stiffness=kept, costs=priors.costs, laws=priors.laws), order
+
+
+def _poisson_priors(model: Model, refractory_ms: float) -> Priors:
+    """With a law for each unit, and for each template of the background."""
+    owners, is_background = model.units.copy(), model.units == BACKGROUND
+    owners[is_background] = owners.max() + 1 + np.arange(is_background.sum())
+    periods = np.where(np.arange(owners.max() + 1) <= model.units.max(), refractory_ms, DEAD_MS)
+    return Priors.first(model.templates, owners, periods * model.whitener.grid.rate / 1000)
 
 
 def _in_shadow(bank: Bank, ticks: Ints, templates: Ints) -> Bools:
@@ -80,11 +113,8 @@ def first_posterior(model: Model, residual: Residual, refractory_ms: float) -> P
     freedom = float(_NOISE_STEP * recorded.shape[1] * (robust_sd(recorded) ** 2).sum())
     sample = restore(residual)
 
-    owners, is_background = model.units.copy(), model.units == BACKGROUND
-    owners[is_background] = owners.max() + 1 + np.arange(is_background.sum())
-    periods = np.where(np.arange(owners.max() + 1) <= model.units.max(), refractory_ms, DEAD_MS)
     templates = [simplified(template) for template in model.templates]
-    priors = Priors.first(templates, owners, periods * sample.timeline.grid.rate / 1000)
+    priors = _poisson_priors(replace(model, templates=templates), refractory_ms)
     traces, numbers = [sample.traces[index] for index in chosen], [chunks[index].number for index in chosen]
     return Posterior(traces, numbers, freedom, templates, priors, sample.workers)
 
@@ -97,21 +127,26 @@ def _learn_model(source: Source, params: UbdParams, workers: Workers) -> UbdMode
     )
     model = freeze(learned, find_units(learned), noise_covariance, motion)
     if not model.templates:
-        return UbdModel(**model.parts(), **vars(Priors(model.units, np.zeros(0), np.zeros(0), np.zeros((0, 8)), 1.0)))
+        return UbdModel(
+            **model.parts(),
+            **vars(Priors(model.units, np.zeros(0), np.zeros(0), np.zeros((0, 8)), 1.0)),
+            refractory_ms=params.refractory_ms,
+        )
     posterior = first_posterior(model, learned.cutter.residual, params.refractory_ms)
     posterior.maximise(int(model.units.max() + 1) * params.firing_prior, params.regularity_limit)
     # Noise-free data would make every flaw of a template a spike, and the whitener has allowed for it.
-    priors = replace(posterior.priors, variance=float(np.clip(posterior.priors.variance, 1, 2)))
-    return UbdModel(**replace(model, templates=posterior.templates).parts(), **vars(priors))
+    priors = replace(posterior.priors, variance=float(np.clip(posterior.usual_variance(), 1, 2)))
+    return UbdModel(
+        **replace(model, templates=posterior.templates).parts(), **vars(priors), refractory_ms=params.refractory_ms
+    )
 
 
 def sort_ubd(source: Source, params: UbdParams, workers: Workers, folder: Path) -> Findings:
     """Sort a recording, keeping the model and the finished parts in `folder`."""
     findings = sort_with_model(UbdModel, lambda: _learn_model(source, params, workers), source, params, workers, folder)
-    tables = [np.concatenate([np.zeros(0, _ROW), *findings.tables])]
-    trains = (tables[0][tables[0]["unit_index"] == unit] for unit in np.unique(findings.units))
+    trains = (findings.spikes[findings.spikes["unit_index"] == unit] for unit in np.unique(findings.units))
     laws = [_law_of(train, source.rate, params) for train in trains]
-    return findings._replace(tables=tables, extras={"firing_laws": np.array(laws, _LAW)})
+    return findings._replace(extras=(findings.extras or {}) | {"firing_laws": np.array(laws, _LAW)})
 
 
 def _law_of(spikes: np.ndarray, rate: float, params: UbdParams) -> tuple[str, float, float, float]:

@@ -13,7 +13,8 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, Scalar
 from si_mci4sc.base.kernels import add_scaled, inlined, inner_kernel
-from si_mci4sc.ubd.dictionary import PHASES, RATE, REFRACTORY, STRAY_COST, Dictionary
+from si_mci4sc.matching.unrest import UNRULY
+from si_mci4sc.ubd.dictionary import PHASES, RATE, REFRACTORY, STRAY_COST, TICKS_IN_BIN, Dictionary
 
 NEVER = 1e30
 EDGE = -1  # stands for the spike before a unit's first in the chunk, and after its last
@@ -75,6 +76,15 @@ def _link(law: Floats, before: Scalar, after: Scalar, end: Scalar) -> float:
 
 
 @inner_kernel
+def spike_cost(words: Dictionary, u: Scalar, tick: Scalar) -> float:
+    """Of a spike, apart from its intervals. In more noise it must outweigh its rarity that many times."""
+    noise = words.noise[u, tick // TICKS_IN_BIN]
+    if noise == 1:
+        return float(words.cost[u])
+    return float(noise * words.cost[u] - 2 * (noise - 1) * np.log(words.laws[words.unit[u], RATE]))
+
+
+@inner_kernel
 def _prior_cost(words: Dictionary, segment: Segment, u: Scalar, tick: Scalar, skipped: Scalar, evicts: bool) -> float:
     """What a spike adds to the prior, were another not there, nor those that it `evicts` from its refractory period."""
     unit, count = words.unit[u], segment.state[COUNT]
@@ -90,7 +100,7 @@ def _prior_cost(words: Dictionary, segment: Segment, u: Scalar, tick: Scalar, sk
         elif is_own and tick < other and (after == EDGE or other < after):
             after = other
     links = _link(law, before, tick, words.end) + _link(law, tick, after, words.end)
-    return float(words.cost[u] + links - _link(law, before, after, words.end))
+    return float(spike_cost(words, u, tick) + links - _link(law, before, after, words.end))
 
 
 @inner_kernel
@@ -107,7 +117,7 @@ def add_overlap(
 @inner_kernel
 def fitted(words: Dictionary, u: Scalar, tick: Scalar, score: Scalar) -> tuple[float, float]:
     """What a spike with this score adds to the cost of the data and of its amplitude, and that amplitude."""
-    stiffness = words.stiffness[u]
+    stiffness = words.stiffness[u] * words.noise[u, tick // TICKS_IN_BIN]
     amplitude = (score + stiffness) / (words.energy[u, tick % PHASES] + stiffness)
     return float(stiffness - amplitude * (score + stiffness)), float(amplitude)
 
@@ -118,7 +128,8 @@ def _worth(words: Dictionary, segment: Segment, j: Scalar) -> float:
     rival, tick, amplitude = segment.spikes[0, j, 0], segment.spikes[0, j, 1], segment.amplitudes[0, j]
     u, score = segment.rivals[rival], segment.scores[0, rival, tick - segment.state[FIRST]]
     data = -amplitude * (2 * score + amplitude * words.energy[u, tick % PHASES])
-    return float(data + words.stiffness[u] * (amplitude - 1) ** 2 + _prior_cost(words, segment, u, tick, j, j < 0))
+    stiffness = words.stiffness[u] * words.noise[u, tick // TICKS_IN_BIN]
+    return float(data + stiffness * (amplitude - 1) ** 2 + _prior_cost(words, segment, u, tick, j, j < 0))
 
 
 @inner_kernel
@@ -258,9 +269,12 @@ def _patience(words: Dictionary, segment: Segment, effort: int) -> int:
     for j in range(state[COUNT]):
         largest = max(largest, words.energy[segment.rivals[segment.spikes[0, j, 0]], 0])
     for rival in range(state[RIVALS]):
-        row = segment.scores[0, rival]
+        row, noise = (
+            segment.scores[0, rival],
+            words.noise[segment.rivals[rival], (state[FIRST] + state[LENGTH] // 2) // TICKS_IN_BIN],
+        )
         limit = np.float32(
-            (_LEFT_SD + _LEFT_SHARE * np.sqrt(largest)) * np.sqrt(words.energy[segment.rivals[rival], 0])
+            (_LEFT_SD + _LEFT_SHARE * np.sqrt(largest)) * np.sqrt(noise * words.energy[segment.rivals[rival], 0])
         )
         for t in range(state[LENGTH]):
             left += abs(row[t]) > limit
@@ -318,8 +332,9 @@ def confidence(words: Dictionary, segment: Segment, j: int) -> float:
     """The posterior probability that spike j is its unit's, rather than another's or none, given all the rest."""
     segment.state[TABUS] = 0
     worth, unit = _worth(words, segment, j), words.unit[segment.rivals[segment.spikes[0, j, 0]]]
-    odds = np.exp(min(worth / 2, 50))
+    scale = 2 * words.noise[segment.rivals[segment.spikes[0, j, 0]], segment.spikes[0, j, 1] // TICKS_IN_BIN]
+    odds = np.exp(min(worth / scale / min(scale / 2, UNRULY), 50))
     for rival in range(segment.state[RIVALS]):
         if words.unit[segment.rivals[rival]] != unit:
-            odds += np.exp(min((worth - _best_place(words, segment, j, rival, words.reach, j < 0)[0]) / 2, 50))
+            odds += np.exp(min((worth - _best_place(words, segment, j, rival, words.reach, j < 0)[0]) / scale, 50))
     return float(1 / (1 + odds))

@@ -48,15 +48,26 @@ def test_everything_is_written_and_agrees(done):
     for table in (*tables, pd.read_csv(done / "phy" / "cluster_pouzat_verdict.tsv", sep="\t")):
         assert table.pouzat_verdict.tolist() == ["single"] * 3
     assert analyzer.has_recording()
+    groups = pd.read_csv(done / "phy" / "cluster_group.tsv", sep="\t").group
+    assert groups.tolist() == tables[1].quality.tolist() == ["good"] * 3
 
 
 def test_the_report_stands_alone_and_shows_it_all(done):
     page = Page(done / "report.html")
     assert all(link.startswith("#") for link in page.links) and "Masked for zero-filled gaps" in page.text
     assert len(json.loads((done / "si-mci4sc.json").read_text())["warnings"]) == 1
-    for title in ("Waveforms", "Autocorrelogram", "Amplitude", "SD test", "χ² test", "Projection test"):
+    for title in (
+        "Waveforms",
+        "Autocorrelogram",
+        "Amplitude",
+        "SD test",
+        "χ² test",
+        "Projection test",
+        "Spikes beside",
+    ):
         assert sum(name.startswith(title) for name in page.plots) == 3
-    assert {"Probe", "Drift: the centre of mass of spikes"} <= set(page.plots) and any(
+    assert any(name.startswith("Trace and spikes") for name in page.plots) and "Unexplained events" in page.text
+    assert {"Probe", "Residual", "Drift: the centre of mass of spikes"} <= set(page.plots) and any(
         p.startswith("At ") for p in page.plots
     )
 

@@ -7,7 +7,7 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.residual import Residual, peel, restore
 from si_mci4sc.learning.sample import read_sample
-from si_mci4sc.matching.peeling import match
+from si_mci4sc.matching.peeling import explain
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.simulation import TETRODE, simulate, tetrode_cells
 from si_mci4sc.traces.chunks import Grid
@@ -22,7 +22,7 @@ def test_peeling_hands_the_traces_on_and_loses_nothing():
         source, Conditioner.band_pass(grid, (100, 9000), np.full(4, 1 / 8)), grid.chunks(source), Workers()
     )
     original = sample.traces.copy()
-    residual = peel(Residual.of(sample), bank_of(cells, TETRODE)[1], window, match, "")
+    residual = peel(Residual.of(sample), bank_of(cells, TETRODE)[1], window, explain, "")
     with pytest.raises(RuntimeError, match="rewritten"):
         _ = sample.traces
     assert (residual.sample.traces**2).sum() < 0.05 * (original**2).sum()

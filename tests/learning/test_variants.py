@@ -17,7 +17,7 @@ def test_two_halves_of_a_train_respect_one_refractory_period():
 
 
 def test_late_spikes_follow_and_others_do_not():
-    assert order_evidence(FIRST, FIRST[::5] + 100, 2000) > 50 and order_evidence(FIRST, OTHER, 2000) < -50
+    assert order_evidence(FIRST, FIRST[::5] + 100, 2000) > 50 and order_evidence(FIRST, OTHER, 2000) < -20
 
 
 def test_a_widened_copy_in_the_same_place_counts_for_a_burst():

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import correlate
+from threadpoolctl import threadpool_limits
 
 from si_mci4sc.matching.filters import matched_filters
 from si_mci4sc.matching.peeling import add_spikes, match, surprise
@@ -62,7 +63,8 @@ def test_three_spikes_on_one_wire():
 
 
 def test_the_search_nearly_always_equals_brute_force_over_pairs():
-    assert sum(excess_over_brute_force(seed) < 0.05 for seed in range(20)) >= 18
+    with threadpool_limits(1):  # thousands of small solves, on which threads only fight
+        assert sum(excess_over_brute_force(seed) < 0.05 for seed in range(20)) >= 18
 
 
 def excess_over_brute_force(seed):

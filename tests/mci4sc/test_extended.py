@@ -62,11 +62,11 @@ def test_a_bursting_cell_is_one_unit_with_several_waveforms(sort):
     assert np.bincount(results.template_units).max() > 1
 
 
-def test_a_mass_of_small_spikes_is_no_unit(sort):
+def test_a_mass_of_small_spikes_is_no_good_unit(sort):
     rng = np.random.default_rng(0)
     distant = [Cell((*rng.uniform(-60, 60, 2), 80), -rng.uniform(8, 32), rate=4) for _ in range(60)]
     recording, truth = simulate(tetrode_cells()[:2] + distant, seconds=30)
-    sorting, _ = sort(recording)
+    sorting, _ = sort(recording, keep_mua=False)
     assert len(sorting.unit_ids) == 2 and accuracies(truth.select_units([0, 1]), sorting).min() > 0.97
 
 

@@ -104,6 +104,6 @@ def test_sample_indices_past_2_to_the_32(tetrode, sorted_tetrode):
     blank = si.NumpyRecording(np.broadcast_to(np.float32(0), (offset, 4)), 30_000)
     source = Source(si.concatenate_recordings([blank, si.NumpyRecording(tetrode[0].get_traces(), 30_000)]))
     chunk = model.whitener.grid.chunks(source, skipped + 2, skipped + 3)[0]
-    far = model.classify(model.bank(Workers()), source, chunk)["sample_index"]
+    far = model.classify(model.bank(Workers()), source, chunk)["spikes"]["sample_index"]
     assert offset > 2**32 and len(far) > 50
     assert np.isin(far - offset, read_results(sorted_tetrode[0]).spikes["sample_index"]).all()

@@ -79,7 +79,11 @@ def test_a_job_names_no_code_to_run_and_needs_no_plugin(installed):
     words = [word for _, word, _ in pickletools.genops(sent) if isinstance(word, str)]
     assert not {"eval", "exec"} & set(words) and all(word.replace(".", "_").isidentifier() for word in words)
     code = (
-        f"import pickle, sys; {'' if installed else 'sys.modules.update(si_mci4sc=None); '}"
+        "import pickle, sys\n"
+        "class Missing:\n"
+        "    def find_spec(self, name, *_):\n"
+        f"        if name == 'si_mci4sc' and not {installed}: raise ModuleNotFoundError(name=name)\n"
+        "sys.meta_path.insert(0, Missing())\n"
         f"run = pickle.loads({sent!r}); import spikeinterface.sorters as ss\n"
         "print(run is ss.launcher.run_sorter, 'mci4sc' in ss.available_sorters())"
     )

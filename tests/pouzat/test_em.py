@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from si_mci4sc.matching.peeling import spikes_of
 from si_mci4sc.pouzat.mixture import OUTLIER, best_mixture, fit_mixture
-from si_mci4sc.pouzat.superposition import match_pairs
+from si_mci4sc.pouzat.superposition import explain_by_pairs
 from si_mci4sc.simulation import TETRODE, WIRE, simulate, tetrode_cells, wire_cells
 from tests.helpers import LENGTH, accuracies, bank_of, column_probe, scattered_cells, shape_of
 
@@ -61,7 +62,7 @@ def test_every_pair_is_resolved_at_every_lag():
         traces = np.zeros((4, 500), np.float32)
         for unit, start in ((a, 200), (b, 200 + lag)):
             traces[:, start : start + LENGTH] += shape_of(cells[unit], TETRODE)
-        found = match_pairs(bank, traces)
+        found = spikes_of(bank, explain_by_pairs(bank, traces))
         assert sorted(zip(found.template, found.start, strict=True)) == [(a, 200), (b, 200 + lag)]
 
 

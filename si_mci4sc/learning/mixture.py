@@ -1,0 +1,130 @@
+"""Whether spikes are one cloud or two, by the likelihood of a model of real spikes.
+
+A cell's spikes follow a t law, whose heavy tails hold overlaps and bad events. They vary by the noise, and in any one
+direction by no more than a share of their size on top. Their mean may change slowly. A group that is wider than this,
+or that has two modes, is better told by two such laws, though no valley may lie between them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Bools, Floats
+
+_FREEDOM = 20.0  # of the t law
+_AMPLITUDE, _SHAPE = 0.12, 0.05  # of its size: the most that one cell's spikes vary, in amplitude and in any other way
+_NOISE = 1.05  # variance of whitened noise along a spike's shape, where faint cells add to it
+_LEAST_AXES, _MOST_AXES = 2, 6
+_CLEAR_AXIS = 1.1  # times the largest variance that noise would show
+_WORTH_HALVING, _TAIL = 1.2, 0.92  # the variance along an axis, and the quantile beyond which a small cloud may lie
+_STEPS, _SETTLED = 30, 2e-4  # of EM, at most, and the gain for each spike at which it stops
+_LEAST_GAIN = 0.005  # of log likelihood for each spike: thousands of spikes show flaws in any model
+_LEAST_DISTANCE = 1.7  # in their own SDs: from here the parts are purer than the whole
+_SAME_CELL, _DISTINCT = 0.1, 8.0  # of a spike's size, within which clouds are one unless this many SDs apart
+_PER_TREND, _MOST_TRENDS = 60, 8  # spikes for each power of time that the mean may follow, and powers
+
+
+class Cloud(NamedTuple):
+    """Spikes on the few axes along which they differ, in noise SDs."""
+
+    points: Floats  # (n, axes)
+    trends: Floats  # (n, k): orthonormal functions of time
+    size: float  # of their mean
+    outward: Floats  # (axes,): the part of the direction of amplitude that lies along each
+
+    @classmethod
+    def of(cls, features: Floats, times: Floats, size: float) -> "Cloud":
+        """From many whitened features, of whose widest axes some are so by chance."""
+        count, ratio = len(features), features.shape[1] / len(features)
+        mean = features.mean(0)
+        centred = features - mean
+        values, vectors = np.linalg.eigh(centred.T @ centred / count)
+        edge = (1 + np.sqrt(ratio)) ** 2
+        # Spikes may lie in more noise than the stretches between them do. It widens many axes, and a second cell few.
+        level = 1 + max(values[-_MOST_AXES - 1] - edge, 0)
+        values, centred, size = values / level, centred / np.sqrt(level), size / np.sqrt(level)
+        axes = int(np.clip((values > _CLEAR_AXIS * edge).sum(), _LEAST_AXES, _MOST_AXES))
+        # An axis that was chosen for its width has gathered some noise (Baik and Silverstein's law).
+        seen = np.maximum(values[-axes:], edge)
+        excess = seen - 1 - ratio
+        signal = (excess + np.sqrt(np.maximum(excess**2 - 4 * ratio, 0))) / 2
+        noise = seen - signal * (1 - ratio / signal**2) / (1 + ratio / signal)
+        ranks = 2 * (np.argsort(np.argsort(times, kind="stable")) + 0.5) / count - 1
+        powers = np.polynomial.legendre.legvander(ranks, min(count // _PER_TREND, _MOST_TRENDS))
+        return cls(
+            centred @ vectors[:, -axes:] / np.sqrt(noise),
+            np.linalg.qr(powers)[0][:, 1:],
+            size,
+            mean @ vectors[:, -axes:] / max(float(np.linalg.norm(mean)), 1e-9),
+        )
+
+    def widest(self, directions: Floats) -> Floats:
+        """The variance that one cell may have along each column of (..., axes, k) directions."""
+        return np.asarray(_NOISE + self.size**2 * (_SHAPE**2 + (_AMPLITUDE * self.outward @ directions) ** 2))
+
+
+class Laws(NamedTuple):
+    """A fitted mixture."""
+
+    likelihoods: list[float]  # log, after each step
+    shares: Floats  # (laws, n): the probability that each made a spike
+    means: Floats  # (laws, axes)
+    scatters: Floats  # (laws, axes, axes)
+
+
+def fit_laws(cloud: Cloud, shares: Floats) -> Laws:
+    """EM from first shares."""
+    (count, axes), likelihoods = cloud.points.shape, list[float]()
+    shrink = (_FREEDOM - 2) / _FREEDOM  # a t law's scatter over its variance
+    points, weights = cloud.points, shares
+    for _ in range(_STEPS):
+        sizes = shares.sum(1) + 1e-9
+        means = weights @ points / (weights.sum(1)[:, None] + 1e-9)
+        if cloud.trends.size:
+            pull = weights.sum(0)[:, None]
+            slow = np.linalg.solve(
+                cloud.trends.T @ (pull * cloud.trends), cloud.trends.T @ (pull * cloud.points - weights.T @ means)
+            )
+            points = cloud.points - cloud.trends @ slow
+        offsets = points - means[:, None]
+        values, vectors = np.linalg.eigh(
+            (offsets * weights[:, :, None]).swapaxes(1, 2) @ offsets / sizes[:, None, None]
+        )
+        values = np.clip(values, shrink, shrink * cloud.widest(vectors))
+        standard = offsets @ (vectors / np.sqrt(values)[:, None])
+        tails = 1 + np.einsum("kna,kna->kn", standard, standard) / _FREEDOM
+        logs = (np.log(sizes / count) - np.log(values).sum(1) / 2)[:, None] - (_FREEDOM + axes) / 2 * np.log(tails)
+        top = logs.max(0)
+        shares = np.exp(logs - top)
+        total = shares.sum(0)
+        shares /= total
+        weights = shares * (1 + axes / _FREEDOM) / tails
+        likelihoods.append(float((top + np.log(total)).sum()))
+        if len(likelihoods) > 2 and likelihoods[-1] - likelihoods[-2] < _SETTLED * count:
+            break
+    return Laws(likelihoods, shares, means, (vectors * values[:, None] / shrink) @ vectors.swapaxes(1, 2))
+
+
+def likelier_as_two(cloud: Cloud, guesses: list[Bools], least: int) -> Bools | None:
+    """The likeliest division from some guesses at it, or None if one cell is likelier. Each part has `least` spikes."""
+    count, axes = cloud.points.shape
+    alone = fit_laws(cloud, np.ones((1, count))).likelihoods[-1]
+    needed, best = alone + max((axes + 1) * np.log(count), _LEAST_GAIN * count), None
+    for guess in guesses:
+        laws = fit_laws(cloud, np.array([~guess, guess], float))
+        second, line = laws.shares[1] > 0.5, laws.means[1] - laws.means[0]
+        distance = np.sqrt(line @ np.linalg.solve(laws.scatters.mean(0), line))
+        is_distinct = distance > (_LEAST_DISTANCE if line @ line > (_SAME_CELL * cloud.size) ** 2 else _DISTINCT)
+        if laws.likelihoods[-1] > needed and is_distinct and least <= second.sum() <= count - least:
+            needed, best = laws.likelihoods[-1], second
+    return best
+
+
+def halves(cloud: Cloud) -> list[Bools]:
+    """Guesses at a division: across each of the two widest axes, if that is wider than noise, and at the far tail."""
+    guesses = []
+    for along in cloud.points.T[-2:]:
+        if along.var() > _WORTH_HALVING:
+            along = along * np.sign((along**3).sum())
+            guesses += [along > 0, along > np.quantile(along, _TAIL)]
+    return guesses

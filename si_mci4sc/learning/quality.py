@@ -1,0 +1,76 @@
+"""How many of each unit's spikes are wrong, from their confidences and from its refractory period.
+
+The matcher's confidences hold if every cell has a template. In tissue most have none, and errors are commoner by some
+factor. Masses of faint spikes show that it is so. Spikes that are not a unit's own break its refractory period, so the
+units together refine that factor, and each one's own count then corrects it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from si_mci4sc.base.arrays import Bools, Floats
+from si_mci4sc.base.trains import count_between
+from si_mci4sc.learning.timeline import Timeline
+from si_mci4sc.learning.variants import coincidences
+
+_ERRORS = np.geomspace(1e-4, 0.95, 200)  # the shares of wrong spikes that are weighed
+_FACTORS = np.geomspace(0.6, 6, 21)  # and by how much they exceed the matcher's
+_IF_ALL_KNOWN, _IN_TISSUE = 0.7, 2.6  # that factor where noise is Gaussian, and where it is mostly other cells
+_CUT_OFF, _TISSUE_SHARE = 0.05, 0.4  # in tissue, units that miss so many spikes hold this share of all, or more
+_FACTOR_SD, _UNIT_SD = 0.4, 0.4  # of the log of that factor, and of each unit's own around it
+_UNFORESEEN = 0.02  # the chance that a unit is impure in a way that confidences cannot show, as two equal cells are
+_OVERFIT = 30  # spikes: a template holds some of the noise of so few, which doubles the odds that they seem right
+_DOUBLES = 1e-3  # of a pure unit's spikes, which are followed by a part of themselves
+_INTRUDERS = 3  # cells that the wrong spikes mostly come from, each with a refractory period of its own
+_BOTH_FOUND, _CHANCE_SD = 0.85, 0.2  # the share of such close pairs that get into one unit, and its relative SD
+_FLANK_MS = 25.0, 125.0  # lags that show how often a unit would fire twice if it had no refractory period
+_GOOD, _SURE = 0.8, 0.7  # the accuracy of a good unit, and how likely it must be to reach that
+
+
+class Quality(NamedTuple):
+    """Of each unit."""
+
+    errors: Floats  # the expected share of its spikes that are wrong
+    is_good: Bools
+
+
+def judge(timeline: Timeline, trains: list[Floats], doubts: Floats, missed: Floats) -> Quality:
+    """From the ordered trains of all units of a recording.
+
+    `doubts` are one less their mean confidences, and `missed` the shares of their cells' spikes that are too small.
+    """
+    likelihoods = np.reshape([_likelihood(timeline, train) for train in trains], (len(trains), len(_ERRORS)))
+    counts = np.maximum([len(train) for train in trains], 1)
+    like_tissue = min(counts @ (missed > _CUT_OFF) / max(counts.sum(), 1) / _TISSUE_SHARE, 1)
+    factor, doubts = _IF_ALL_KNOWN * (_IN_TISSUE / _IF_ALL_KNOWN) ** like_tissue, doubts * (1 + _OVERFIT / counts)
+    foreseen = special.logit(np.clip(doubts, _ERRORS[0], _ERRORS[-1]))[:, None] + np.log(_FACTORS)[:, None, None]
+    steps = np.gradient(_ERRORS)
+    usual = np.exp(-(((special.logit(_ERRORS) - foreseen) / _UNIT_SD) ** 2) / 2) * steps / (_ERRORS * (1 - _ERRORS))
+    priors = (1 - _UNFORESEEN) * usual / usual.sum(2, keepdims=True) + _UNFORESEEN * steps / steps.sum()
+    joint = priors * likelihoods  # (factor, unit, error)
+    evidence = np.log(joint.sum(2)).sum(1) - (np.log(_FACTORS / factor) / _FACTOR_SD) ** 2 / 2
+    posterior = np.tensordot(special.softmax(evidence), joint / joint.sum(2, keepdims=True), 1)
+    medians = _ERRORS[(posterior.cumsum(1) < 0.5).sum(1)]
+    # A unit loses about as many spikes to others as it takes from them.
+    recall = 1 - np.maximum(_ERRORS, missed[:, None])
+    accuracies = 1 / (1 / (1 - _ERRORS) + 1 / recall - 1)
+    return Quality(medians, (posterior * (accuracies >= _GOOD)).sum(1) >= _SURE)
+
+
+def _likelihood(timeline: Timeline, train: Floats) -> Floats:
+    """Of a train's count of refractory violations, for each share of wrong spikes, over the highest."""
+    count, chance = coincidences(timeline, train, train)
+    first, last = (ms * timeline.grid.rate / 1000 for ms in _FLANK_MS)
+    by_chance = len(train) ** 2 * (last - first) / timeline.duration
+    bunching = max(count_between(train, train + first, train + last).sum() / max(by_chance, 1), 1)
+    return likelihood_of_violations(count, bunching * chance, len(train))
+
+
+def likelihood_of_violations(count: int, chance: float, spikes: int) -> Floats:
+    """For each share of wrong spikes, over the highest. It is a negative binomial, since `chance` is itself rough."""
+    by_two_cells = 2 * _ERRORS * (1 - _ERRORS) + _ERRORS**2 * (1 - 1 / _INTRUDERS)
+    expected = _BOTH_FOUND * chance * by_two_cells + _DOUBLES * spikes + 1e-9
+    logs = count * np.log(expected) - (count + _CHANCE_SD**-2) * np.log(expected + _CHANCE_SD**-2)
+    return np.asarray(np.exp(logs - logs.max()))

@@ -1,0 +1,60 @@
+"""How sure each matched spike is: its posterior against silence and against other cells, given the other spikes."""
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.kernels import add_scaled, kernel
+from si_mci4sc.matching.bank import SEARCH, Bank
+from si_mci4sc.matching.peeling import Fit, rows_of
+from si_mci4sc.matching.subsets import FREED, Search, filter_gain, invert, new_search, set_noise, start_search
+from si_mci4sc.matching.templates import MAX_RANK
+from si_mci4sc.matching.unrest import BIN, UNRULY
+
+_REACH = 16  # samples by which another template's window may lie earlier or later, since cells peak differently
+_HEAVY_TAILS = 1.5  # real noise holds other spikes, so a doubt is about this many times what Gaussian noise gives
+_HOPELESS, _HOPELESS_SHARE = 16.0, 0.05  # of gain, and of the spike's own: a filter this far behind is no rival
+
+
+def confidences(bank: Bank, fit: Fit, owners: Ints) -> Floats:
+    """For each spike of `spikes_of`, the probability that it is its owner's. `owners` are those of the templates."""
+    rows = rows_of(fit)
+    found = np.empty(len(rows))
+    _confidences(bank, fit, new_search(bank), rows, np.ascontiguousarray(owners, np.int64), found)
+    return found**_HEAVY_TAILS
+
+
+@kernel
+def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints, found: Floats) -> None:
+    spikes, middle, scores = fit.spikes, bank.gram.shape[3] // 2, search.rows[0, : 2 * _REACH + 1]
+    for index in range(len(rows)):
+        n = rows[index]
+        u, time = spikes.template[n], spikes.start[n]
+        start = min(max(time - _REACH, 0), fit.starts - len(scores))
+        start_search(search, start, False)
+        search.state[FREED], search.freed[0], search.size[1] = 1, u * SEARCH + time - start, 1
+        for i in range(MAX_RANK):
+            search.freed_coefficients[0, i] = spikes.coefficients[n, i]
+        own, others, best = 0.0, 0.0, 0.0
+        for rival in range(-1, bank.rival_count[u]):  # the spike's own template first
+            v, lag = u if rival < 0 else bank.rivals[u, rival], time - start
+            set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
+            if rival >= 0:
+                for t in range(len(scores)):
+                    scores[t] = fit.scores[v, start + t]
+                for i in range(bank.rank[u]):
+                    add_scaled(
+                        scores, bank.gram[bank.pair[u, v], i, 0, middle + start - time :], spikes.coefficients[n, i]
+                    )
+                for t in range(len(scores)):
+                    lag = t if scores[t] > scores[lag] else lag
+                law = search.law[v]
+                rough = filter_gain(max(scores[lag], np.float32(0)), np.float32(1), law[0], law[1]) - law[2]
+                if v == u or rough < best - _HOPELESS_SHARE * best - _HOPELESS * search.noise[u]:
+                    continue
+            search.keys[1, 0] = v * SEARCH + lag
+            gain = invert(bank, search, fit.residual, np.int64(1))
+            if rival < 0:
+                best, others = gain, np.exp(min(-gain / search.noise[u] / min(search.noise[u], UNRULY) / 2, 50))
+            odds = np.exp(min((gain - best) / search.noise[u] / 2, 50))
+            own, others = own + odds * (owners[v] == owners[u]), others + odds * (owners[v] != owners[u])
+        found[index] = own / (own + others)

@@ -1,0 +1,65 @@
+"""The noise of the moment, as each template's matched filter sees it.
+
+Whitening makes the variance of every filter 1 in the usual noise. Where the residual shows more, a spike must explain
+that many times more, and its amplitude is held that much nearer the usual one. So a burst of noise is left in the
+residual, and not fitted as a heap of spikes. Variances are geometric means, which a few spikes hardly move.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.kernels import kernel
+
+BIN = 32  # samples that share one variance
+_LONG, _SHORT = 16, 2  # bins either side: about 50 ms for a burst of noise, and 8 ms for a lone artefact
+_LONG_SLACK, _SHORT_SLACK = 1.0, 4.0  # what chance and faint cells add to a variance over so long
+_MEAN_PER_GEOMETRIC = 1.2  # of the power of noise in a bin
+_NEW = 0.2  # relative change of a variance that is worth solving a stretch again
+UNRULY = 4.0  # a burst of noise is far from Gaussian, so evidence against it counts up to this many times less
+PEELED = 1.0, 1.0
+UNPEELED = 0.2, 0.1  # the shares of a lasting and of a brief rise that count, while it may still be spikes
+
+
+class Unrest(NamedTuple):
+    """For each template and bin."""
+
+    variance: Floats
+    log_power: Floats  # of the bin alone, or 0 if that is less
+    is_new: Bools  # whether the variance changed when it was last measured
+
+    @classmethod
+    def steady(cls, templates: int, samples: int) -> "Unrest":
+        """The usual noise throughout."""
+        shape = templates, samples // BIN + 1
+        return cls(np.ones(shape, np.float32), np.zeros(shape, np.float32), np.zeros(shape, bool))
+
+
+@kernel
+def measure_unrest(unrest: Unrest, scores: Floats, stale: Ints, shares: tuple[float, float], sums: Floats) -> None:
+    """Measure again, from scores that have changed in the `stale` bins. `sums` is room for a value between all bins."""
+    bins = unrest.variance.shape[1]
+    least_long = (2 * _LONG + 1) * np.log((1 + _LONG_SLACK) / _MEAN_PER_GEOMETRIC / shares[0])
+    least_short = (2 * _SHORT + 1) * np.log((1 + _SHORT_SLACK) / _MEAN_PER_GEOMETRIC / shares[1])
+    for u in range(len(scores)):
+        for b in stale:
+            stretch, power = scores[u, b * BIN : (b + 1) * BIN], np.float32(0)
+            for t in range(len(stretch)):
+                power += stretch[t] * stretch[t]
+            unrest.log_power[u, b] = np.log(max(power / np.float32(BIN), np.float32(1)))
+        for b in range(bins):
+            sums[b + 1] = sums[b] + unrest.log_power[u, b]
+        for b in range(bins):
+            first = max(min(b - _LONG, bins - 2 * _LONG - 1), 0)
+            long = sums[min(first + 2 * _LONG + 1, bins)] - sums[first]
+            short, variance = sums[min(b + _SHORT + 1, bins)] - sums[max(b - _SHORT, 0)], 1.0
+            if long > least_long:
+                variance = shares[0] * _MEAN_PER_GEOMETRIC * np.exp(long / (2 * _LONG + 1)) - _LONG_SLACK
+            if short > least_short:
+                variance = max(
+                    variance, shares[1] * _MEAN_PER_GEOMETRIC * np.exp(short / (2 * _SHORT + 1)) - _SHORT_SLACK
+                )
+            unrest.is_new[u, b] = abs(variance - unrest.variance[u, b]) > _NEW * variance
+            if unrest.is_new[u, b] or variance == 1:
+                unrest.variance[u, b] = variance
