@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.base.arrays import Floats, Ints, robust_sd
+from si_mci4sc.base.arrays import Floats, Ints, robust_sd, spread
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.sample import Sample
 from si_mci4sc.learning.timeline import Events
@@ -21,6 +22,10 @@ _KNOTS, _PER_KNOT = 24, 30  # of a template's track through time, at most, and e
 _LEFT_OUT = 1.5  # energy, in noise variances, that a small template may leave on other channels
 _LEAST_VARIANCE = 0.3  # of the noise: a smaller variation is not worth a waveform
 _AMPLITUDE_SD = 0.03  # no cell is steadier than this
+_CUT_OFF, _HIDDEN_SD = 6.0, 0.7  # noise SDs: the threshold hides how much a fainter group's amplitudes vary
+_VARIABILITY = 0.04, 0.12  # of a cell's size: the least and the most that its shape is allowed to vary
+_LARGE, _TELLING = 12.0, 7e6  # noise SDs, and events times their fourth power: from here a variation of 6 % shows
+_MOST_TELLING, _SOME_VARY_MORE = 15, 1.3  # such groups that are measured, and the allowance on their median
 _TETRODE_SPREAD, _MOST_LEEWAY = 3, 1.8  # channels over which a tetrode's spike is spread; see `leeway`
 _RISE, _FALL, _SMOOTH = 10, 14, 2.5  # samples over which any spike grows, fades and stays correlated
 _STRONGEST = 6  # channels that suffice to align an event, or to see that it is an outlier
@@ -94,6 +99,7 @@ class Estimator:
     cutter: Cutter
     shapes: Floats
     radius_um: float
+    variability: float = _VARIABILITY[1]  # the most that one cell's shape varies here, as a share of its size
 
     @property
     def sample(self) -> Sample:
@@ -106,6 +112,24 @@ class Estimator:
         before, length = self.cutter.window
         half = min(before, length - before - 1, 20)
         return self.shapes[0, before - half : before + half + 1]
+
+    def tuned_to(self, groups: Sequence[Group]) -> Self:
+        """With the shapes of some groups, and the variability that the largest of them show."""
+        tuned = replace(self, shapes=common_shapes(self.cutter.window, groups))
+        large = [group for group in groups if group.norm > _LARGE and len(group.events) * group.norm**4 > _TELLING]
+
+        def variability(group: Group) -> float:
+            changes = Estimator.variations(
+                tuned, tuned.features(group.events.at_most(_AVERAGED), group.core), group.shape
+            )
+            return float(np.linalg.norm(changes[1:], axis=(1, 2)).max(initial=0)) / group.norm
+
+        seen = self.sample.workers.map(variability, [large[i] for i in spread(len(large), _MOST_TELLING)])
+        return (
+            replace(tuned, variability=float(np.clip(_SOME_VARY_MORE * np.median(seen), *_VARIABILITY)))
+            if seen
+            else tuned
+        )
 
     def group(self, events: Events, channel: int) -> Group:
         """Average events that peak near a channel, and centre them on the peak of that average."""
@@ -211,6 +235,8 @@ class Estimator:
         changes = np.vstack([follows, (vectors[:, clear] * np.sqrt(variances)).T])
         variations = np.zeros((len(changes), *mean.shape))
         variations[:, :core] = changes.reshape(len(changes), core, -1) @ shapes
+        if scale < _CUT_OFF:
+            amplitude_sd = max(amplitude_sd, _HIDDEN_SD)
         variations[0] += max(amplitude_sd / scale, _AMPLITUDE_SD) * mean
         return variations
 

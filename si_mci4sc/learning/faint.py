@@ -40,6 +40,8 @@ def reaching_lower(templates: list[Template], sizes: dict[int, Floats]) -> list[
         if not any(energies[u] + energies[v] - 2 * best_lag(template, templates[v])[1] < limit for v in near):
             size, missed = cut_off(own)
             threshold = max(size / 2 - np.log(_WORTH_REPORTING * template.rate / (1 - missed)) / size, _LOWEST)
-            rate = np.exp(template.norm * (template.norm / 2 - threshold))
+            variance = template.covariance[0, 0]
+            gain = threshold**2 - (threshold - template.norm) ** 2 / (1 + variance) - np.log1p(variance)
+            rate = np.exp(-gain / 2)  # with which a spike at the threshold just pays
             templates[u] = replace(template, rate=float(np.clip(rate, template.rate, _MOST_RAISED * template.rate)))
     return templates

@@ -37,7 +37,7 @@ def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int
     if not parts:  # the spikes of many cells, of each too few to learn from
         return [group]
     if len(parts[0]) == len(events):
-        half, cloud = kmeans(points, 2, rng) == 1, _cloud(timeline, group, events, features)
+        half, cloud = kmeans(points, 2, rng) == 1, _cloud(estimator, group, events, features)
         are_two = np.bincount(half, minlength=2).min() >= LEAST_EVENTS and _are_two_cells(timeline, events, half)
         if (second := half if are_two else likelier_as_two(cloud, halves(cloud), LEAST_EVENTS)) is None:
             return [group]
@@ -82,8 +82,9 @@ def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group
         waiting = later
 
 
-def _cloud(timeline: Timeline, group: Group, events: Events, features: Floats) -> Cloud:
-    return Cloud.of(features, timeline.epochs(events), group.norm * leeway(group.shape))
+def _cloud(estimator: Estimator, group: Group, events: Events, features: Floats) -> Cloud:
+    times = estimator.sample.timeline.epochs(events)
+    return Cloud.of(features, times, group.norm * leeway(group.shape), estimator.variability)
 
 
 def _tolerated(group: Group) -> float:
@@ -153,9 +154,6 @@ def _are_one(estimator: Estimator, a: Group, b: Group, events: Events) -> bool:
         return True
     features = estimator.features(events[rows], channels)
     second = rows >= len(a.events)
-    if (
-        likelier_as_two(_cloud(estimator.sample.timeline, a, events[rows], features), [second], _LEAST_APART)
-        is not None
-    ):
+    if likelier_as_two(_cloud(estimator, a, events[rows], features), [second], _LEAST_APART) is not None:
         return False
     return divide(principal_components(features, _COMPONENTS), second, _tolerated(a)) is None

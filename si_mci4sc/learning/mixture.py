@@ -12,13 +12,13 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats
 
 _FREEDOM = 20.0  # of the t law
-_AMPLITUDE, _SHAPE = 0.12, 0.05  # of its size: the most that one cell's spikes vary, in amplitude and in any other way
+_AMPLITUDE = 0.09  # of its size: by so much one cell's spikes may vary in amplitude, on top of their variability
 _NOISE = 1.05  # variance of whitened noise along a spike's shape, where faint cells add to it
 _LEAST_AXES, _MOST_AXES = 2, 6
 _CLEAR_AXIS = 1.1  # times the largest variance that noise would show
 _WORTH_HALVING, _TAIL = 1.2, 0.92  # the variance along an axis, and the quantile beyond which a small cloud may lie
 _STEPS, _SETTLED = 30, 2e-4  # of EM, at most, and the gain for each spike at which it stops
-_LEAST_GAIN = 0.005  # of log likelihood for each spike: thousands of spikes show flaws in any model
+_LEAST_GAIN = 0.002  # of log likelihood for each spike: thousands of spikes show flaws in any model
 _LEAST_DISTANCE = 1.7  # in their own SDs: from here the parts are purer than the whole
 _SAME_CELL, _DISTINCT = 0.1, 8.0  # of a spike's size, within which clouds are one unless this many SDs apart
 _PER_TREND, _MOST_TRENDS = 60, 8  # spikes for each power of time that the mean may follow, and powers
@@ -30,10 +30,11 @@ class Cloud(NamedTuple):
     points: Floats  # (n, axes)
     trends: Floats  # (n, k): orthonormal functions of time
     size: float  # of their mean
+    variability: float  # the share of that by which one cell's spikes may vary in any direction
     outward: Floats  # (axes,): the part of the direction of amplitude that lies along each
 
     @classmethod
-    def of(cls, features: Floats, times: Floats, size: float) -> "Cloud":
+    def of(cls, features: Floats, times: Floats, size: float, variability: float) -> "Cloud":
         """From many whitened features, of whose widest axes some are so by chance."""
         count, ratio = len(features), features.shape[1] / len(features)
         mean = features.mean(0)
@@ -51,16 +52,13 @@ class Cloud(NamedTuple):
         noise = seen - signal * (1 - ratio / signal**2) / (1 + ratio / signal)
         ranks = 2 * (np.argsort(np.argsort(times, kind="stable")) + 0.5) / count - 1
         powers = np.polynomial.legendre.legvander(ranks, min(count // _PER_TREND, _MOST_TRENDS))
-        return cls(
-            centred @ vectors[:, -axes:] / np.sqrt(noise),
-            np.linalg.qr(powers)[0][:, 1:],
-            size,
-            mean @ vectors[:, -axes:] / max(float(np.linalg.norm(mean)), 1e-9),
-        )
+        points, trends = centred @ vectors[:, -axes:] / np.sqrt(noise), np.linalg.qr(powers)[0][:, 1:]
+        outward = mean @ vectors[:, -axes:] / max(float(np.linalg.norm(mean)), 1e-9)
+        return cls(points, trends, size, variability, outward)
 
     def widest(self, directions: Floats) -> Floats:
         """The variance that one cell may have along each column of (..., axes, k) directions."""
-        return np.asarray(_NOISE + self.size**2 * (_SHAPE**2 + (_AMPLITUDE * self.outward @ directions) ** 2))
+        return np.asarray(_NOISE + self.size**2 * (self.variability**2 + (_AMPLITUDE * self.outward @ directions) ** 2))
 
 
 class Laws(NamedTuple):

@@ -17,9 +17,9 @@ from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.source import Source
 
 BACKGROUND = -1
-_LEAST_AGREEMENT, _MOST_LARGER = 0.93, 1.3  # a variant has much the same amplitude ratios, and is hardly the larger
+_LEAST_AGREEMENT, _MOST_LARGER = 0.9, 1.3  # a variant has much the same amplitude ratios, and is hardly the larger
 _TROUGH_SHARE = 0.6  # of the peak, from which a spike is timed at its trough, as most users expect
-_DOUBT, _PART = -2.0, 0.15  # log odds from which a unit may be part of one that has so many times its spikes
+_DOUBT, _PART = -4.0, 0.15  # log odds from which a unit may be part of one that has so many times its spikes
 _BEYOND_NOISE = 3  # times the spikes that noise would give
 PEAK_WIDTH = 4  # working samples within which noise gives one peak
 

@@ -10,7 +10,7 @@ from si_mci4sc.base.trains import count_between
 from si_mci4sc.learning.estimation import leeway
 from si_mci4sc.learning.grouping import REFRACTORY_MS
 from si_mci4sc.learning.timeline import Timeline
-from si_mci4sc.matching.templates import Template, Window
+from si_mci4sc.matching.templates import Template, Window, best_lag
 from si_mci4sc.traces.conditioning import WAVEFORM_BLOCK, Conditioner, band_gain
 
 _STRETCHES = 2 ** np.linspace(0, 2, 13)  # by which a burst may widen a spike
@@ -65,7 +65,8 @@ def compare(a: Template, spectra: np.ndarray, b: Template, agreement: float) -> 
     best, at = np.unravel_index(cosines.argmax(), cosines.shape)
     lag = ((at + 2 * WAVEFORM_BLOCK) % (4 * WAVEFORM_BLOCK)) / 4 - WAVEFORM_BLOCK / 2
 
-    distance = np.sqrt(max(a.norm**2 + b.norm**2 - 2 * a.norm * b.norm * cosines[0].max(), 0)) / max(a.norm, b.norm)
+    # Not through `spectra`: undoing the whitening is inexact where the recording was already filtered.
+    distance = np.sqrt(max(a.norm**2 + b.norm**2 - 2 * best_lag(a, b)[1], 0)) / max(a.norm, b.norm)
     same = _PER_DISTANCE * (_EVEN_DISTANCE - distance / leeway(a.shape))
     widened = shape_evidence(cosines.max(), _STRETCHES[int(best)]) + position_evidence(agreement, len(a.channels))
     return Likeness(same, widened, float(lag), float(_STRETCHES[best]))

@@ -84,7 +84,7 @@ def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams,
         if not groups:
             break
         # A template for each group (step 4), less those of collisions (step 3).
-        estimator = replace(estimator, shapes=common_shapes(window, groups))
+        estimator = estimator.tuned_to(groups)
         bank = build_bank(templates_of(estimator, groups), timeline.grid.samples(DEAD_MS), workers)
         if round_ == 1:
             bank = without_collisions(estimator.cutter, bank, groups)

@@ -91,7 +91,7 @@ def sweep_chi2(source: Source, traces: Floats, times: Floats, channels: Ints) ->
 
 @dataclass(frozen=True)
 class _Estimator(Estimator):
-    covariance: str
+    covariance: str = "amplitude"
 
     def variations(self, features: Floats, mean: Floats) -> Floats:
         """Those that the chosen covariance allows."""

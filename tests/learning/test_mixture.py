@@ -16,7 +16,7 @@ def spikes(rng, count):
 
 
 def division(features):
-    cloud = Cloud.of(features, np.arange(len(features), dtype=float), SIZE)
+    cloud = Cloud.of(features, np.arange(len(features), dtype=float), SIZE, 0.04)
     return likelier_as_two(cloud, halves(cloud), 12)
 
 
@@ -49,5 +49,5 @@ def test_the_likelihood_never_falls(seed):
     rng = np.random.default_rng(seed)
     points = rng.standard_normal((200, 3)) + 3 * (rng.random((200, 1)) < 0.3)
     guess = rng.random(200) < 0.5
-    cloud = Cloud(points, np.zeros((200, 0)), 20.0, np.zeros(3))
+    cloud = Cloud(points, np.zeros((200, 0)), 20.0, 0.05, np.zeros(3))
     assert (np.diff(fit_laws(cloud, np.array([guess, ~guess], float)).likelihoods) > -1e-6).all()
