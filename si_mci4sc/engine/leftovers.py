@@ -16,6 +16,7 @@ _BESIDE = np.array([-3, -2, -1, 1, 2, 3]) * 64  # samples from there, at which i
 _MISFIT_SD, _PEAK_SD = 4.5, 1.5  # by which it must exceed that around a spike, and around a peak that is none
 _OWN_MISFIT = 0.15  # of its size: what its own template may leave of a spike
 _LEAST_SET_ASIDE = 32  # a chunk sets aside at most so many events, or one for each channel
+_LARGEST = 6e4  # noise SDs, which half precision holds
 _PEAK_SEARCH = 10  # samples
 
 
@@ -66,5 +67,6 @@ def cut_strays(source: Source, traces: Floats, points: Floats) -> tuple[Floats, 
     place, lag = np.divmod(near.reshape(len(points), near.shape[1] * near.shape[2]).argmax(1), near.shape[2])
     times, largest = firsts + lag, channels[np.arange(len(points)), place]
     waveforms = sweeps_at(traces, source.nearest(KEPT_CHANNELS)[largest], times - KEPT_SAMPLES // 2, KEPT_SAMPLES)
+    waveforms = np.clip(waveforms, -_LARGEST, _LARGEST).astype(np.float16)
     gists = waveforms[:, :GIST_CHANNELS, (KEPT_SAMPLES - GIST_SAMPLES) // 2 :][:, :, :GIST_SAMPLES]
-    return np.column_stack([times, largest, points[:, 2]]), waveforms.astype(np.float16), gists.astype(np.float16)
+    return np.column_stack([times, largest, points[:, 2]]), waveforms, gists

@@ -101,9 +101,8 @@ class Model:
             found = self.explain(bank, traces, source, chunk)
             spikes, reported = self.tabulate(bank, found, source, chunk)
             templates, times = found.spikes.template, found.spikes.peak_times(bank, self.window)
-            points = np.column_stack(
-                [times, bank.channels[templates, 0], found.spikes.amplitude * bank.size[templates]]
-            )
+            sizes = found.spikes.amplitude * bank.size[templates]
+            points = np.column_stack([times, bank.channels[templates, 0], sizes])
         # What is not reported is not explained. Spikes in the margins are another chunk's to report.
         dropped = ~reported & (points[:, 0] >= MARGIN) & (points[:, 0] < CHUNK - MARGIN)
         found.put_back(dropped, traces)
@@ -125,14 +124,10 @@ class Model:
 
     def events(self, points: Floats, source: Source, chunk: Chunk) -> np.ndarray:
         """(n, 3) times, channels and heights as a table."""
-        events, samples = (
-            np.zeros(len(points), EVENT),
-            np.round((chunk.start + points[:, 0]) * self.whitener.grid.ratio),
-        )
-        events["sample_index"], events["segment_index"] = (
-            np.clip(samples, 0, source.lengths[chunk.segment] - 1),
-            chunk.segment,
-        )
+        events = np.zeros(len(points), EVENT)
+        samples = np.round((chunk.start + points[:, 0]) * self.whitener.grid.ratio)
+        events["sample_index"] = np.clip(samples, 0, source.lengths[chunk.segment] - 1)
+        events["segment_index"] = chunk.segment
         events["channel_index"], events["height"] = points[:, 1], points[:, 2]
         return events
 
@@ -225,12 +220,8 @@ class Model:
         motion = Motion(*moves) if moves else None
         # Before format 3 every unit passed for a single cell, and no model of ubd_lite was ever revised.
         ones = np.ones(len(templates))
-        arrays = {
-            "purities": ones,
-            "is_good": ones > 0,
-            "kept_shares": 0 * ones,
-            "refractory_ms": np.array(np.nan),
-        } | arrays
+        lacking = {"purities": ones, "is_good": ones > 0, "kept_shares": 0 * ones, "refractory_ms": np.array(np.nan)}
+        arrays = lacking | arrays
         plain = {name: arrays[name][()] for name in cls._plain()}
         return cls(whitener, Window(*arrays["window"].tolist()), templates, motion=motion, **plain)
 

@@ -12,6 +12,7 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.classification import Classified
 from si_mci4sc.engine.model import Model
 from si_mci4sc.learning.faint import cut_off
+from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.learning.quality import judge
 from si_mci4sc.learning.rare import Strays, learn_rare
 from si_mci4sc.learning.timeline import Timeline
@@ -33,10 +34,8 @@ def amend(model: Model, found: Classified, source: Source, params: SharedParams,
     used = np.concatenate([np.zeros(0, np.int64), *(origins[one.rows] for one in rare)])
     relearned, set_aside = (np.bincount(rows + 1, minlength=len(is_scarce) + 1)[1:] for rows in (used, origins))
     kept = np.flatnonzero(relearned <= _RELEARNED * set_aside)
-    clock, by_template = (
-        _clock(model, tables["spikes"]),
-        rows_by_label(tables["spikes"]["template_index"], len(is_scarce)),
-    )
+    clock = _clock(model, tables["spikes"])
+    by_template = rows_by_label(tables["spikes"]["template_index"], len(is_scarce))
     trains = [np.sort(clock[by_template[index]]) for index in kept] + [np.sort(times[one.rows]) for one in rare]
     new = model.select(kept).with_templates([one.template for one in rare], [one.sizes for one in rare])
     units = group_templates(setting, new.templates, trains)
@@ -54,21 +53,18 @@ def judged(model: Model, spikes: np.ndarray, source: Source) -> tuple[Model, np.
         if len(rows):
             sure[unit], missed[unit] = spikes["confidence"][rows].mean(), cut_off(sizes[rows])[1]
     quality = judge(_whole(model, source), [np.sort(times[rows]) for rows in by_unit], 1 - sure, missed)
+    is_whole = model.is_good[:count] & np.array([len(rows) >= LEAST_EVENTS for rows in by_unit], bool)
     # The last entry of these is the background's.
-    purities, is_good = (
-        np.append(np.minimum((1 - quality.errors) / sure, 1), 1),
-        np.append(quality.is_good & model.is_good[:count], False),
-    )
+    purities = np.append(np.minimum((1 - quality.errors) / sure, 1), 1)
+    is_good = np.append(quality.is_good & is_whole, False)
     mains = np.array([unit for unit in np.argsort(~is_good[:count], kind="stable") if len(by_unit[unit])], np.int64)
     numbers = np.full(count + 1, BACKGROUND)
     numbers[mains] = np.arange(len(mains))
     model = replace(model, purities=purities[model.units], kept_shares=0 * model.kept_shares)
     model, order = model.with_units(Units(numbers[model.units], model.stamps, mains, is_good[model.units]))
     spikes = spikes.copy()
-    spikes["unit_index"], spikes["template_index"] = (
-        numbers[spikes["unit_index"]],
-        np.argsort(order)[spikes["template_index"]],
-    )
+    spikes["unit_index"] = numbers[spikes["unit_index"]]
+    spikes["template_index"] = np.argsort(order)[spikes["template_index"]]
     return model, spikes
 
 

@@ -119,17 +119,14 @@ class Estimator:
         large = [group for group in groups if group.norm > _LARGE and len(group.events) * group.norm**4 > _TELLING]
 
         def variability(group: Group) -> float:
-            changes = Estimator.variations(
-                tuned, tuned.features(group.events.at_most(_AVERAGED), group.core), group.shape
-            )
+            features = tuned.features(group.events.at_most(_AVERAGED), group.core)
+            changes = Estimator.variations(tuned, features, group.shape)  # all of them, whatever a subclass allows
             return float(np.linalg.norm(changes[1:], axis=(1, 2)).max(initial=0)) / group.norm
 
+        if not large:
+            return tuned
         seen = self.sample.workers.map(variability, [large[i] for i in spread(len(large), _MOST_TELLING)])
-        return (
-            replace(tuned, variability=float(np.clip(_SOME_VARY_MORE * np.median(seen), *_VARIABILITY)))
-            if seen
-            else tuned
-        )
+        return replace(tuned, variability=float(np.clip(_SOME_VARY_MORE * np.median(seen), *_VARIABILITY)))
 
     def group(self, events: Events, channel: int) -> Group:
         """Average events that peak near a channel, and centre them on the peak of that average."""

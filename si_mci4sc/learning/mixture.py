@@ -80,14 +80,12 @@ def fit_laws(cloud: Cloud, shares: Floats) -> Laws:
         means = weights @ points / (weights.sum(1)[:, None] + 1e-9)
         if cloud.trends.size:
             pull = weights.sum(0)[:, None]
-            slow = np.linalg.solve(
-                cloud.trends.T @ (pull * cloud.trends), cloud.trends.T @ (pull * cloud.points - weights.T @ means)
-            )
+            left = pull * cloud.points - weights.T @ means
+            slow = np.linalg.solve(cloud.trends.T @ (pull * cloud.trends), cloud.trends.T @ left)
             points = cloud.points - cloud.trends @ slow
         offsets = points - means[:, None]
-        values, vectors = np.linalg.eigh(
-            (offsets * weights[:, :, None]).swapaxes(1, 2) @ offsets / sizes[:, None, None]
-        )
+        scatters = (offsets * weights[:, :, None]).swapaxes(1, 2) @ offsets / sizes[:, None, None]
+        values, vectors = np.linalg.eigh(scatters)
         values = np.clip(values, shrink, shrink * cloud.widest(vectors))
         standard = offsets @ (vectors / np.sqrt(values)[:, None])
         tails = 1 + np.einsum("kna,kna->kn", standard, standard) / _FREEDOM

@@ -30,10 +30,8 @@ from si_mci4sc.traces.source import Source
 KEPT_CHANNELS, KEPT_SAMPLES = 32, 192  # around the peak of an event that is set aside
 GIST_CHANNELS, GIST_SAMPLES = 4, 24  # of those, the ones by which it is compared with others
 _LEAST_ALIKE, _ENOUGH_ALIKE = 5, 200  # few, since a cell's spikes peak on several channels; and what a template needs
-_NOISE_APART, _SIZE_APART = (
-    2.6,
-    0.35,
-)  # two spikes of a cell differ by about 2 noise variances a value, and by a share of their size
+_NOISE_APART = 2.6  # two spikes of a cell differ by about 2 noise variances in each value,
+_SIZE_APART = 0.35  # and by this share of their size, much of it from timing
 _COMPARED = 512  # events at a time, which bounds the memory
 _MOST_BYTES = 2**30  # of the made-up sample
 _SLOT, _END_FADE = 256, 16  # samples for each event in it, and over which an event ends
@@ -88,10 +86,8 @@ def count_alike(gists: Floats, channels: Ints) -> Floats:
 
 def learn_rare(setting: Setting, strays: Strays, known: list[Template], params: SharedParams) -> list[Rare]:
     """The cells among some strays that no known template is."""
-    alike, draws = (
-        count_alike(strays.gists, strays.channels),
-        np.random.default_rng(params.seed).random(len(strays.times)),
-    )
+    alike = count_alike(strays.gists, strays.channels)
+    draws = np.random.default_rng(params.seed).random(len(strays.times))
     if not (alike >= _LEAST_ALIKE).any():
         return []
     # Of a common waveform only some events are used, and fewer still until all fit into the made-up sample.

@@ -19,7 +19,8 @@ from si_mci4sc.traces.source import Source
 BACKGROUND = -1
 _LEAST_AGREEMENT, _MOST_LARGER = 0.9, 1.3  # a variant has much the same amplitude ratios, and is hardly the larger
 _TROUGH_SHARE = 0.6  # of the peak, from which a spike is timed at its trough, as most users expect
-_DOUBT, _PART = -4.0, 0.15  # log odds from which a unit may be part of one that has so many times its spikes
+_DOUBT, _PART = -4.0, 0.33  # log odds from which a unit may be part of another, if it has this share of its spikes
+_TOO_FEW = 20  # spikes, for the odds to say that it is not
 _BEYOND_NOISE = 3  # times the spikes that noise would give
 PEAK_WIDTH = 4  # working samples within which noise gives one peak
 
@@ -94,7 +95,8 @@ def group_templates(setting: Setting, templates: list[Template], own_trains: lis
         odds = {pair: value for pair, value in odds.items() if b not in pair}
         odds |= {(a, other): odds_for(a, other) for other in members if other != a}
         odds |= {(other, a): odds_for(other, a) for other in members if (other, a) in odds}
-    doubted = [b for (a, b), (value, _) in odds.items() if value > _DOUBT and len(trains[b]) < _PART * len(trains[a])]
+    smaller = [(b, value) for (a, b), (value, _) in odds.items() if len(trains[b]) < _PART * len(trains[a])]
+    doubted = [b for b, value in smaller if value > _DOUBT or len(trains[b]) < _TOO_FEW]
 
     # On a tetrode many cells look alike, and place cells take turns too.
     for first, second, lag in near_pairs(templates) if can_follow(source) else []:

@@ -125,11 +125,9 @@ def write_report(
         units, collisions, clouds, stretch = Glimpse(_from_extensions(analyzer))
     ids, channel_ids, seconds = analyzer.unit_ids.tolist(), analyzer.channel_ids.tolist(), analyzer.get_total_duration()
     volts = "µV" if analyzer.rec_attributes["properties"].get("gain_to_uV") is not None else "raw units"
-    table, tests, spikes = (
-        unit_table(analyzer),
-        analyzer.get_extension("pouzat_tests"),
-        analyzer.sorting.to_spike_vector(),
-    )
+    table = unit_table(analyzer)
+    tests = analyzer.get_extension("pouzat_tests")
+    spikes = analyzer.sorting.to_spike_vector()
     shown = table.filter(["unit", "quality"]).copy()
     for name, heading in _TESTS.items() if tests else ():
         shown[heading] = table[f"pouzat_{name}"]

@@ -42,10 +42,8 @@ def _dendrogram(tree: Floats, clusters: Sequence[int]) -> Plot:
 
 
 def _channel(result: SweepClassification, index: int, channel: Any, rows: pd.DataFrame) -> Section:
-    volts, kept = (
-        "µV" if result.voltage_unit == "uV" else "raw units",
-        slice(None, None, -(-len(result.times_ms) // _POINTS)),
-    )
+    volts = "µV" if result.voltage_unit == "uV" else "raw units"
+    kept = slice(None, None, -(-len(result.times_ms) // _POINTS))
     times, is_recognized = result.times_ms[kept], rows.recognized.to_numpy()
     shown = np.isin(np.arange(len(rows)), spread(len(rows), _SWEEPS))
     sweeps = Plot(f"{shown.sum()} sweeps, with their landmarks", "ms", volts, _WIDTH, _HEIGHT)

@@ -25,10 +25,8 @@ def _side_by_side(channels: int, samples: int) -> Floats:
 
 def waveforms(unit: UnitGlimpse, channel_ids: Sequence[Any], volts: str) -> Plot:
     """The mean and a few spikes, one channel after another."""
-    plot, x = (
-        Plot(f"Waveforms, {np.ptp(unit.times_ms):.0f} ms a channel", "", volts, width=360),
-        _side_by_side(*unit.mean.shape),
-    )
+    plot = Plot(f"Waveforms, {np.ptp(unit.times_ms):.0f} ms a channel", "", volts, width=360)
+    x = _side_by_side(*unit.mean.shape)
     plot.lines(
         np.tile(x, (len(unit.examples), 1))[:, ::2],
         unit.examples.reshape(-1, x.shape[1])[:, ::2],

@@ -135,10 +135,8 @@ class Survey:
 
     def _is_no_spike(self, event: Floats, channels: Ints, lag: int) -> bool:
         sizes = np.abs(event[:, lag:] - event[:, :-lag]).max(1)
-        volts, least = (
-            sizes * self.noise[channels] * np.abs(self.gains[channels]),
-            np.quantile(sizes, 1 - _MOST_CHANNELS),
-        )
+        volts = sizes * self.noise[channels] * np.abs(self.gains[channels])
+        least = np.quantile(sizes, 1 - _MOST_CHANNELS)
         shares = [np.quantile(values, 1 - _MOST_CHANNELS, method="lower") / values.max() for values in (sizes, volts)]
         evenness = max(shares) if len(sizes) > 2 else 0  # a cell may well lie midway between two wires
         height = np.abs(event - event[:, :1]).max(1)

@@ -61,10 +61,8 @@ class UbdModel(Model):
 
     def with_templates(self, templates: list[Template], sizes: list[Floats]) -> Self:
         """They get their priors from `with_units`."""
-        model, blank = (
-            super().with_templates([simplified(one) for one in templates], sizes),
-            np.full(len(templates), -1),
-        )
+        model = super().with_templates([simplified(one) for one in templates], sizes)
+        blank = np.full(len(templates), -1)
         owners, stiffness, costs = (np.append(old, blank) for old in (self.owners, self.stiffness, self.costs))
         return replace(model, owners=owners, stiffness=stiffness, costs=costs)
 

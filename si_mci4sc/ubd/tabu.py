@@ -269,10 +269,8 @@ def _patience(words: Dictionary, segment: Segment, effort: int) -> int:
     for j in range(state[COUNT]):
         largest = max(largest, words.energy[segment.rivals[segment.spikes[0, j, 0]], 0])
     for rival in range(state[RIVALS]):
-        row, noise = (
-            segment.scores[0, rival],
-            words.noise[segment.rivals[rival], (state[FIRST] + state[LENGTH] // 2) // TICKS_IN_BIN],
-        )
+        row = segment.scores[0, rival]
+        noise = words.noise[segment.rivals[rival], (state[FIRST] + state[LENGTH] // 2) // TICKS_IN_BIN]
         limit = np.float32(
             (_LEFT_SD + _LEFT_SHARE * np.sqrt(largest)) * np.sqrt(noise * words.energy[segment.rivals[rival], 0])
         )

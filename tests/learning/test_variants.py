@@ -3,7 +3,13 @@
 import numpy as np
 
 from si_mci4sc.learning.timeline import Timeline
-from si_mci4sc.learning.variants import order_evidence, position_evidence, refractory_evidence, shape_evidence
+from si_mci4sc.learning.variants import (
+    order_evidence,
+    orphan_evidence,
+    position_evidence,
+    refractory_evidence,
+    shape_evidence,
+)
 from si_mci4sc.simulation import poisson_train
 from si_mci4sc.traces.chunks import MARGIN, STEP, Grid
 
@@ -25,3 +31,9 @@ def test_a_widened_copy_in_the_same_place_counts_for_a_burst():
         0.8, 1.5
     )
     assert position_evidence(0.999, 4) > 0 > position_evidence(0.95, 4) > position_evidence(1, 1)
+
+
+def test_runs_of_late_spikes_follow_a_first_one_and_another_cells_do_not():
+    rare = FIRST[::10]
+    assert orphan_evidence(rare, rare[::2] + 150, 2000, TIMELINE.duration) > 50
+    assert orphan_evidence(rare, OTHER[::10], 2000, TIMELINE.duration) < -50

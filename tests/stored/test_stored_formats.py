@@ -49,7 +49,7 @@ def test_an_unfinished_run_of_format_1_resumes(format_1):
     assert accuracies(truth, resume(folder)).min() == 1
 
 
-@pytest.fixture(params=["0efee49"])
+@pytest.fixture(params=["0efee49", "format-3"])
 def release(request, tmp_path):
     """The folder of a release's examples, the recording that they were made from, and its true spikes."""
     folder = tmp_path / "examples"
@@ -76,7 +76,7 @@ def test_a_stored_model_finds_its_own_spikes_again(release, sort, sorter):
 
 def test_an_interrupted_run_resumes(release):
     folder = release[0]
-    assert len(list((folder / "interrupted" / "sorter_output" / "parts").iterdir())) == 1
+    assert len(list((folder / "interrupted" / "sorter_output" / "parts").rglob("[0-9].npz"))) == 1
     assert accuracies(ss.read_sorter_folder(folder / "mci4sc"), resume(folder / "interrupted")).min() > 0.99
 
 
