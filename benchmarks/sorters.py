@@ -19,6 +19,7 @@ SECOND_PASSES: dict[str, Any] = {
     "+recovery-no-ica": "residual",
 }
 DEFAULT = (*OURS, PUBLISHED, "mci4sc" + RECOVERY, PUBLISHED + RECOVERY, *PEERS)
+_SLOW_RATE = 14_000.0  # Hz, below which the peers' pass bands reach past half the sampling rate
 _IN_MATLAB = {"kilosort2": "KILOSORT2_PATH", "ironclust": "IRONCLUST_PATH"}
 _PACKAGES = {"mountainsort5": "mountainsort5", "kilosort4": "kilosort", "lupin": "torch"}
 
@@ -51,8 +52,11 @@ def advised(sorter: str, recording: BaseRecording, drifts: bool) -> dict[str, An
     if sorter == "kilosort4" and channels <= 4:
         near = dict.fromkeys(("nearest_chans", "nearest_templates", "whitening_range"), channels)
         return {"nblocks": 0, "do_CAR": False} | near
+    band = {"freq_max": 0.45 * recording.sampling_frequency} if recording.sampling_frequency < _SLOW_RATE else {}
+    if sorter == "mountainsort5":
+        return band
     if sorter in ("lupin", "tridesclous2", "spykingcircus2"):
-        return {"apply_motion_correction": drifts}
+        return {"apply_motion_correction": drifts} | (band if sorter != "spykingcircus2" else {})
     if sorter == "kilosort2" and channels <= 4:
         return {"car": False, "minfr_goodchannels": 0}
     return {}

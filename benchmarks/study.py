@@ -48,7 +48,7 @@ class Lab:
         name, first = f"runs/{case}-{seed}/{sorter}", sorters.first_pass(sorter)
         if (kept := self.folder.get(name)) and (kept[0] == DONE or not self.retry or name in self._tried):
             return Outcome(*kept)
-        plan = sorters.plan(first, self.cases.load(case, seed)[0], "drift" in case)
+        plan = sorters.plan(first, self.cases.load(case, seed)[0], "drift" in case or "crowded" in case)
         before = Outcome(DONE, seconds=0, heap_mb=0) if first == sorter else self.run(first, case, seed)
         if plan.obstacle or before.status != DONE:
             return Outcome(NOT_RUN, plan.obstacle or f"Its first pass failed. {before.reason}")

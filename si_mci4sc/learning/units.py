@@ -22,6 +22,8 @@ _TROUGH_SHARE = 0.6  # of the peak, from which a spike is timed at its trough, a
 _DOUBT, _PART = -4.0, 0.33  # log odds from which a unit may be part of another, if it has this share of its spikes
 _TOO_FEW = 20  # spikes, for the odds to say that it is not
 _BEYOND_NOISE = 3  # times the spikes that noise would give
+_BELOW_MEAN = 0.5  # noise SDs, by which peaks of noise may lie below their mean
+_OWN_NOISE = 12.0  # over their number: what their own noise adds to that mean
 PEAK_WIDTH = 4  # working samples within which noise gives one peak
 
 
@@ -124,4 +126,5 @@ def _extremum(waveform: Floats, before: int) -> float:
 
 def _is_noise(timeline: Timeline, template: Template, count: int) -> bool:
     """Whether noise alone would give a template about as many spikes, each a little smaller than their mean."""
-    return bool(count < _BEYOND_NOISE * timeline.duration * special.ndtr(1 - template.norm) / PEAK_WIDTH)
+    least = template.norm - _BELOW_MEAN - _OWN_NOISE / count
+    return bool(count < _BEYOND_NOISE * timeline.duration * special.ndtr(-least) / PEAK_WIDTH)
