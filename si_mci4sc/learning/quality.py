@@ -1,7 +1,7 @@
 """How many of each unit's spikes are wrong, from their confidences and from its refractory period.
 
 The matcher's confidences hold if every cell has a template. In tissue most have none, and errors are commoner by some
-factor. Masses of faint spikes show that it is so. Spikes that are not a unit's own break its refractory period, so the
+factor. Masses of faint or blurred spikes show that it is so. Spikes that are not a unit's own break its refractory period, so the
 units together refine that factor, and each one's own count then corrects it.
 """
 
@@ -18,7 +18,8 @@ from si_mci4sc.learning.variants import coincidences
 _ERRORS = np.geomspace(1e-4, 0.95, 200)  # the shares of wrong spikes that are weighed
 _FACTORS = np.geomspace(0.6, 6, 21)  # and by how much they exceed the matcher's
 _IF_ALL_KNOWN, _IN_TISSUE = 0.7, 2.6  # that factor where noise is Gaussian, and where it is mostly other cells
-_CUT_OFF, _TISSUE_SHARE = 0.05, 0.4  # in tissue, units that miss so many spikes hold this share of all, or more
+_CUT_OFF, _BLURRED = 0.05, 0.2  # a unit that misses so many spikes, or doubts them so much, is a mass of cells
+_TISSUE_SHARE = 0.4  # of all spikes, or more, which such masses hold in tissue
 _FACTOR_SD, _UNIT_SD = 0.4, 0.4  # of the log of that factor, and of each unit's own around it
 _UNFORESEEN = 0.02  # the chance that a unit is impure in a way that confidences cannot show, as two equal cells are
 _OVERFIT = 30  # spikes: a template holds some of the noise of so few, which doubles the odds that they seem right
@@ -43,7 +44,7 @@ def judge(timeline: Timeline, trains: list[Floats], doubts: Floats, missed: Floa
     """
     likelihoods = np.reshape([_likelihood(timeline, train) for train in trains], (len(trains), len(_ERRORS)))
     counts = np.maximum([len(train) for train in trains], 1)
-    like_tissue = min(counts @ (missed > _CUT_OFF) / max(counts.sum(), 1) / _TISSUE_SHARE, 1)
+    like_tissue = min(counts @ ((missed > _CUT_OFF) | (doubts > _BLURRED)) / max(counts.sum(), 1) / _TISSUE_SHARE, 1)
     factor, doubts = _IF_ALL_KNOWN * (_IN_TISSUE / _IF_ALL_KNOWN) ** like_tissue, doubts * (1 + _OVERFIT / counts)
     foreseen = special.logit(np.clip(doubts, _ERRORS[0], _ERRORS[-1]))[:, None] + np.log(_FACTORS)[:, None, None]
     steps = np.gradient(_ERRORS)

@@ -36,6 +36,7 @@ _COMPARED = 512  # events at a time, which bounds the memory
 _MOST_BYTES = 2**30  # of the made-up sample
 _SLOT, _END_FADE = 256, 16  # samples for each event in it, and over which an event ends
 _SLOTS = STEP // _SLOT  # in a chunk
+_LEAST_SPIKES = 18  # of a new cell: ill-solved collisions from a whole recording make smaller groups by chance
 _KNOWN = 0.2  # of its size: a template this near a known one holds only the worst of that one's spikes
 _WORTH_MORE = 1.5  # times as long as the sample, from which a recording can teach more
 _SCARCE = 60  # spikes in the sample: so few may be those of two cells, and give a rough template
@@ -99,7 +100,7 @@ def learn_rare(setting: Setting, strays: Strays, known: list[Template], params: 
     sample, placed = _side_by_side(setting, strays, rows, slots)
     estimator = Estimator(Cutter(Residual.of(sample), setting.window), common_shapes(setting.window), params.radius_um)
     groups = merge(estimator, discover(estimator, BUMP, params, Method()))
-    learned = Learned.of(estimator, [group for group in groups if group.norm > CLEAR_OF_NOISE])
+    learned = Learned.of(estimator, [g for g in groups if g.norm > CLEAR_OF_NOISE and len(g.events) >= _LEAST_SPIKES])
     weights, found = np.maximum(alike / enough, 1) / strays.shares, []
     for template, group, sizes in zip(learned.templates, learned.groups, learned.sizes, strict=True):
         own = placed[group.events.chunk, ((group.events.time - MARGIN) // _SLOT).astype(np.int64), group.channels[0]]

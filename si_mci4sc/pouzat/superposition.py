@@ -6,13 +6,14 @@ unit's rarity (the paper's footnote 4). Offsets between samples are fitted with 
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints, Scalar
 from si_mci4sc.base.kernels import inlined, inner_kernel, kernel
 from si_mci4sc.matching.bank import SEARCH, Bank
 from si_mci4sc.matching.peeling import MISFIT, Fit, commit, explain, next_due, open_stretch, unsettle
 from si_mci4sc.matching.subsets import RIVALS, TIE, TRIED, Search, filter_gain, invert, list_subset
 
 _LEAST_SCORE = 0.4  # of its own size: one spike of a pair shows at least this much before the other is taken out
+_FEW, _FIRST_SHARE = 8, 0.5  # among more rivals, one spike of a pair must alone gain this share of the best
 _WORTH_FITTING, _SLACK = 0.8, 10  # of the best gain by matched filters alone, less this much
 
 
@@ -21,21 +22,32 @@ def explain_by_pairs(bank: Bank, traces: Floats) -> Fit:
     return explain(bank, traces, _run_round)
 
 
+@inner_kernel
+def _best_alone(search: Search, rival: Scalar) -> tuple[float, int]:
+    """The highest gain of a rival by its matched filter, and its lag."""
+    scores, law, lag = search.scores[rival], search.law[search.rivals[rival]], 0
+    for t in range(SEARCH):
+        lag = t if scores[t] > scores[lag] else lag
+    return float(filter_gain(max(scores[lag], np.float32(0)), np.float32(1), law[0], law[1]) - law[2]), lag
+
+
+@inner_kernel
+def _top_gain(search: Search) -> float:
+    top = 0.0
+    for rival in range(search.state[RIVALS]):
+        top = max(top, _best_alone(search, rival)[0])
+    return top
+
+
 @inlined
-def _list_singles(bank: Bank, search: Search) -> None:
+def _list_singles(search: Search) -> None:
     """Each unit that comes near the best, at its best lag."""
-    top = np.float32(0)
-    for listing in range(2):
-        for rival in range(search.state[RIVALS]):
-            u, scores, lag = search.rivals[rival], search.scores[rival], 0
-            for t in range(SEARCH):
-                lag = t if scores[t] > scores[lag] else lag
-            law = search.law[u]
-            gain = filter_gain(max(scores[lag], np.float32(0)), np.float32(1), law[0], law[1]) - law[2]
-            top = max(top, gain)
-            if listing and gain > _WORTH_FITTING * top - _SLACK:
-                search.trial[0] = u * SEARCH + lag
-                list_subset(search, np.int64(1))
+    top = _top_gain(search)
+    for rival in range(search.state[RIVALS]):
+        gain, lag = _best_alone(search, rival)
+        if gain > _WORTH_FITTING * top - _SLACK:
+            search.trial[0] = search.rivals[rival] * SEARCH + lag
+            list_subset(search, np.int64(1))
 
 
 @inlined
@@ -89,8 +101,9 @@ def _list_pairs(bank: Bank, search: Search) -> None:
     keys, gains, span = search.proposals, search.proposal_gains, len(bank.rank) * SEARCH
     for i in range(len(gains)):
         gains[i] = 0
-    for first in range(search.state[RIVALS]):
-        for second in range(search.state[RIVALS]):
+    least, firsts = _FIRST_SHARE * _top_gain(search), search.state[RIVALS]
+    for first in range(firsts):
+        for second in range(firsts if firsts <= _FEW or _best_alone(search, first)[0] > least else 0):
             gain, lags = _best_lags(bank, search, first, second)
             a, b = search.rivals[first] * SEARCH + lags // SEARCH, search.rivals[second] * SEARCH + lags % SEARCH
             key, worst, is_new = min(a, b) * span + max(a, b), 0, True
@@ -123,7 +136,7 @@ def _best_subset(bank: Bank, search: Search, residual: Floats, current: int, joi
     best, single, done = 0, 0, 1
     for stage in range(5):
         if jointly and stage == 0:
-            _list_singles(bank, search)
+            _list_singles(search)
         elif jointly and stage == 1:
             search.gain[single] = invert(bank, search, residual, single)
             if search.size[current] > 1 or not single or _leaves_something(bank, search, single):

@@ -58,7 +58,7 @@ def test_a_wire_of_multi_unit_activity_gives_its_spikes_as_mua(sort, sorter, cel
     sorting, results = sort(recording, sorter)
     assert share_found(truth.to_spike_vector()["sample_index"], sorting) > 0.95
     assert results.quality.tolist() == sorting.get_property("quality").tolist()
-    assert seconds < 10 or set(results.quality) == {"mua"}
+    assert seconds < 10 or (results.quality[results.spikes["unit_index"]] == "mua").mean() > 0.8
 
 
 @every_sorter

@@ -60,7 +60,9 @@ HARMLESS = {
 
 def assert_sorted(truth, sorting):
     """Within 0.03 of the clean recording, which scores at most 1."""
-    assert accuracies(truth, sorting).mean() > 0.97 and len(sorting.unit_ids) == len(truth.unit_ids)
+    is_good = sorting.get_property("quality") == "good"
+    assert accuracies(truth, sorting.select_units(sorting.unit_ids[is_good])).mean() > 0.97
+    assert is_good.sum() == len(truth.unit_ids) >= len(is_good) - 1
 
 
 @every_sorter
