@@ -1,8 +1,8 @@
 """How many of each unit's spikes are wrong, from their confidences and from its refractory period.
 
 The matcher's confidences hold if every cell has a template. In tissue most have none, and errors are commoner by some
-factor. Masses of faint or blurred spikes show that it is so. Spikes that are not a unit's own break its refractory period, so the
-units together refine that factor, and each one's own count then corrects it.
+factor. Masses of faint or blurred spikes show that it is so. Spikes that are not a unit's own break its refractory
+period, so the units together refine that factor, and each one's own count then corrects it.
 """
 
 from typing import NamedTuple

@@ -19,7 +19,7 @@ from si_mci4sc.traces.source import Source
 BACKGROUND = -1
 _LEAST_AGREEMENT, _MOST_LARGER = 0.9, 1.3  # a variant has much the same amplitude ratios, and is hardly the larger
 _TROUGH_SHARE = 0.6  # of the peak, from which a spike is timed at its trough, as most users expect
-_DOUBT, _PART = -4.0, 0.33  # log odds from which a unit may be part of another, if it has this share of its spikes
+_DOUBT, _PART = -1.5, 0.33  # log odds from which a unit may be part of another, if it has this share of its spikes
 _TOO_FEW = 20  # spikes, for the odds to say that it is not
 _BEYOND_NOISE = 3  # times the spikes that noise would give
 _BELOW_MEAN = 0.5  # noise SDs, by which peaks of noise may lie below their mean
