@@ -2,7 +2,8 @@
 
 The matcher's confidences hold if every cell has a template. In tissue most have none, and errors are commoner by some
 factor. Masses of faint or blurred spikes show that it is so. Spikes that are not a unit's own break its refractory
-period, so the units together refine that factor, and each one's own count then corrects it.
+period, so the units together refine that factor, and each one's own count then corrects it. Masses and clear units
+have a factor each, since the cells without a template are faint: a probe's many clear cells cannot vouch for a mass.
 """
 
 from typing import NamedTuple
@@ -44,20 +45,26 @@ def judge(timeline: Timeline, trains: list[Floats], doubts: Floats, missed: Floa
     """
     likelihoods = np.reshape([_likelihood(timeline, train) for train in trains], (len(trains), len(_ERRORS)))
     counts = np.maximum([len(train) for train in trains], 1)
-    like_tissue = min(counts @ ((missed > _CUT_OFF) | (doubts > _BLURRED)) / max(counts.sum(), 1) / _TISSUE_SHARE, 1)
-    factor, doubts = _IF_ALL_KNOWN * (_IN_TISSUE / _IF_ALL_KNOWN) ** like_tissue, doubts * (1 + _OVERFIT / counts)
-    foreseen = special.logit(np.clip(doubts, _ERRORS[0], _ERRORS[-1]))[:, None] + np.log(_FACTORS)[:, None, None]
-    steps = np.gradient(_ERRORS)
-    usual = np.exp(-(((special.logit(_ERRORS) - foreseen) / _UNIT_SD) ** 2) / 2) * steps / (_ERRORS * (1 - _ERRORS))
-    priors = (1 - _UNFORESEEN) * usual / usual.sum(2, keepdims=True) + _UNFORESEEN * steps / steps.sum()
-    joint = priors * likelihoods  # (factor, unit, error)
-    evidence = np.log(joint.sum(2)).sum(1) - (np.log(_FACTORS / factor) / _FACTOR_SD) ** 2 / 2
-    posterior = np.tensordot(special.softmax(evidence), joint / joint.sum(2, keepdims=True), 1)
+    is_mass = (missed > _CUT_OFF) | (doubts > _BLURRED)
+    like_tissue = min(counts @ is_mass / max(counts.sum(), 1) / _TISSUE_SHARE, 1)
+    factors = np.where(is_mass, _IN_TISSUE, _IF_ALL_KNOWN * (_IN_TISSUE / _IF_ALL_KNOWN) ** like_tissue)
+    joint = _priors(doubts * (1 + _OVERFIT / counts)) * likelihoods
+    pooled = np.log(joint.sum(2)) @ (is_mass[:, None] == is_mass)  # (factor, unit): over the units of its kind
+    evidence = pooled - (np.log(_FACTORS[:, None] / factors) / _FACTOR_SD) ** 2 / 2
+    posterior = np.einsum("fu,fue->ue", special.softmax(evidence, 0), joint / joint.sum(2, keepdims=True))
     medians = _ERRORS[(posterior.cumsum(1) < 0.5).sum(1)]
     # A unit loses about as many spikes to others as it takes from them.
     recall = 1 - np.maximum(_ERRORS, missed[:, None])
     accuracies = 1 / (1 / (1 - _ERRORS) + 1 / recall - 1)
     return Quality(medians, (posterior * (accuracies >= _GOOD)).sum(1) >= _SURE)
+
+
+def _priors(doubts: Floats) -> Floats:
+    """(factor, unit, error): the chance of each share of wrong spikes, before the refractory period is looked at."""
+    foreseen = special.logit(np.clip(doubts, _ERRORS[0], _ERRORS[-1]))[:, None] + np.log(_FACTORS)[:, None, None]
+    steps = np.gradient(_ERRORS)
+    usual = np.exp(-(((special.logit(_ERRORS) - foreseen) / _UNIT_SD) ** 2) / 2) * steps / (_ERRORS * (1 - _ERRORS))
+    return np.asarray((1 - _UNFORESEEN) * usual / usual.sum(2, keepdims=True) + _UNFORESEEN * steps / steps.sum())
 
 
 def _likelihood(timeline: Timeline, train: Floats) -> Floats:
@@ -66,10 +73,10 @@ def _likelihood(timeline: Timeline, train: Floats) -> Floats:
     first, last = (ms * timeline.grid.rate / 1000 for ms in _FLANK_MS)
     by_chance = len(train) ** 2 * (last - first) / timeline.duration
     bunching = max(count_between(train, train + first, train + last).sum() / max(by_chance, 1), 1)
-    return likelihood_of_violations(count, bunching * chance, len(train))
+    return _likelihood_of_count(count, bunching * chance, len(train))
 
 
-def likelihood_of_violations(count: int, chance: float, spikes: int) -> Floats:
+def _likelihood_of_count(count: int, chance: float, spikes: int) -> Floats:
     """For each share of wrong spikes, over the highest. It is a negative binomial, since `chance` is itself rough."""
     by_two_cells = 2 * _ERRORS * (1 - _ERRORS) + _ERRORS**2 * (1 - 1 / _INTRUDERS)
     expected = _BOTH_FOUND * chance * by_two_cells + _DOUBLES * spikes + 1e-9

@@ -28,3 +28,11 @@ def test_busy_units_tell_how_far_the_confidences_of_a_quiet_one_hold(factor):
     trains = [train(rng, rate, 0.05 * factor) for rate in (0.5, *[20] * 8)]
     errors, is_good = judge(TIMELINE, trains, np.full(9, 0.05), np.zeros(9))
     assert errors[0] == pytest.approx(0.05 * factor, rel=0.35) and is_good[0] == (factor == 1)
+
+
+def test_clear_cells_do_not_vouch_for_a_mass_of_faint_ones():
+    rng = np.random.default_rng(2)
+    trains = [train(rng, 0.5, 0.3), *(train(rng, 20, 0.03) for _ in range(8))]
+    errors, is_good = judge(TIMELINE, trains, np.array([0.13, *[0.04] * 8]), np.array([0.1, *[0] * 8]))
+    assert errors[0] == pytest.approx(0.3, abs=0.06) and errors[1:] == pytest.approx([0.03] * 8, abs=0.02)
+    assert is_good.tolist() == [False, *[True] * 8]
