@@ -85,7 +85,7 @@ def group_templates(setting: Setting, templates: list[Template], own_trains: lis
 
     def odds_for(a: int, b: int) -> tuple[float, int]:
         """That unit b belongs to unit a, through the template of a that it is most like: a burst changes by steps."""
-        through = [via for via in members[a] if (via, b) in likeness and (via == a or likeness[via, b].widened > 0)]
+        through = [via for via in members[a] if (via, b) in likeness]
         options = [(odds_of_one_cell(timeline, trains[a], trains[b], likeness[via, b]), via) for via in through]
         return max(options, default=(-np.inf, a))
 
