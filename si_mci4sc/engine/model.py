@@ -1,24 +1,25 @@
 """A frozen model of a recording, and the classification of one chunk by it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd
 from si_mci4sc.base.storage import load_arrays, save_arrays
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.explanation import NOTHING, Explanation, by_matching, explain_in_noise
 from si_mci4sc.engine.leftovers import CLEAR, are_one_event, cut_strays, misfits, unexplained_peaks
 from si_mci4sc.engine.spikes import EVENT, SPIKE
 from si_mci4sc.learning.rare import kept_shares
 from si_mci4sc.learning.rounds import Learned
 from si_mci4sc.learning.units import BACKGROUND, Units
 from si_mci4sc.matching.bank import DEAD_MS, Bank, Matches, build_bank
-from si_mci4sc.matching.confidence import confidences
-from si_mci4sc.matching.peeling import Fit, add_spikes, explain, spikes_of
+from si_mci4sc.matching.peeling import explain
 from si_mci4sc.matching.templates import Template, Window
+from si_mci4sc.traces.bursts import find_bursts, weighed
 from si_mci4sc.traces.chunks import CHUNK, MARGIN, Chunk, Grid
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.motion import Motion
@@ -38,29 +39,6 @@ def _parts_of_giants(bank: Bank, found: Matches) -> Bools:
             is_near = np.abs(found.start - found.start[giant]) < bank.basis.shape[3]
             parts |= is_near & (bank.pair[found.template[giant], found.template] >= 0) & (sizes < sizes[giant])
     return parts
-
-
-class Explanation(NamedTuple):
-    """How a sorter explains a chunk, whose traces it has made the residual."""
-
-    spikes: Matches
-    confidences: Floats
-    is_trusted: Bools  # those that it would report
-    put_back: Callable[[Bools, Floats], None]  # adds some of them to traces
-    extras: dict[str, np.ndarray]  # tables of its own
-
-
-_NOTHING = Explanation(Matches.empty(0), np.zeros(0), np.zeros(0, bool), lambda *_: None, {})
-
-
-def by_matching(bank: Bank, fit: Fit, units: Ints) -> Explanation:
-    """From what `explain` found."""
-    spikes = spikes_of(bank, fit)
-
-    def put_back(chosen: Bools, traces: Floats) -> None:
-        add_spikes(bank, Matches._make(column[chosen] for column in spikes), traces)
-
-    return Explanation(spikes, confidences(bank, fit, units), np.ones(len(spikes.start), bool), put_back, {})
 
 
 @dataclass(frozen=True)
@@ -94,11 +72,14 @@ class Model:
 
     def classify(self, bank: Bank | None, source: Source, chunk: Chunk) -> dict[str, np.ndarray]:
         """The tables of one chunk: its `spikes`, the events that are `unexplained`, and `strays` to learn from."""
-        traces, found, reported = self.condition(source, chunk), _NOTHING, np.zeros(0, bool)
-        spikes, points = np.zeros(0, SPIKE), np.zeros((0, 3))
-        if bank is not None:
+        traces, found, reported = self.condition(source, chunk), NOTHING, np.zeros(0, bool)
+        spikes, points, rooms = np.zeros(0, SPIKE), np.zeros((0, 3)), np.zeros(0)
+        if bank is None:
+            bursts = find_bursts(traces, source.patches)
+        else:
             bank = bank.at(chunk.number)
-            found = self.explain(bank, traces, source, chunk)
+            solve = partial(self.explain, bank, source=source, chunk=chunk)
+            found, bursts, rooms = explain_in_noise(solve, bank, self.window, self.units, traces, source.patches)
             spikes, reported = self.tabulate(bank, found, source, chunk)
             templates, times = found.spikes.template, found.spikes.peak_times(bank, self.window)
             sizes = found.spikes.amplitude * bank.size[templates]
@@ -106,6 +87,8 @@ class Model:
         # What is not reported is not explained. Spikes in the margins are another chunk's to report.
         dropped = ~reported & (points[:, 0] >= MARGIN) & (points[:, 0] < CHUNK - MARGIN)
         found.put_back(dropped, traces)
+        if lasting := [burst for burst in bursts if not burst.is_brief]:
+            traces = weighed(traces, lasting, 0.5)  # what is left must stand out of the noise of its moment
         peaks = unexplained_peaks(source, traces, points[~dropped], self.window.length)
         is_drawn = np.random.default_rng(chunk.number).random(len(spikes)) < self.kept_shares[spikes["template_index"]]
         rows = misfits(source, traces, points[~dropped], peaks, is_drawn[~dropped])
@@ -115,6 +98,7 @@ class Model:
         strays, waveforms, gists = cut_strays(source, traces, strays)
         return found.extras | {
             "spikes": spikes[reported],
+            "spikes_rooms": rooms[reported].astype(np.float32),
             "unexplained": self.events(peaks[peaks[:, 2] >= CLEAR], source, chunk),
             "strays": self.events(strays, source, chunk),
             "stray_waveforms": waveforms,

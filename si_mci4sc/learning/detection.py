@@ -1,7 +1,9 @@
 """Find events of either polarity in whitened traces."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, sweeps_at
 from si_mci4sc.base.kernels import add_correlation, kernel
@@ -19,8 +21,8 @@ _SHADOW_AT_PEAK, _SHADOW_IN_TAILS = 0.25, 0.06
 _SHADOW_UM = 200.0
 _NORM_PER_HEIGHT = 2  # a whole waveform is about this much larger than what one shape sees of it
 _ABOVE_EVEN = 1.3  # the largest of the pooled channels has at least this much of an even share of their energy
-_AROUND, _PIECES = 512, 16  # samples around a peak, in pieces, whose lower quartile gives the noise of the moment
-_STANDS_OUT = 8.0  # SDs of what that adds to the usual noise, which is seldom Gaussian and often shaped like spikes
+_AROUND, _PIECES = 512, 16  # samples around a peak, in pieces, whose lower third gives the noise of the moment
+_STANDS_OUT = 4.0  # SDs of what that adds to the usual noise, which is seldom Gaussian and often shaped like spikes
 _NEIGHBOURS = 16  # of which only the largest reports an event
 
 
@@ -31,12 +33,17 @@ def detect(residual: Residual, window: Window, shape: Floats, threshold: float) 
     `threshold` noise SDs on one channel, or an equally improbable energy on a few.
     """
     sample, stride = residual.sample, residual.sample.timeline.stride
-    searched = list(sample.traces[::stride])
-    peaks = sample.workers.map(lambda x: standing_out(x, find_peaks(sample.source, x, shape, threshold)), searched)
+
+    def search(traces: Floats) -> Floats:
+        peaks = find_peaks(sample.source, traces, shape, threshold)
+        noise = noise_around(sample.source, traces, peaks, shape)
+        return np.column_stack([peaks, noise])[peaks[:, 2] ** 2 > _STANDS_OUT**2 * (noise - 1)]
+
+    peaks = sample.workers.map(search, list(sample.traces[::stride]))
     chunk = np.repeat(stride * np.arange(len(peaks)), [len(found) for found in peaks])
-    time, channel, height = np.concatenate(peaks).T
+    time, channel, height, noise = np.concatenate(peaks).T
     channel = channel.astype(np.int64)
-    events = Events.at(chunk, time)
+    events = replace(Events.at(chunk, time), noise=noise)
     bank, templates, clock = residual.bank, residual.spikes.template, sample.timeline.clock
     spikes = np.column_stack([clock(residual.events), bank.channels[templates, 0], bank.mean[templates, 0]])
     is_hidden = overshadowed(np.column_stack([clock(events), channel, height]), spikes, sample.distances, window.length)
@@ -54,14 +61,15 @@ def find_peaks(source: Source, traces: Floats, shape: Floats, threshold: float) 
     return found[:count].copy()
 
 
-def standing_out(traces: Floats, peaks: Floats) -> Floats:
-    """Those of some peaks that are no part of a burst of noise on their channel."""
-    firsts = np.clip(peaks[:, 0].astype(np.int64) - _AROUND // 2, 0, traces.shape[1] - _AROUND)
-    around = sweeps_at(traces, peaks[:, 1:2].astype(np.int64), firsts, _AROUND).reshape(
-        len(peaks), _PIECES, _AROUND // _PIECES
-    )
-    quiet = np.partition(np.einsum("nps,nps->np", around, around), _PIECES // 4)[:, _PIECES // 4] * _PIECES / _AROUND
-    return np.asarray(peaks[peaks[:, 2] ** 2 > _STANDS_OUT**2 * (quiet - 1)])
+def noise_around(source: Source, traces: Floats, peaks: Floats, shape: Floats) -> Floats:
+    """The variance of the filter of a `shape` around each of its peaks, in that peak's own mixture of channels."""
+    times, channels = np.round(peaks[:, 0]).astype(np.int64), source.nearest(_POOLED)[peaks[:, 1].astype(np.int64)]
+    firsts, taps = np.clip(times - _AROUND // 2, 0, traces.shape[1] - _AROUND), shape / np.linalg.norm(shape)
+    mixtures = sweeps_at(traces, channels, times - len(taps) // 2, len(taps)) @ taps.astype(np.float32)
+    mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True)
+    around = ndimage.correlate1d((mixtures[:, None] @ sweeps_at(traces, channels, firsts, _AROUND))[:, 0], taps)
+    powers = (around**2).reshape(len(peaks), _PIECES, _AROUND // _PIECES).mean(2)
+    return np.asarray(np.partition(powers, _PIECES // 3)[:, _PIECES // 3])
 
 
 def overshadowed(peaks: Floats, spikes: Floats, distances: Floats, reach: int) -> Bools:

@@ -32,6 +32,9 @@ _STRONGEST = 6  # channels that suffice to align an event, or to see that it is 
 _CLEARLY_HIGHER = 1.2  # than the centre, for another peak to take its place: a spike's two phases may be about equal
 _FARTHEST_STEP, _LEAST_AMPLITUDE = 1.5, 0.5  # in samples, and relative: beyond them Newton's step is not trusted
 _OUTLIER_SD = 4
+RAISED = 2.5  # times the usual variance of the noise, which faint cells alone seldom give
+_BESIDE, _CALMER = (-200, -120, 120, 200), 0.7  # samples from events at which their noise is cut, and the share used
+_WILD = 2.0  # times the usual distance from a group's centre, on top of its size
 _BEYOND_CHANCE = 3  # times the variance that noise would give a track
 _TRACK_ERROR = 0.1  # share of a track's variance that stays in the covariance, since a changing cell is known less well
 _EIGEN_MARGIN, _WIENER_MARGIN, _FOLLOWING_MARGIN = 1.1, 1.3, 1.5  # on what noise alone gives each of these estimates
@@ -159,6 +162,11 @@ class Estimator:
         """(events, channels * shapes), in noise SDs, blind to small errors of alignment."""
         waveforms, shapes = self.cutter.waveforms(events, channels), self._shapes_for(len(channels))
         features = (waveforms.reshape(-1, waveforms.shape[2]) @ shapes.T).reshape(len(events), -1)
+        features = _reined_in(features)
+        if np.median(events.noise) > RAISED:
+            some = Events.join([events.at_most(_GLIMPSED).shifted(lag) for lag in _BESIDE])
+            beside = self.cutter.waveforms(Events.at(some.chunk, some.time), channels) @ shapes.T
+            features = _whitened_again(features, beside.reshape(len(some), -1))
         slope = (derivative(waveforms.mean(0)) @ shapes.T).ravel()
         slope /= max(float(np.linalg.norm(slope)), 1e-9)
         return np.asarray(features - np.outer((features - features.mean(0)) @ slope, slope))
@@ -236,6 +244,24 @@ class Estimator:
             amplitude_sd = max(amplitude_sd, _HIDDEN_SD)
         variations[0] += max(amplitude_sd / scale, _AMPLITUDE_SD) * mean
         return variations
+
+
+def _reined_in(features: Floats) -> Floats:
+    """With wild events drawn towards the rest, since a few artefacts would otherwise take up all the widest axes."""
+    centre = np.median(features[spread(len(features), _GLIMPSED)], axis=0)
+    distances = np.linalg.norm(features - centre, axis=1, keepdims=True)
+    farthest = _WILD * np.median(distances) + np.linalg.norm(centre)
+    return np.asarray(features - (features - centre) * (1 - farthest / np.maximum(distances, farthest)), np.float32)
+
+
+def _whitened_again(features: Floats, noise: Floats) -> Floats:
+    """With their mean, and with their scatter shrunk along the axes on which some sweeps of noise are loud."""
+    energies = (noise**2).sum(1)
+    noise = noise[energies <= np.quantile(energies, _CALMER)]  # the others hold spikes
+    values, vectors = np.linalg.eigh(noise.T @ noise / len(noise))
+    is_loud = values > (1 + np.sqrt(noise.shape[1] / len(noise))) ** 2  # Marchenko-Pastur edge
+    along = (features - features.mean(0)) @ vectors[:, is_loud]
+    return np.asarray(features - (along * (1 - values[is_loud] ** -0.5)) @ vectors[:, is_loud].T)
 
 
 def make_template(channels: Ints, mean: Floats, variations: Floats, rate: float) -> Template:

@@ -5,6 +5,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.trains import close_pairs, densest
 from si_mci4sc.learning.cutting import Cutter
+from si_mci4sc.learning.estimation import RAISED
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.timeline import Events
@@ -26,8 +27,8 @@ _LOCK_EXCESS, _LOCK_SD = 3, 5  # times chance, and Poisson SDs on top: many pair
 
 
 def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, counts: Ints) -> bool:
-    """Whether the other templates explain a template's spikes as well as it does. Each has `counts` spikes."""
-    if len(spikes) >= _SURELY_NEEDED:
+    """Whether the other templates explain some spikes of a template as well as it does. Each has `counts` in all."""
+    if (count := counts[template]) >= _SURELY_NEEDED:
         return False
     audited, length = spikes.at_most(_AUDITED), cutter.window.length
     on_grid = audited.shifted(np.round(audited.time) - audited.time)
@@ -47,8 +48,8 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
 
     # Only a commoner template can stand in, or two halves of one would both go. The rarer of those
     # may be as needless as this one and lead the search astray, so the commonest also try alone.
-    others = rivals[(counts[rivals] > len(spikes)) | ((counts[rivals] == len(spikes)) & (rivals < template))]
-    common = rivals[counts[rivals] >= FAR_COMMONER * len(spikes)]
+    others = rivals[(counts[rivals] > count) | ((counts[rivals] == count) & (rivals < template))]
+    common = rivals[counts[rivals] >= FAR_COMMONER * count]
     without = costs(others) if len(others) == len(common) else np.minimum(costs(others), costs(common))
     gain = np.median(without - costs(np.sort(np.append(others, template))))
     unknowns = bank.rank[template] * (length / _SAMPLES_PER_FREEDOM + len(channels))
@@ -87,7 +88,7 @@ def locked_pairs(residual: Residual) -> list[Ints]:
     Each such pair is one waveform that the bank has no template for.
     """
     labels, counts, (pairs, lags) = residual.labels, residual.counts, _neighbours(residual)
-    do_overlap = residual.bank.pair[*labels[pairs].T] >= 0
+    do_overlap = (residual.bank.pair[*labels[pairs].T] >= 0) & (residual.events.noise[pairs] < RAISED).all(1)
     pairs, lags = pairs[do_overlap], lags[do_overlap]
     kinds = labels[pairs] @ [len(counts), 1]
     totals = np.unique(kinds, return_counts=True)[1]

@@ -53,16 +53,20 @@ def peel(old: Residual, bank: Bank, window: Window, matcher: Matcher, label: str
     """Put the old spikes back, and take those of another bank out of every so many chunks."""
     chunks = old.sample.timeline.chunks
 
-    def peel_chunk(index: int, traces: Floats) -> Matches:
+    def peel_chunk(index: int, traces: Floats) -> tuple[Matches, Floats]:
         add_spikes(old.bank, old.by_chunk[index], traces)
+        if index % stride:
+            return Matches.empty(0), np.zeros(0)
         now = bank.at(chunks[index].number)
-        return Matches.empty(0) if index % stride else spikes_of(now, matcher(now, traces))
+        spikes = spikes_of(now, fit := matcher(now, traces))
+        return spikes, fit.unrest.beside(spikes.template, spikes.start)
 
-    sample, by_chunk = old.sample.every(stride).rewrite(peel_chunk, label)
+    sample, peeled = old.sample.every(stride).rewrite(peel_chunk, label)
+    by_chunk, noise = [spikes for spikes, _ in peeled], np.concatenate([noise for _, noise in peeled])
     chunk = np.repeat(np.arange(len(chunks)), [len(found.start) for found in by_chunk])
     times = np.concatenate([found.peak_times(bank, window) for found in by_chunk])
     rows = np.column_stack([np.arange(len(chunk)), np.full(len(chunk), -1)])
-    return Residual(sample, bank, by_chunk, Events(chunk, times, rows))
+    return Residual(sample, bank, by_chunk, Events(chunk, times, rows, noise))
 
 
 def restore(residual: Residual) -> Sample:

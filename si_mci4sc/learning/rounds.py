@@ -1,12 +1,14 @@
 """The steps of a round of learning (Camarda's A1 to A4). `mci4sc.extended` puts them in order."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.params import SharedParams
+from si_mci4sc.learning.clutter import calm_enough, is_clutter
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.detection import detect
 from si_mci4sc.learning.estimation import Estimator, Group
@@ -14,7 +16,6 @@ from si_mci4sc.learning.faint import FAINT, reaching_lower
 from si_mci4sc.learning.grouping import LEAST_EVENTS, merge, split
 from si_mci4sc.learning.pruning import FAR_COMMONER, find_ghosts, is_needless, locked_pairs
 from si_mci4sc.learning.residual import Matcher
-from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.bank import Bank
 from si_mci4sc.matching.peeling import explain
 from si_mci4sc.matching.templates import Template
@@ -60,11 +61,13 @@ def templates_of(estimator: Estimator, groups: list[Group]) -> list[Template]:
 
 def discover(estimator: Estimator, shape: Floats, params: SharedParams, method: Method) -> list[Group]:
     """Groups among the events that no template explains yet."""
-    found = estimator.sample.workers.map(
-        lambda group: method.divide(estimator, group, params.seed, _FIRST_PIECES),
-        _neighbourhoods(estimator, shape, params.detect_threshold),
-    )
-    return [group for parts in found for group in parts if group.norm > params.detect_threshold]
+
+    def groups_in(group: Group) -> list[Group]:
+        parts = method.divide(estimator, group, params.seed, _FIRST_PIECES)
+        return [part for part in parts if part.norm > params.detect_threshold and not is_clutter(estimator, part)]
+
+    found = estimator.sample.workers.map(groups_in, _neighbourhoods(estimator, shape, params.detect_threshold))
+    return [group for parts in found for group in parts]
 
 
 def _neighbourhoods(estimator: Estimator, shape: Floats, threshold: float) -> list[Group]:
@@ -76,7 +79,13 @@ def _neighbourhoods(estimator: Estimator, shape: Floats, threshold: float) -> li
     in_reach = np.take_along_axis(sample.source.distances, nearest, 1) <= estimator.radius_um
     home = np.unique(np.sort(np.where(in_reach, nearest, -1), axis=1), axis=0, return_inverse=True)[1].ravel()
     labels = 2 * home[channels] + positive
-    sets = [rows for label in np.unique(labels) if len(rows := np.flatnonzero(labels == label)) >= LEAST_EVENTS]
+    sets = []
+    for label in np.unique(labels):
+        rows = np.flatnonzero(labels == label)
+        is_calm = calm_enough(events.noise[rows])
+        # Loud moments blur the cells. Those that fire in no others are left for when the rest are subtracted.
+        sets += [rows[is_calm], rows[~is_calm]] if len(estimator.cutter.residual.events) else [rows[is_calm]]
+    sets = [rows for rows in sets if len(rows) >= LEAST_EVENTS]
     return sample.workers.map(lambda rows: estimator.group(events[rows], int(channels[rows[0]])), sets)
 
 
@@ -107,10 +116,12 @@ def audit(estimator: Estimator) -> tuple[list[Group], list[Group]]:
 
     def audit_one(template: int) -> tuple[Group, bool]:
         events = residual.events[residual.labels == template]
+        events = events[calm_enough(events.noise)]
         is_spare = is_needless(estimator.cutter, residual.bank, template, events, residual.counts)
         return estimator.group(events, residual.bank.channels[template, 0]), is_spare
 
     audited = estimator.sample.workers.map(audit_one, real.tolist())
+    audited = [pair for pair in audited if not is_clutter(estimator, pair[0])]
     return [group for group, is_spare in audited if not is_spare], [group for group, is_spare in audited if is_spare]
 
 
@@ -122,7 +133,7 @@ def grow(
     groups, is_locked = [], np.zeros(len(residual.events), bool)
     for rows in locked_pairs(residual):
         larger, channel = residual.events[rows[:, 0]], residual.bank.channels[residual.labels[rows[0, 0]], 0]
-        groups.append(estimator.group(Events(larger.chunk, larger.time, rows), channel))
+        groups.append(estimator.group(replace(larger, spikes=rows), channel))
         is_locked[rows] = True
     changes = [len(group.events) for group in groups + spare]
 
@@ -134,6 +145,8 @@ def grow(
         return method.divide(estimator, rest, params.seed, _LATER_PIECES)
 
     groups += [part for parts in estimator.sample.workers.map(parts_of, kept) for part in parts]
+    is_noise = estimator.sample.workers.map(lambda group: is_clutter(estimator, group), groups)
+    groups = [group for group, dropped in zip(groups, is_noise, strict=True) if not dropped]
     groups += discover(estimator, estimator.usual_shape, params, method)
     groups = merge(estimator, groups, spare)
     return groups, max(changes, default=0) >= _WORTH_A_ROUND or _has_news(groups, residual.labels)

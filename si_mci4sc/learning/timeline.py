@@ -18,17 +18,18 @@ class Events:
     chunk: Ints  # index into the sample's chunks
     time: Floats  # of the peak within that chunk, in fractional samples
     spikes: Ints  # (n, 2): the subtracted spikes that are part of each event, or -1
+    noise: Floats  # the variance of the noise beside it, in its own direction, relative to the usual
 
     @classmethod
     def at(cls, chunk: Ints, time: Floats) -> "Events":
-        """Events that no subtracted spike is part of."""
-        return cls(chunk, time, np.full((len(chunk), 2), -1))
+        """Events that no subtracted spike is part of, in the usual noise."""
+        return cls(chunk, time, np.full((len(chunk), 2), -1), np.ones(len(chunk)))
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, which: np.ndarray) -> "Events":
-        return Events(self.chunk[which], self.time[which], self.spikes[which])
+        return Events(self.chunk[which], self.time[which], self.spikes[which], self.noise[which])
 
     def shifted(self, by: float | Floats) -> "Events":
         """The same events, centred later."""
@@ -41,7 +42,7 @@ class Events:
     @staticmethod
     def join(parts: Sequence["Events"]) -> "Events":
         """All the events of several sets."""
-        return Events(*(np.concatenate([vars(part)[name] for part in parts]) for name in ("chunk", "time", "spikes")))
+        return Events(*(np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from si_mci4sc.matching.bank import SEARCH, Bank
 from si_mci4sc.matching.peeling import Fit, rows_of
 from si_mci4sc.matching.subsets import FREED, Search, filter_gain, invert, new_search, set_noise, start_search
 from si_mci4sc.matching.templates import MAX_RANK
-from si_mci4sc.matching.unrest import BIN, UNRULY
+from si_mci4sc.matching.unrest import UNRULY
+from si_mci4sc.traces.bursts import BIN
 
 _REACH = 16  # samples by which another template's window may lie earlier or later, since cells peak differently
 _HEAVY_TAILS = 1.5  # real noise holds other spikes, so a doubt is about this many times what Gaussian noise gives

@@ -27,7 +27,8 @@ from si_mci4sc.matching.subsets import (
     start_search,
 )
 from si_mci4sc.matching.templates import MAX_RANK
-from si_mci4sc.matching.unrest import BIN, PEELED, UNPEELED, Unrest, measure_unrest
+from si_mci4sc.matching.unrest import PEELED, UNPEELED, Unrest, measure_unrest
+from si_mci4sc.traces.bursts import BIN
 
 _PEELING_ROUNDS = 3
 _SOLVING_ROUNDS = 4

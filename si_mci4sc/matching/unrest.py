@@ -11,9 +11,10 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.kernels import kernel
+from si_mci4sc.traces.bursts import BIN
 
-BIN = 32  # samples that share one variance
 _LONG, _SHORT = 16, 2  # bins either side: about 50 ms for a burst of noise, and 8 ms for a lone artefact
+_BESIDE = 6  # bins from a spike
 _LONG_SLACK, _SHORT_SLACK = 1.0, 4.0  # what chance and faint cells add to a variance over so long
 _MEAN_PER_GEOMETRIC = 1.2  # of the power of noise in a bin
 _NEW = 0.2  # relative change of a variance that is worth solving a stretch again
@@ -34,6 +35,11 @@ class Unrest(NamedTuple):
         """The usual noise throughout."""
         shape = templates, samples // BIN + 1
         return cls(np.ones(shape, np.float32), np.zeros(shape, np.float32), np.zeros(shape, bool))
+
+    def beside(self, templates: Ints, starts: Ints) -> Floats:
+        """The variance on the calmer side of some spikes, where their own misfit does not raise it."""
+        bins = np.clip(starts[:, None] // BIN + [-_BESIDE, _BESIDE], 0, self.variance.shape[1] - 1)
+        return np.asarray(self.variance[templates[:, None], bins].min(1))
 
 
 @kernel

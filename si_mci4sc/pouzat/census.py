@@ -137,4 +137,10 @@ def _tally(timeline: Timeline, events: Events, cells: _Cells) -> Tally:
     hits, _, cell, _, _ = max(sources, key=lambda source: source[1])
     # The fitted spikes have errors of their own, which a sorter that agrees with them shares.
     false_positive, false_negative = np.maximum([1 - hits / len(clock), 1 - hits / totals[cell]], cells.errors[cell])
-    return Tally(Events(events.chunk, time, own), cell, bool(cells.is_background[cell]), false_positive, false_negative)
+    return Tally(
+        Events(events.chunk, time, own, events.noise),
+        cell,
+        bool(cells.is_background[cell]),
+        false_positive,
+        false_negative,
+    )

@@ -11,8 +11,9 @@ from scipy import special
 from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread, sweeps_at
 from si_mci4sc.base.trains import close_pairs
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.explanation import Explanation, by_matching
 from si_mci4sc.engine.findings import Findings
-from si_mci4sc.engine.model import Explanation, Model, by_matching, freeze
+from si_mci4sc.engine.model import Model, freeze
 from si_mci4sc.engine.pipeline import sort_with_model
 from si_mci4sc.engine.spikes import EVENT
 from si_mci4sc.learning.detection import BUMP, find_peaks

@@ -11,6 +11,7 @@ from si_mci4sc.base.arrays import Floats, Ints, fade
 from si_mci4sc.base.kernels import kernel
 from si_mci4sc.traces.chunks import BLOCK, BLOCKS_PER_CHUNK, CHUNK, HOP, MARGIN, Chunk, Grid
 from si_mci4sc.traces.source import Source
+from si_mci4sc.traces.tones import may_hold_tones, tones_in
 
 _BATCH = 4  # channels transformed at once: one SIMD vector, and within the cache
 _NYQUIST_FADE = 0.1  # share of the band over which it ends, since a sharp edge would ring
@@ -33,11 +34,12 @@ class Conditioner:
     band: tuple[float, float]  # edges of the pass band, in Hz
     neighbours: Ints  # (channels, k): those that enter each output channel
     response: Floats  # (channels, k, frequencies): their gains on top of the band-pass, from 0 to half the working rate
+    drops_tones: bool = True  # as a whitener does, and a plain band-pass does not
 
     @classmethod
     def band_pass(cls, grid: Grid, band: tuple[float, float], scales: Floats) -> "Conditioner":
         """The band-pass alone, times a scale for each channel."""
-        return cls(grid, band, np.arange(len(scales))[:, None], np.ones(3) * scales[:, None, None])
+        return cls(grid, band, np.arange(len(scales))[:, None], np.ones(3) * scales[:, None, None], False)
 
     @cached_property
     def pass_band(self) -> Floats:
@@ -103,12 +105,18 @@ class Conditioner:
                 blocks = sliding_window_view(centred[c : min(c + _BATCH, source.channels - row)], block, 1)[:, ::hop]
                 spectra[row + c : row + c + _BATCH] = fft.rfft(blocks).view(np.float32)[:, :, : spectra.shape[2]]
         traces = np.empty((source.channels, CHUNK), np.float32)
+        has_tones = np.zeros(source.channels, bool)
         mixed = np.zeros((_BATCH, BLOCKS_PER_CHUNK, BLOCK // 2 + 1), np.complex64)
         for row in range(0, source.channels, _BATCH):
             rows = slice(row, row + _BATCH)
             part = mixed[: len(traces[rows])]
             _mix(spectra, self.neighbours[rows], self._gains[rows], part.view(np.float32))
             traces[rows].reshape(len(part), BLOCKS_PER_CHUNK, HOP)[:] = fft.irfft(part)[:, :, MARGIN:-MARGIN]
+            if self.drops_tones:
+                has_tones[rows] = may_hold_tones(part)
+        for some in np.array_split(np.flatnonzero(has_tones), source.channels // _BATCH + 1):
+            if len(some):
+                traces[some] -= tones_in(traces[some])
         start, stop = self.grid.recorded(source, chunk)
         traces[:, :start] = traces[:, stop:] = 0
         for fault in faults[faults["channels"] == source.channels]:

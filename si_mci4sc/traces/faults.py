@@ -19,6 +19,11 @@ _WIDE_UM = 100.0  # no cell is large all along so much of a probe
 # Sizes of an artefact, in noise SDs on three channels in four: on a wide probe, and on a small one
 # if it is a step, if it is equal on all channels, or if it is roughly so.
 _ON_WIDE, _AS_STEP, _EQUAL, _ROUGHLY_EQUAL = 8.0, 20.0, 40.0, 150.0
+_AROUND_MS, _CALM_SHARE = (
+    20.0,
+    0.6,
+)  # either side of an artefact, and the quantile of the changes there that is its noise
+_BRIEF_MS = 3.0
 _MOST_CHANNELS = 0.75  # that share of the channels
 _EQUAL_SHARE, _ROUGHLY_EQUAL_SHARE = 0.9, 0.7  # of the largest channel's size
 _STEP_SHARE = 0.8  # of its height, by which a step rises in one sample
@@ -124,14 +129,21 @@ class Survey:
 
         # It lasts while the traces move faster than noise moves them, as in an amplifier's recovery.
         slopes = np.median(np.abs(ndimage.uniform_filter1d(changes, guard, axis=1)), axis=0)
-        is_restless = is_large | (slopes > _UNREST_SLOPE) | (np.median(np.abs(changes), axis=0) > _UNREST_SIZE)
+        sizes = np.median(np.abs(changes), axis=0)
+        is_restless = is_large | (slopes > _UNREST_SLOPE) | (sizes > _UNREST_SIZE)
         unrest = runs(ndimage.maximum_filter1d(is_restless, 2 * guard + 1))
-        return [
-            (start, stop + lag + guard)
-            for start, stop in unrest.tolist()
-            if is_large[start:stop].any()
-            and (self.is_wide or self._is_no_spike(watched[:, start : stop + lag], live, lag))
-        ]
+        spans, around = [], round(_AROUND_MS * self.rate / 1000)
+        for start, stop in unrest.tolist():
+            if not len(large := start + np.flatnonzero(is_large[start:stop])):
+                continue
+            noise = np.quantile(sizes[max(large[0] - around, 0) : large[0] + around], _CALM_SHARE)
+            if sizes[large].max() < _ON_WIDE * noise:  # a peak of a lasting noise, which is weighed and not masked
+                continue
+            if self._is_no_spike(watched[:, start : stop + lag], live, lag):
+                spans.append((start, stop + lag + guard))
+            elif self.is_wide and np.ptp(large) < _BRIEF_MS * self.rate / 1000:  # its slow tail can be weighed
+                spans.append((max(large[0] - guard // 2, 0), large[-1] + lag + guard // 2))
+        return spans
 
     def _is_no_spike(self, event: Floats, channels: Ints, lag: int) -> bool:
         sizes = np.abs(event[:, lag:] - event[:, :-lag]).max(1)

@@ -50,7 +50,7 @@ def measure_noise(source: Source, band: tuple[float, float], workers: Workers) -
     density /= passed + _STOP_BAND
     live = reference > 0
     gains = np.where(live, density + _SPECTRUM_FLOOR * reference, np.inf) ** -0.5
-    flattener = replace(band_pass, response=gains[:, None])
+    flattener = replace(band_pass, response=gains[:, None], drops_tones=True)
     expected = passed * density * gains**2
 
     windows = cut_windows(source, flattener, workers)
@@ -67,7 +67,7 @@ def measure_noise(source: Source, band: tuple[float, float], workers: Workers) -
         return np.asarray(_whitening_row(cross_spectra, expected[channels].T) * gains[channels])
 
     response = np.array(workers.map(row, list(neighbours))) * live[:, None]
-    return replace(band_pass, neighbours=neighbours, response=response.astype(np.float32)), covariance
+    return replace(flattener, neighbours=neighbours, response=response.astype(np.float32)), covariance
 
 
 def noise_covariance(source: Source, windows: Floats, workers: Workers) -> Floats:

@@ -12,6 +12,7 @@ from si_mci4sc.traces.faults import SURVEYED_MS, Survey
 
 _SURVEYED = 40  # pieces
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # spreads them evenly, and out of step with any regular stimulus
+_PATCH = 32  # channels
 _LEAST_FOR_A_PROBE = 8  # channels: fewer may be wires far apart, on each of which a cell can be large
 
 
@@ -90,6 +91,20 @@ class Source:
         for end in ("start", "stop"):
             faults[end] = np.clip(faults[end] + start, 0, self.lengths[segment])
         return traces, faults[faults["stop"] > faults["start"]]
+
+    @cached_property
+    def patches(self) -> list[Ints]:
+        """The channels in sets of neighbours, each small enough for its covariance to be measured within a moment."""
+
+        def halved(channels: Ints) -> list[Ints]:
+            if len(channels) <= _PATCH:
+                return [np.sort(channels)]
+            places = self.positions[channels]
+            ordered = channels[np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")]
+            middle = len(ordered) // 8 * 4  # between tetrodes
+            return halved(ordered[:middle]) + halved(ordered[middle:])
+
+        return halved(np.arange(self.channels))
 
     def nearest(self, count: int) -> Ints:
         """(channels, count or more): each channel, then its nearest others, with all that share its position."""

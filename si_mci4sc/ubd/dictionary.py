@@ -10,7 +10,7 @@ from si_mci4sc.base.arrays import Floats, Ints, lanczos
 from si_mci4sc.base.kernels import add_correlation, add_scaled, kernel
 from si_mci4sc.matching.bank import FILTER_BLOCK, Bank
 from si_mci4sc.matching.filters import matched_filters
-from si_mci4sc.matching.unrest import BIN
+from si_mci4sc.traces.bursts import BIN
 
 PHASES = 4  # ticks in a sample
 TAPS, LEAD = 8, 3  # samples in an impulse, and how many come before its own

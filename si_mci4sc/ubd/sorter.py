@@ -8,8 +8,9 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.explanation import Explanation
 from si_mci4sc.engine.findings import Findings
-from si_mci4sc.engine.model import Explanation, Model, freeze
+from si_mci4sc.engine.model import Model, freeze
 from si_mci4sc.engine.pipeline import sort_with_model
 from si_mci4sc.learning.residual import Residual, restore
 from si_mci4sc.learning.units import BACKGROUND, Units, find_units

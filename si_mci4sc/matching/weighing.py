@@ -1,0 +1,108 @@
+"""Find spikes inside bursts of noise, by what they show outside the bursts' loud directions.
+
+The matcher's tables hold only in white noise. So inside a burst, spikes are first sought one at a time, by filters that
+are weighed exactly. What they leave is weighed too, and they are added to it again. The matcher then sees traces in
+which the lost directions hold what those spikes would give them: a step of EM.
+"""
+
+import numpy as np
+from scipy import special
+
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.trains import close_pairs
+from si_mci4sc.matching.bank import Bank, Matches
+from si_mci4sc.matching.filters import matched_filters
+from si_mci4sc.matching.peeling import add_spikes
+from si_mci4sc.matching.templates import Window
+from si_mci4sc.traces.bursts import BIN, Burst, measure, products_of, spectra_of, weighed
+
+_PASSES = 4  # each takes the best of any spikes that overlap
+_OVERLAP = 40  # samples
+_LEAST_ROOM = 1e-5  # what single precision can tell from none
+_WARINESS = 1.25  # times the usual cost of a spike, since a burst is not Gaussian
+
+
+class Rooms:
+    """The share of each template's energy that weighing leaves, on some patches of channels."""
+
+    def __init__(self, bank: Bank, shape: tuple[int, ...]) -> None:
+        self._bank, self._shape = bank, shape
+        self._products: dict[int, tuple[Ints, Floats]] = {}  # by the first channel of a patch
+
+    def by_frame(self, bursts: list[Burst], power: float = 1.0) -> Floats:
+        """(templates, frames). A power of -1 gives the variance of each filter if nothing is weighed."""
+        rooms = np.ones((len(self._bank.rank), self._shape[1] // BIN), np.float32)
+        for burst in bursts:
+            if (first := int(burst.channels[0])) not in self._products:
+                self._products[first] = _products(self._bank, burst.channels, self._shape[0])
+            rows, products = self._products[first]
+            energies = (products @ burst.directions * burst.directions).sum(2)  # (rows, bands, c)
+            rooms[rows, burst.frames] -= np.tensordot(energies, burst.shares_lost(power))
+        return np.maximum(rooms, _LEAST_ROOM)
+
+
+def room_at(rooms: Floats, templates: Ints, times: Floats) -> Floats:
+    """From rooms by frame, those of spikes that peak at some times. Each time lies in two frames."""
+    later = np.clip(times // BIN, 1, rooms.shape[1] - 1).astype(np.int64)
+    share = np.sin(np.pi / 2 * (times / BIN % 1)) ** 2
+    return np.asarray(rooms[templates, later - 1] + share * (rooms[templates, later] - rooms[templates, later - 1]))
+
+
+def _products(bank: Bank, patch: Ints, channels: int) -> tuple[Ints, Floats]:
+    """The templates that are seen on a patch, and for each its `products_of` there."""
+    place, length = np.full(channels, -1), bank.basis.shape[3]
+    place[patch] = np.arange(len(patch))
+    u, c = np.nonzero((place[bank.channels] >= 0) & (np.arange(bank.channels.shape[1]) < bank.width[:, None]))
+    rows, row = np.unique(u, return_inverse=True)
+    shapes = np.zeros((len(rows), len(patch), (length // BIN + 3) * BIN), np.float32)
+    shapes[row, place[bank.channels[u, c]], BIN : BIN + length] = bank.basis[u, 0, c]
+    return rows, products_of(spectra_of(shapes))
+
+
+def take_out_spikes(bank: Bank, window: Window, residual: Floats, bursts: list[Burst], rooms: Rooms) -> list[Burst]:
+    """Subtract the spikes that lie in some bursts, in place, and return the bursts as they are without them."""
+    for _ in range(_PASSES):
+        bursts = [measure(residual, burst.channels, burst.frames) for burst in bursts]
+        spikes = _best_spikes(bank, window, weighed(residual, bursts), rooms.by_frame(bursts))
+        if not len(spikes.start):
+            break
+        add_spikes(bank, spikes._replace(coefficients=-spikes.coefficients), residual)
+    return bursts
+
+
+def _best_spikes(bank: Bank, window: Window, traces: Floats, rooms: Floats) -> Matches:
+    """In weighed traces: the spikes in bursts that pay, and that no better one overlaps."""
+    scores = matched_filters(bank, traces)[:, : traces.shape[1] - window.length + 1]
+    mean, variance, cost = bank.filter_law.T
+    # A spike pays only if it scores half of what it should, and its cost on top. Few samples do.
+    least = np.where(rooms < 1, rooms * mean[:, None] / 2 + (cost / mean / 4)[:, None], np.inf)
+    least = np.repeat(np.minimum(least, np.roll(least, 1, 1)), BIN, 1)[:, window.before :]
+    u, start = np.nonzero(scores[:, 1:-1] > least[:, 1 : scores.shape[1] - 1])
+    start += 1
+    rise, fall = (scores[u, start] - scores[u, start + step] for step in (-1, 1))
+    u, start, rise, fall = (column[(rise > 0) & (fall >= 0)] for column in (u, start, rise, fall))
+    offset = (rise - fall) / (rise + fall) / 2  # of the peak, between samples
+    score, room = scores[u, start] + (rise - fall) * offset / 4, room_at(rooms, u, start + window.before)
+    size = (mean[u] + variance[u] * score) / (1 + variance[u] * room)
+    gain = size * score + mean[u] * (size - mean[u]) / variance[u] - _WARINESS * cost[u]
+
+    rows = np.flatnonzero(gain > 0)
+    rows = rows[np.argsort(start[rows], kind="stable")]
+    is_beaten = np.zeros(len(gain), bool)
+    for earlier, later in close_pairs(start[rows], _OVERLAP):
+        a, b = rows[earlier], rows[later]
+        is_beaten[np.where(gain[a] < gain[b], a, b)[bank.pair[u[a], u[b]] >= 0]] = True
+    rows = rows[~is_beaten[rows]]
+    amplitude, delay = size[rows] / mean[u[rows]], bank.delay[u[rows]]
+    shifts = offset[rows, None] * delay / np.maximum((delay**2).sum(1, keepdims=True), 1e-9)
+    return Matches(start[rows], u[rows], amplitude[:, None] * (bank.mean[u[rows]] + shifts), amplitude)
+
+
+def chance_of_right(bank: Bank, owners: Ints, templates: Ints, rooms: Floats) -> Floats:
+    """How much less often spikes with some rooms are told from silence and from the nearest other unit."""
+    u, v = np.nonzero((bank.pair >= 0) & (owners[:, None] != owners))
+    likeness = bank.gram[bank.pair[u, v], 0, 0].max(1, initial=0)
+    nearest = bank.size**2
+    np.minimum.at(nearest, u, bank.size[u] ** 2 + bank.size[v] ** 2 - 2 * bank.size[u] * bank.size[v] * likeness)
+    halfway = np.sqrt(np.maximum(nearest, 0))[templates] / 2
+    return np.asarray(special.ndtr(halfway * np.sqrt(rooms)) / special.ndtr(halfway))
