@@ -46,7 +46,16 @@ class Model:
     """All that classifying needs. A sorter that classifies in another way adds its own arrays in a subclass."""
 
     sorter_name: ClassVar[str] = "mci4sc"
-    by_template: ClassVar[tuple[str, ...]] = "units", "stamps", "floors", "purities", "is_good", "kept_shares"
+    by_template: ClassVar[tuple[str, ...]] = (
+        "units",
+        "stamps",
+        "floors",
+        "purities",
+        "is_good",
+        "kept_shares",
+        "roles",
+        "families",
+    )
 
     whitener: Conditioner
     window: Window
@@ -57,6 +66,8 @@ class Model:
     purities: Floats  # the share of its unit's sure spikes that are one cell's
     is_good: Bools  # whether its unit is a single cell
     kept_shares: Floats  # of its spikes, which are set aside because the sample held too few to learn it from
+    roles: Ints  # what it is in a complex spike, if anything: see `complex_spikes`
+    families: Ints  # and whose that is
     noise_covariance: Floats  # (channels, channels)
     positions: Floats  # (channels, 2 or 3)
     gains: Floats  # of the recording that it describes; NaN if unknown
@@ -145,6 +156,8 @@ class Model:
             "purities": ones,
             "is_good": ones,
             "kept_shares": 0 * ones,
+            "roles": 0 * ones,
+            "families": 0 * ones,
         }
         longer: dict[str, Any] = {
             name: np.append(getattr(self, name), new).astype(getattr(self, name).dtype) for name, new in added.items()
@@ -205,6 +218,7 @@ class Model:
         # Before format 3 every unit passed for a single cell, and no model of ubd_lite was ever revised.
         ones = np.ones(len(templates))
         lacking = {"purities": ones, "is_good": ones > 0, "kept_shares": 0 * ones, "refractory_ms": np.array(np.nan)}
+        lacking |= dict.fromkeys(("roles", "families"), np.zeros(len(templates), np.int64))  # before format 4
         arrays = lacking | arrays
         plain = {name: arrays[name][()] for name in cls._plain()}
         return cls(whitener, Window(*arrays["window"].tolist()), templates, motion=motion, **plain)
@@ -223,6 +237,8 @@ def freeze(learned: Learned, units: Units, noise_covariance: Floats, motion: Mot
         purities=np.zeros(0),
         is_good=np.zeros(0, bool),
         kept_shares=np.zeros(0),
+        roles=np.zeros(0, np.int64),
+        families=np.zeros(0, np.int64),
         noise_covariance=noise_covariance,
         positions=sample.source.positions,
         gains=sample.source.gains if sample.source.has_gains else np.full(sample.source.channels, np.nan),

@@ -14,7 +14,7 @@ from si_mci4sc.engine.leftovers import CLEAR
 from si_mci4sc.engine.model import Model
 from si_mci4sc.engine.results import MODEL_FILE, PARTS_FOLDER, output_folder
 from si_mci4sc.engine.reuse import adapt, check_same_probe
-from si_mci4sc.engine.revision import amend, judged
+from si_mci4sc.engine.revision import amend, counted_once, judged
 from si_mci4sc.learning.units import BACKGROUND
 from si_mci4sc.traces.source import Source
 
@@ -47,12 +47,13 @@ def sort_with_model(
     if params.model or ((folder / MODEL_FILE).exists() and not (parts / _FIRST).exists()):
         model = kept(folder / MODEL_FILE, reused)
         tables = classify_into("", model).tables
+        tables["spikes"] = counted_once(model, tables["spikes"])
     else:
         model = kept(parts / _FIRST, learn_model)
         found = classify_into("first", model)
         if amended := amend(model, found, source, params, workers):
             model, found = amended, classify_into("amended", amended)
-        model, spikes = judged(model, found.tables["spikes"], source)
+        model, spikes = judged(model, found.tables["spikes"], found.tables["spikes_rooms"], source)
         model.save(folder / MODEL_FILE)
         tables = found.tables | {"spikes": spikes}
     return _findings(model, tables, source, workers)

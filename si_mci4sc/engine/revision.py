@@ -7,19 +7,26 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
 from si_mci4sc.base.params import SharedParams
-from si_mci4sc.base.trains import on_one_clock
+from si_mci4sc.base.trains import count_between, on_one_clock
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.classification import Classified
+from si_mci4sc.engine.complex_spikes import count_once, with_complex_units
+from si_mci4sc.engine.leftovers import ONE_EVENT
 from si_mci4sc.engine.model import Model
+from si_mci4sc.learning.artefacts import find_artefacts
+from si_mci4sc.learning.estimation import RAISED
 from si_mci4sc.learning.faint import cut_off
 from si_mci4sc.learning.grouping import LEAST_EVENTS
+from si_mci4sc.learning.parts import find_tails
 from si_mci4sc.learning.quality import judge
-from si_mci4sc.learning.rare import Strays, learn_rare
+from si_mci4sc.learning.rare import GIST_CHANNELS, Strays, learn_rare
 from si_mci4sc.learning.timeline import Timeline
 from si_mci4sc.learning.units import BACKGROUND, Setting, Units, group_templates
 from si_mci4sc.traces.source import Source
 
 _RELEARNED = 0.4  # share of a template's strays: of a common waveform not all are used
+_STANDS_OUT = 8.0  # SDs of a raised noise, whose own peaks are often nearly as large
+_MOSTLY = 0.5
 
 
 def amend(model: Model, found: Classified, source: Source, params: SharedParams, workers: Workers) -> Model | None:
@@ -36,7 +43,14 @@ def amend(model: Model, found: Classified, source: Source, params: SharedParams,
     kept = np.flatnonzero(relearned <= _RELEARNED * set_aside)
     clock = _clock(model, tables["spikes"])
     by_template = rows_by_label(tables["spikes"]["template_index"], len(is_scarce))
-    trains = [np.sort(clock[by_template[index]]) for index in kept] + [np.sort(times[one.rows]) for one in rare]
+    trains = [np.sort(clock[by_template[index]]) for index in kept]
+    new_trains = [np.sort(times[one.rows]) for one in rare]
+    # A known template may have stood in for a new one, and would then seem to fire just before it.
+    for train, one in zip(new_trains, rare, strict=True):
+        for place, index in enumerate(kept):
+            if model.templates[index].channels[0] in one.template.channels[:GIST_CHANNELS]:
+                trains[place] = trains[place][count_between(train, *(trains[place] + [[-ONE_EVENT], [ONE_EVENT]])) == 0]
+    trains += new_trains
     new = model.select(kept).with_templates([one.template for one in rare], [one.sizes for one in rare])
     units = group_templates(setting, new.templates, trains)
     if not rare and (_together(units.labels) == _together(model.units)).all():
@@ -44,16 +58,26 @@ def amend(model: Model, found: Classified, source: Source, params: SharedParams,
     return replace(new, kept_shares=0 * new.kept_shares).with_units(units)[0]
 
 
-def judged(model: Model, spikes: np.ndarray, source: Source) -> tuple[Model, np.ndarray]:
+def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> tuple[Model, np.ndarray]:
     """The model with its units' quality, and the spikes to match. Good units come first, and those with no spike go."""
-    times, count = _clock(model, spikes), model.units.max(initial=-1) + 1
+    times = _clock(model, spikes)
+    is_artefact = find_artefacts(model.whitener, model.templates, _trains(model, spikes, times))
+    is_tail = find_tails(model.templates, _trains(model, spikes, times), model.units, model.whitener.grid.rate / 1000)
+    is_false = (is_artefact | is_tail)[spikes["template_index"]]
+    model, spikes = with_complex_units(model, spikes, times, ~is_artefact)
+    spikes, is_kept = count_once(model, spikes, times)
+    spikes, times, rooms, is_false = spikes[is_kept], times[is_kept], rooms[is_kept], is_false[is_kept]
+
+    count = model.units.max(initial=-1) + 1
     sizes = spikes["amplitude"] * np.array([template.norm for template in model.templates])[spikes["template_index"]]
     by_unit, sure, missed = rows_by_label(spikes["unit_index"], count), np.ones(count), np.zeros(count)
     for unit, rows in enumerate(by_unit):
         if len(rows):
             sure[unit], missed[unit] = spikes["confidence"][rows].mean(), cut_off(sizes[rows])[1]
     quality = judge(_whole(model, source), [np.sort(times[rows]) for rows in by_unit], 1 - sure, missed)
-    is_whole = model.is_good[:count] & np.array([len(rows) >= LEAST_EVENTS for rows in by_unit], bool)
+    is_false |= (rooms < 1 / RAISED) & (sizes**2 * rooms < _STANDS_OUT**2)
+    is_cell = [len(rows) >= LEAST_EVENTS and is_false[rows].mean() < _MOSTLY for rows in by_unit]
+    is_whole = model.is_good[:count] & np.array(is_cell, bool)
     # The last entry of these is the background's.
     purities = np.append(np.minimum((1 - quality.errors) / sure, 1), 1)
     is_good = np.append(quality.is_good & is_whole, False)
@@ -66,6 +90,16 @@ def judged(model: Model, spikes: np.ndarray, source: Source) -> tuple[Model, np.
     spikes["unit_index"] = numbers[spikes["unit_index"]]
     spikes["template_index"] = np.argsort(order)[spikes["template_index"]]
     return model, spikes
+
+
+def counted_once(model: Model, spikes: np.ndarray) -> np.ndarray:
+    """The spikes of a model that was judged before, with each complex spike in its unit and without its parts."""
+    spikes, is_kept = count_once(model, spikes, _clock(model, spikes))
+    return np.asarray(spikes[is_kept])
+
+
+def _trains(model: Model, spikes: np.ndarray, times: Floats) -> list[Floats]:
+    return [np.sort(times[rows]) for rows in rows_by_label(spikes["template_index"], len(model.templates))]
 
 
 def _whole(model: Model, source: Source) -> Timeline:

@@ -14,7 +14,8 @@ _TESTED, _CHANNELS = 48, 4  # events of a group, and its strongest channels
 _CALMEST = 0.25  # the share of a group's events that suffices to vouch for it
 _TOO_LOUD = 2.0  # times the variance around a template's calmest spikes
 _CLEAR = 6.0  # SDs of a raised noise, below which its own peaks are commoner than a cell's spikes
-_STANDS_OUT = 5.0  # SDs of what the mean leaves of an event: the peaks of a rough artefact reach less
+_STANDS_OUT = 8.0  # SDs of what the mean leaves of an event: the peaks of a rough artefact reach less,
+_ANY_SIZE = 0.2  # and their sizes vary by more than this share
 _EARLIER, _BRIEF = 200, 10.0  # samples before which such an artefact has not begun, and how much calmer it is there
 _SEARCHED = 12  # chunks, for mirror images
 _HALF = 12  # samples either side of its peak, which hold most of a spike
@@ -35,8 +36,13 @@ def is_clutter(estimator: Estimator, group: Group) -> bool:
     if np.quantile(within, _CALMEST) < RAISED:
         return False
     before = _filter_variances(estimator.cutter.waveforms(events.shifted(-_EARLIER), channels), mean)
-    if np.median(sizes**2 / within) < _STANDS_OUT**2 and np.median(within) > _BRIEF * np.median(before):
-        return True
+    is_rough = np.median(sizes**2 / within) < _STANDS_OUT**2 and sizes.std() > _ANY_SIZE * sizes.mean()
+    return bool(is_rough and np.median(within) > _BRIEF * np.median(before)) or has_mirror_image(estimator, group)
+
+
+def has_mirror_image(estimator: Estimator, group: Group) -> bool:
+    """Whether events like a group's, but of the other sign, are about as common."""
+    channels = group.channels[:_CHANNELS]
     peak, chunks = estimator.cutter.window.before, np.unique(group.events.at_most(_SEARCHED).chunk)
     shape = group.shape[:_CHANNELS, max(peak - _HALF, 0) : peak + _HALF + 1]
     images = sum(count_mirror_images(estimator.sample.traces[chunk, channels], shape) for chunk in chunks)

@@ -11,6 +11,7 @@ from si_mci4sc.base.trains import pairs_between
 from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.templates import Window
+from si_mci4sc.traces.bursts import general_levels
 from si_mci4sc.traces.source import Source
 
 BUMP = np.exp(-0.5 * (np.arange(-4, 5) / 1.2) ** 2)  # the shape to look for before any is known
@@ -35,7 +36,9 @@ def detect(residual: Residual, window: Window, shape: Floats, threshold: float) 
     sample, stride = residual.sample, residual.sample.timeline.stride
 
     def search(traces: Floats) -> Floats:
-        peaks = find_peaks(sample.source, traces, shape, threshold)
+        sds = np.sqrt(general_levels(traces))
+        peaks = find_peaks(sample.source, traces / sds[:, None] if sds.max() > 1 else traces, shape, threshold)
+        peaks[:, 2] *= sds[peaks[:, 1].astype(np.int64)]
         noise = noise_around(sample.source, traces, peaks, shape)
         return np.column_stack([peaks, noise])[peaks[:, 2] ** 2 > _STANDS_OUT**2 * (noise - 1)]
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.base.arrays import Floats, Ints, robust_sd, spread
+from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.sample import Sample
 from si_mci4sc.learning.timeline import Events
@@ -109,6 +110,10 @@ class Estimator:
         """Less the spikes that are known."""
         return self.cutter.residual.sample
 
+    @cached_property
+    def _reach(self) -> Bools:
+        return self.sample.reach(self.radius_um)
+
     @property
     def usual_shape(self) -> Floats:
         """The commonest waveform, centred on its peak: what to look for in the traces."""
@@ -146,7 +151,7 @@ class Estimator:
 
     def around(self, channel: int) -> Ints:
         """The channels that a spike can reach from one, nearest first."""
-        channels = np.flatnonzero(self.sample.distances[channel] <= self.radius_um)
+        channels = np.flatnonzero(self._reach[channel])
         return channels[np.argsort(self.sample.source.distances[channel, channels], kind="stable")]
 
     def aligned(self, events: Events, channels: Ints) -> Events:

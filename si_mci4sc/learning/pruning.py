@@ -1,5 +1,7 @@
 """Find templates that are no waveform of their own: sums of others, or parts of one."""
 
+from itertools import combinations
+
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
@@ -17,18 +19,26 @@ _SURELY_NEEDED = 300  # spikes: chance collisions are never this alike this ofte
 _LEAST_GAIN = 4.0  # for each spike, beyond what fitting its own noise gave
 FAR_COMMONER = 3  # times as many spikes: the parts of a collision are far commoner than it is
 _SAMPLES_PER_FREEDOM = 3  # in a smooth waveform
+_LEAST_PART, _PART_SHARE, _LARGER_PART = 8.0, 0.2, 1.2  # sizes of a sum's parts: in noise SDs, and relative to it
+_PART_LAGS, _NEAR_SUM = 30, 0.3  # samples either way; and the share of its size that whole lags may leave of a sum
+# Two cells add up to a third by chance, unless it is so many noise SDs large or they correlate less than this.
+_NO_CHANCE_SUM, _APART = 35.0, 0.3
 _CELL_UM = 300.0  # the farthest that one cell's spike is seen
 _GHOST_SIZE = 0.45  # of the spike that it follows, at most
+_TAIL, _TAIL_SIZE = 160, 0.2  # samples that a long waveform lasts, and its size there: a burst's late spikes are larger
 _LOCK = 2.0  # samples either way, within which a lag counts as fixed
 _GHOST_LAGS = SEARCH // 4  # samples within which a ghost keeps its lag
 _GHOST_EXCESS, _GHOST_LEAST = 10, 2  # times chance, and pairs on top, at one lag
 _GHOST_SHARE = 0.6  # of a template's spikes
+_CLEAR_GHOST, _CLEAR_GHOST_SHARE = 12.0, 0.85  # noise SDs, from which its other spikes are a cell's and no chance
+_ALSO_ALONE, _LEFT_BY_TWO = 0.15, 0.06  # share of each cell's spikes; and of their size, what two templates leave
 _LOCK_EXCESS, _LOCK_SD = 3, 5  # times chance, and Poisson SDs on top: many pairs and lags are tried
 
 
 def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, counts: Ints) -> bool:
     """Whether the other templates explain some spikes of a template as well as it does. Each has `counts` in all."""
-    if (count := counts[template]) >= _SURELY_NEEDED:
+    count, parts = counts[template], _two_parts(bank, template)
+    if count >= _SURELY_NEEDED and not len(parts):
         return False
     audited, length = spikes.at_most(_AUDITED), cutter.window.length
     on_grid = audited.shifted(np.round(audited.time) - audited.time)
@@ -37,6 +47,7 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
     rivals = bank.rivals[template, : bank.rival_count[template]]
     traces = np.zeros((cutter.residual.sample.source.channels, len(audited), slot), np.float32)
     traces[channels, :, margin:-margin] = cutter.waveforms(on_grid, channels, margin).swapaxes(0, 1)
+    least = _LEAST_GAIN + bank.rank[template] * (length / _SAMPLES_PER_FREEDOM + len(channels)) / len(spikes)
 
     def costs(allowed: Ints) -> Floats:
         residual, spent = traces.copy(), np.zeros(len(audited))
@@ -46,23 +57,47 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
             spent += np.bincount((found.start + cutter.window.before) // slot, surprise(some, found), len(audited))
         return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
 
+    # Synchrony is not identity: of two cells that fire together, the second's spike is no surprise.
+    if len(parts) and np.median(costs(parts) - costs(np.array([template]))) < least + bank.filter_law[parts, 2].max():
+        return True
+    if count >= _SURELY_NEEDED:
+        return False
     # Only a commoner template can stand in, or two halves of one would both go. The rarer of those
     # may be as needless as this one and lead the search astray, so the commonest also try alone.
     others = rivals[(counts[rivals] > count) | ((counts[rivals] == count) & (rivals < template))]
     common = rivals[counts[rivals] >= FAR_COMMONER * count]
     without = costs(others) if len(others) == len(common) else np.minimum(costs(others), costs(common))
-    gain = np.median(without - costs(np.sort(np.append(others, template))))
-    unknowns = bank.rank[template] * (length / _SAMPLES_PER_FREEDOM + len(channels))
-    return bool(gain < _LEAST_GAIN + unknowns / len(spikes))
+    return bool(np.median(without - costs(np.sort(np.append(others, template)))) < least)
 
 
-def _neighbours(residual: Residual) -> tuple[Ints, Floats]:
+def _two_parts(bank: Bank, u: int) -> Ints:
+    """The two clear templates whose sum comes nearest to a template, if that is near and cannot be chance. Or none."""
+    size, middle = bank.size, bank.gram.shape[3] // 2
+    rivals = bank.rivals[u, : bank.rival_count[u]]
+    rivals = rivals[(size[rivals] > max(_LEAST_PART, _PART_SHARE * size[u])) & (size[rivals] < _LARGER_PART * size[u])]
+    rivals, lags = rivals[rivals != u], np.arange(-_PART_LAGS, _PART_LAGS + 1)
+    # What each adds to the squared distance at each lag, but for its overlap with the other.
+    alone = size[rivals, None] * (
+        size[rivals, None] - 2 * size[u] * bank.gram[bank.pair[u, rivals], 0, 0][:, middle + lags]
+    )
+    nearest, parts = (_NEAR_SUM**2 - 1) * size[u] ** 2, np.zeros(0, np.int64)
+    for i, j in combinations(range(len(rivals)), 2):
+        a, b = rivals[i], rivals[j]
+        overlaps = bank.gram[bank.pair[a, b], 0, 0] * (bank.pair[a, b] >= 0)
+        if size[u] > _NO_CHANCE_SUM or overlaps.max() < _APART:
+            across = 2 * size[a] * size[b] * overlaps[middle + lags - lags[:, None]]
+            if (distance := (alone[i, :, None] + alone[j] + across).min()) < nearest:
+                nearest, parts = distance, np.array([a, b])
+    return parts
+
+
+def _neighbours(residual: Residual, reach: int = SEARCH) -> tuple[Ints, Floats]:
     """(pairs, 2): the larger and the smaller of spikes that are near in time and on the probe; and their lags."""
     bank, labels = residual.bank, residual.labels
     clock, rows = residual.sample.timeline.clock(residual.events), np.flatnonzero(labels >= 0)
     rows = rows[np.argsort(clock[rows], kind="stable")]
     are_near = residual.sample.distances[np.ix_(bank.channels[:, 0], bank.channels[:, 0])] <= _CELL_UM
-    steps = (rows[np.column_stack(step)] for step in close_pairs(clock[rows], SEARCH))
+    steps = (rows[np.column_stack(step)] for step in close_pairs(clock[rows], reach))
     pairs = np.concatenate([step[are_near[*labels[step].T]] for step in steps])
     swap = bank.mean[labels[pairs[:, 0]], 0] < bank.mean[labels[pairs[:, 1]], 0]
     pairs[swap] = pairs[swap, ::-1]
@@ -72,14 +107,18 @@ def _neighbours(residual: Residual) -> tuple[Ints, Floats]:
 def find_ghosts(residual: Residual) -> Bools:
     """For each template, whether most of its spikes are what far larger ones leave behind."""
     labels, counts, norms = residual.labels, residual.counts, residual.bank.mean[:, 0]
-    pairs, lags = _neighbours(residual)
-    is_faint = norms[labels[pairs[:, 1]]] < _GHOST_SIZE * norms[labels[pairs[:, 0]]]
-    pairs, steps = pairs[is_faint], ((lags[is_faint] + SEARCH) // _GHOST_LAGS).astype(np.int64)
-    names = np.ravel_multi_index((*labels[pairs].T, steps), (len(counts), len(counts), 2 * SEARCH))
+    pairs, lags = _neighbours(residual, _TAIL)
+    largest = np.where(np.abs(lags) < SEARCH, _GHOST_SIZE, _TAIL_SIZE)
+    is_faint = norms[labels[pairs[:, 1]]] < largest * norms[labels[pairs[:, 0]]]
+    pairs, steps = pairs[is_faint], ((lags[is_faint] + _TAIL) // _GHOST_LAGS).astype(np.int64)
+    names = np.ravel_multi_index((*labels[pairs].T, steps), (len(counts), len(counts), 2 * _TAIL))
     _, kinds, totals = np.unique(names, return_inverse=True, return_counts=True)
     chance = counts[labels[pairs]].prod(1) * _GHOST_LAGS / residual.sample.timeline.duration
     haunted = np.unique(pairs[totals[kinds] > _GHOST_EXCESS * chance + _GHOST_LEAST, 1])
-    return np.asarray(np.bincount(labels[haunted], minlength=len(counts)) > _GHOST_SHARE * counts)
+    return np.asarray(
+        np.bincount(labels[haunted], minlength=len(counts))
+        > np.where(norms > _CLEAR_GHOST, _CLEAR_GHOST_SHARE, _GHOST_SHARE) * counts
+    )
 
 
 def locked_pairs(residual: Residual) -> list[Ints]:
@@ -106,3 +145,14 @@ def locked_pairs(residual: Residual) -> list[Ints]:
             sets.append(locked)
             taken[locked] = True
     return sets
+
+
+def are_two_cells(cutter: Cutter, pairs: Ints) -> bool:
+    """Whether locked pairs are synchrony: both are clear, both fire alone too, and together they leave nothing."""
+    residual = cutter.residual
+    templates, larger = residual.labels[pairs[0]], residual.events[pairs[:, 0]]
+    sizes, channels = residual.bank.size[templates], np.unique(residual.bank.channels[templates, :2])
+    if sizes.min() < _CLEAR_GHOST or len(pairs) > (1 - _ALSO_ALONE) * residual.counts[templates].min():
+        return False
+    left = cutter.mean_waveform(Events.at(larger.chunk, larger.time), channels)
+    return bool((left**2).sum() - left.size / len(pairs) < _LEFT_BY_TWO**2 * (sizes @ sizes))

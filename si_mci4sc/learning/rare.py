@@ -12,6 +12,7 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, fade
 from si_mci4sc.base.params import SharedParams
+from si_mci4sc.learning.clutter import has_mirror_image
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.detection import BUMP
 from si_mci4sc.learning.estimation import Estimator, Group, common_shapes, leeway
@@ -100,7 +101,8 @@ def learn_rare(setting: Setting, strays: Strays, known: list[Template], params: 
     sample, placed = _side_by_side(setting, strays, rows, slots)
     estimator = Estimator(Cutter(Residual.of(sample), setting.window), common_shapes(setting.window), params.radius_um)
     groups = merge(estimator, discover(estimator, BUMP, params, Method()))
-    learned = Learned.of(estimator, [g for g in groups if g.norm > CLEAR_OF_NOISE and len(g.events) >= _LEAST_SPIKES])
+    groups = [group for group in groups if group.norm > CLEAR_OF_NOISE and len(group.events) >= _LEAST_SPIKES]
+    learned = Learned.of(estimator, [group for group in groups if not has_mirror_image(estimator, group)])
     weights, found = np.maximum(alike / enough, 1) / strays.shares, []
     for template, group, sizes in zip(learned.templates, learned.groups, learned.sizes, strict=True):
         own = placed[group.events.chunk, ((group.events.time - MARGIN) // _SLOT).astype(np.int64), group.channels[0]]

@@ -8,13 +8,14 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.params import SharedParams
+from si_mci4sc.learning.artefacts import find_artefacts, without_riders
 from si_mci4sc.learning.clutter import calm_enough, is_clutter
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.detection import detect
 from si_mci4sc.learning.estimation import Estimator, Group
 from si_mci4sc.learning.faint import FAINT, reaching_lower
 from si_mci4sc.learning.grouping import LEAST_EVENTS, merge, split
-from si_mci4sc.learning.pruning import FAR_COMMONER, find_ghosts, is_needless, locked_pairs
+from si_mci4sc.learning.pruning import FAR_COMMONER, are_two_cells, find_ghosts, is_needless, locked_pairs
 from si_mci4sc.learning.residual import Matcher
 from si_mci4sc.matching.bank import Bank
 from si_mci4sc.matching.peeling import explain
@@ -57,6 +58,15 @@ def templates_of(estimator: Estimator, groups: list[Group]) -> list[Template]:
     each, faint = estimator.sample.workers.map, [u for u, group in enumerate(groups) if group.norm < FAINT]
     sizes = each(lambda u: estimator.sizes(groups[u]), faint)
     return reaching_lower(each(estimator.template, groups), dict(zip(faint, sizes, strict=True)))
+
+
+def templates_to_peel(estimator: Estimator, groups: list[Group]) -> list[Template]:
+    """Those of `templates_of`, with no cell's spike left in that of an artefact."""
+    templates, sample = templates_of(estimator, groups), estimator.sample
+    trains = [np.sort(sample.timeline.clock(group.events)) for group in groups]
+    return without_riders(
+        templates, find_artefacts(sample.conditioner, templates, trains), estimator.cutter.window.before
+    )
 
 
 def discover(estimator: Estimator, shape: Floats, params: SharedParams, method: Method) -> list[Group]:
@@ -133,6 +143,8 @@ def grow(
     groups, is_locked = [], np.zeros(len(residual.events), bool)
     for rows in locked_pairs(residual):
         larger, channel = residual.events[rows[:, 0]], residual.bank.channels[residual.labels[rows[0, 0]], 0]
+        if are_two_cells(estimator.cutter, rows):
+            continue
         groups.append(estimator.group(replace(larger, spikes=rows), channel))
         is_locked[rows] = True
     changes = [len(group.events) for group in groups + spare]

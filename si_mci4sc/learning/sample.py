@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats, spread
+from si_mci4sc.base.arrays import Bools, Floats, spread
 from si_mci4sc.base.storage import disk_space
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.learning.timeline import Timeline
@@ -19,6 +19,7 @@ from si_mci4sc.traces.source import Source
 
 _MOST_BYTES = 2**31
 _MOST_IN_MEMORY = 2**26
+_LINKED = 0.06  # of a channel's own gain: a neighbour's is about half this by chance
 _Result = TypeVar("_Result")
 
 
@@ -43,6 +44,18 @@ class Sample:
     def distances(self) -> Floats:
         """Between channels. Whitening carries a spike further: a channel is as near as the nearest that enters it."""
         return np.column_stack([self.source.distances[:, row].min(1) for row in self.conditioner.neighbours])
+
+    def reach(self, radius_um: float) -> Bools:
+        """(channels, channels): whether a spike on one is seen on another.
+
+        Whitening links electrodes that lie far apart only if they share some noise. Otherwise what happens on both at
+        once is two cells.
+        """
+        rows, neighbours = np.arange(self.source.channels)[:, None], self.conditioner.neighbours
+        gains = np.linalg.norm(self.conditioner.response, axis=2)
+        is_near = self.source.distances <= radius_um
+        enters = is_near[rows, neighbours] | (gains > _LINKED * gains[:, :1])
+        return np.column_stack([is_near[:, row[used]].any(1) for row, used in zip(neighbours, enters, strict=True)])
 
     def every(self, stride: int) -> "Sample":
         """The same traces, of which only every so many chunks are searched."""

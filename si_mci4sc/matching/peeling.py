@@ -28,7 +28,7 @@ from si_mci4sc.matching.subsets import (
 )
 from si_mci4sc.matching.templates import MAX_RANK
 from si_mci4sc.matching.unrest import PEELED, UNPEELED, Unrest, measure_unrest
-from si_mci4sc.traces.bursts import BIN
+from si_mci4sc.traces.bursts import BIN, general_levels
 
 _PEELING_ROUNDS = 3
 _SOLVING_ROUNDS = 4
@@ -69,7 +69,7 @@ def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = 
     """
     run_round = run_round or _run_round
     room = (traces.shape[1] - bank.basis.shape[3] + 1) // 8 * max(1, len(traces) // 4)
-    fit = _new_fit(bank, traces, Matches.empty(room), 0)
+    fit = _new_fit(bank, traces, Matches.empty(room), 0, is_steady)
     search, seeds, gains = new_search(bank), np.empty((4 * room, 2), np.int64), np.empty(4 * room)
     for round_ in range(_PEELING_ROUNDS + _SOLVING_ROUNDS):
         if not is_steady and round_ < _PEELING_ROUNDS + _SOLVING_ROUNDS - 1:
@@ -88,12 +88,19 @@ def fit_of(bank: Bank, residual: Floats, spikes: Matches) -> Fit:
     return fit
 
 
-def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int) -> Fit:
+def filter_levels(bank: Bank, traces: Floats) -> Floats:
+    """The variance of each template's filter, by the general level of the noise on its channels."""
+    if (levels := general_levels(traces)).max() == 1:
+        return np.ones(len(bank.rank))
+    return np.asarray(1 + np.einsum("uc,ucs->u", levels[bank.channels] - 1, bank.basis[:, 0] ** 2))
+
+
+def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int, is_steady: bool = False) -> Fit:
     starts = residual.shape[1] - bank.basis.shape[3] + 1
     return Fit(
         residual=residual,
         scores=matched_filters(bank, residual),
-        unrest=Unrest.steady(len(bank.rank), starts),
+        unrest=Unrest.steady(len(bank.rank), starts, 1.0 if is_steady else filter_levels(bank, residual)),
         starts=starts,
         spikes=spikes,
         status=np.full(len(spikes.start), _SETTLED),

@@ -29,12 +29,13 @@ class Unrest(NamedTuple):
     variance: Floats
     log_power: Floats  # of the bin alone, or 0 if that is less
     is_new: Bools  # whether the variance changed when it was last measured
+    least: Floats  # (templates,): the variance throughout the chunk
 
     @classmethod
-    def steady(cls, templates: int, samples: int) -> "Unrest":
-        """The usual noise throughout."""
-        shape = templates, samples // BIN + 1
-        return cls(np.ones(shape, np.float32), np.zeros(shape, np.float32), np.zeros(shape, bool))
+    def steady(cls, templates: int, samples: int, levels: Floats | float = 1.0) -> "Unrest":
+        """One level of noise throughout, for all templates or for each."""
+        shape, least = (templates, samples // BIN + 1), np.ones(templates, np.float32) * np.float32(levels)
+        return cls(np.repeat(least[:, None], shape[1], 1), np.zeros(shape, np.float32), np.zeros(shape, bool), least)
 
     def beside(self, templates: Ints, starts: Ints) -> Floats:
         """The variance on the calmer side of some spikes, where their own misfit does not raise it."""
@@ -66,6 +67,7 @@ def measure_unrest(unrest: Unrest, scores: Floats, stale: Ints, shares: tuple[fl
                 variance = max(
                     variance, shares[1] * _MEAN_PER_GEOMETRIC * np.exp(short / (2 * _SHORT + 1)) - _SHORT_SLACK
                 )
+            variance = max(variance, unrest.least[u])
             unrest.is_new[u, b] = abs(variance - unrest.variance[u, b]) > _NEW * variance
-            if unrest.is_new[u, b] or variance == 1:
+            if unrest.is_new[u, b] or variance == unrest.least[u]:
                 unrest.variance[u, b] = variance

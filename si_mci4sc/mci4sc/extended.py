@@ -23,7 +23,7 @@ from si_mci4sc.learning.rounds import (
     audit,
     discover,
     grow,
-    templates_of,
+    templates_to_peel,
     without_collisions,
     without_rare,
 )
@@ -85,7 +85,7 @@ def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams,
             break
         # A template for each group (step 4), less those of collisions (step 3).
         estimator = estimator.tuned_to(groups)
-        bank = build_bank(templates_of(estimator, groups), timeline.grid.samples(DEAD_MS), workers)
+        bank = build_bank(templates_to_peel(estimator, groups), timeline.grid.samples(DEAD_MS), workers)
         if round_ == 1:
             bank = without_collisions(estimator.cutter, bank, groups)
 

@@ -5,6 +5,7 @@ low frequencies. A burst's covariance shows those directions. Weighing the data 
 leaves whatever of a spike lies elsewhere.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from si_mci4sc.traces.faults import runs
 
 BIN = 32  # samples. A frame is two bins, and frame f starts at bin f
 _EDGES = np.array([0, 4, 8, 14, 24, 40, 64])  # of the bands, in a frame's cosines, which lie about 156 Hz apart
-BANDS = [slice(low, high) for low, high in zip(_EDGES[:-1], _EDGES[1:], strict=True)]
+BANDS = [slice(low, high) for low, high in pairwise(_EDGES)]
 _WIDTHS = np.diff(_EDGES)[:, None]
 _WINDOW = np.sin(np.pi * (np.arange(2 * BIN) + 0.5) / (2 * BIN))  # whose squares add up to 1 from frame to frame
 _COSINES = (fft.dct(np.eye(2 * BIN), norm="ortho") * _WINDOW[:, None]).astype(np.float32)  # (sample, cosine)
+_USUAL_POWER = 0.95  # at most, of whitened noise, which does not fill the whole band
 _WATCHED = 2  # mixtures of channels that are watched beside the channels: the widest ones
 # A burst has this power in most of so many bins. A spike is too brief for either.
 _LASTING_POWER, _LASTING_BINS = 2.5, 17
@@ -75,8 +77,13 @@ def products_of(spectra: Floats) -> Floats:
 
 def bin_powers(traces: Floats) -> Floats:
     """(channels, bins)."""
-    bins = traces.reshape(len(traces), -1, BIN)
+    bins = traces[:, : traces.shape[1] // BIN * BIN].reshape(len(traces), -1, BIN)
     return np.asarray(np.einsum("cbs,cbs->cb", bins, bins) / BIN)
+
+
+def general_levels(traces: Floats) -> Floats:
+    """(channels,): by how much the variance of a chunk's noise is raised throughout, if at all."""
+    return np.asarray(np.maximum(np.median(bin_powers(traces)[:, ::2], axis=1) / _USUAL_POWER, 1))
 
 
 def loud_frames(traces: Floats) -> Bools:
@@ -99,7 +106,7 @@ def find_bursts(residual: Floats, patches: list[Ints]) -> list[Burst]:
     for channels in patches:
         for first, last in runs(loud_frames(residual[channels])):
             ends = np.linspace(first, last, -((first - last) // _LONGEST) + 1).astype(int)
-            bursts += [measure(residual, channels, slice(*pair)) for pair in zip(ends[:-1], ends[1:], strict=True)]
+            bursts += [measure(residual, channels, slice(*pair)) for pair in pairwise(ends)]
     return bursts
 
 

@@ -22,7 +22,7 @@ _ON_WIDE, _AS_STEP, _EQUAL, _ROUGHLY_EQUAL = 8.0, 20.0, 40.0, 150.0
 _AROUND_MS, _CALM_SHARE = (
     20.0,
     0.6,
-)  # either side of an artefact, and the quantile of the changes there that is its noise
+)  # either side of an artefact, and the quantile that gives the noise there
 _BRIEF_MS = 3.0
 _MOST_CHANNELS = 0.75  # that share of the channels
 _EQUAL_SHARE, _ROUGHLY_EQUAL_SHARE = 0.9, 0.7  # of the largest channel's size

@@ -1,0 +1,68 @@
+"""Make one unit of a cell's complex spikes, which the matcher finds as a first peak and some spikelets."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
+from si_mci4sc.engine.model import Model
+from si_mci4sc.learning.grouping import LEAST_EVENTS
+from si_mci4sc.learning.parts import are_complex, are_in_wake, find_complexes
+from si_mci4sc.learning.units import BACKGROUND, Units
+
+NONE, LEADER, COMPLEX, SPIKELET, PART = range(5)  # values of `Model.roles`
+_MOSTLY = 0.5  # share of a leader's spikes that are complex, from which it is a template of theirs
+_NEVER = 1e-12  # the rate of a template that only stands for its unit, and should match nothing
+
+
+def with_complex_units(model: Model, spikes: np.ndarray, times: Floats, is_cell: Bools) -> tuple[Model, np.ndarray]:
+    """The model with a unit for each cell's complex spikes and one for their stray parts, and the spikes to match."""
+    per_ms, by_template = model.whitener.grid.rate / 1000, rows_by_label(spikes["template_index"], len(is_cell))
+    trains = [np.sort(times[rows]) for rows in by_template]
+    found = find_complexes(model.templates, trains, is_cell, per_ms)
+    if not found:
+        return model, spikes
+    units, roles, families, copied = model.units.copy(), model.roles.copy(), model.families.copy(), []
+    for family, (leaders, spikelets, parts) in enumerate(found):
+        small, unit = np.sort(np.concatenate([trains[u] for u in spikelets])), units.max() + 1
+        counts = np.array([are_complex(trains[u], small, per_ms).sum() for u in leaders])
+        if counts.sum() < LEAST_EVENTS:
+            continue
+        own = leaders[counts > _MOSTLY * np.array([len(trains[u]) for u in leaders])]
+        roles[leaders], roles[own], roles[parts], roles[spikelets] = LEADER, COMPLEX, PART, SPIKELET
+        families[leaders] = families[parts] = family
+        units[own], units[parts] = unit + 1, unit
+        if not len(own):  # every unit has a template of its own
+            copied.append(leaders[counts.argmax()])
+            units, roles, families = np.append(units, unit + 1), np.append(roles, COMPLEX), np.append(families, family)
+    model = model.select(np.append(np.arange(len(is_cell)), copied).astype(np.int64))
+    templates = [one if u < len(is_cell) else replace(one, rate=_NEVER) for u, one in enumerate(model.templates)]
+    model = replace(model, templates=templates, roles=roles, families=families)
+
+    # A unit that lost its own template to another is led by the next.
+    names, mains = np.unique(units, return_index=True)
+    labels = np.where(units == BACKGROUND, BACKGROUND, np.searchsorted(names[names != BACKGROUND], units))
+    is_whole = (model.is_good | (roles == COMPLEX)) & (roles < SPIKELET)
+    model, order = model.with_units(Units(labels, model.stamps, mains[names != BACKGROUND], is_whole))
+    spikes = spikes.copy()
+    spikes["template_index"] = np.argsort(order)[spikes["template_index"]]
+    spikes["unit_index"] = model.units[spikes["template_index"]]
+    return model, spikes
+
+
+def count_once(model: Model, spikes: np.ndarray, times: Floats) -> tuple[np.ndarray, Bools]:
+    """The spikes, with those that spikelets follow in their complex unit; and which are more than a part of one."""
+    spikes, is_kept, per_ms = spikes.copy(), np.ones(len(spikes), bool), model.whitener.grid.rate / 1000
+    order = np.argsort(times, kind="stable")
+    for own in np.unique(model.families[model.roles == COMPLEX]):
+        template = np.flatnonzero((model.families == own) & (model.roles == COMPLEX))[0]
+        roles = np.where(model.families == own, model.roles, NONE)[spikes["template_index"][order]]
+        peaks, parts = order[(roles == LEADER) | (roles == COMPLEX)], order[roles >= SPIKELET]
+        is_complex = are_complex(times[peaks], times[order[roles == SPIKELET]], per_ms)
+        is_own = model.roles[spikes["template_index"][peaks]] == COMPLEX
+        moved = peaks[is_complex & ~is_own]
+        norms = np.array([one.norm for one in model.templates])
+        spikes["amplitude"][moved] *= norms[spikes["template_index"][moved]] / norms[template]
+        spikes["template_index"][moved], spikes["unit_index"][moved] = template, model.units[template]
+        is_kept[parts] = ~are_in_wake(times[parts], times[peaks[is_complex | is_own]], per_ms)
+    return spikes, is_kept

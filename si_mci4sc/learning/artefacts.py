@@ -1,0 +1,101 @@
+"""Templates that are no cell's, though they repeat: edges of light pulses, mains buzz, smooth bumps.
+
+They stay in the model, since subtracting them is what uncovers the spikes beneath. Their units are mua.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, signal
+
+from si_mci4sc.base.arrays import Bools, Floats
+from si_mci4sc.base.trains import densest
+from si_mci4sc.learning.estimation import derivative, make_template
+from si_mci4sc.learning.grouping import LEAST_EVENTS
+from si_mci4sc.matching.templates import Template, best_lag, profiles_of
+from si_mci4sc.traces.conditioning import WAVEFORM_BLOCK, Conditioner
+
+_FAST_HZ, _LEAST_FAST = 700.0, 0.04  # the broadest simulated neurons have a tenth of their energy above this
+_CLOCK_MS, _SKIPPED, _ON_THE_CLOCK = 0.04, 8, 0.7  # how far an interval may be off, in periods missed, and the share
+_ALIKE = 0.9  # cosine
+_TAKING_TURNS = 0.8  # share of neighbours that differ in sign; two cells give a half at most
+_OWN_PEAK = 16  # samples either side of an artefact's peak, in which no spike can be told from it
+_HALF = 10  # samples either side of its peak, which hold a spike's steep part
+_LEAST_RIDER, _RIDER_COSINE = 0.3, 0.7  # of a cell's template in an artefact's: its amplitude, and its likeness
+
+
+def find_artefacts(whitener: Conditioner, templates: list[Template], trains: list[Floats]) -> Bools:
+    """For each template, given its ordered spike times in working samples."""
+    tolerance = max(_CLOCK_MS * whitener.grid.rate / 1000, 1.2 / whitener.grid.ratio)
+    alone = [
+        is_too_slow(whitener, t) or keeps_time(train, tolerance) for t, train in zip(templates, trains, strict=True)
+    ]
+    return np.asarray(np.array(alone, bool) | _are_edges(templates, trains))
+
+
+def is_too_slow(whitener: Conditioner, template: Template) -> bool:
+    """Whether a waveform lacks the fast part that any spike has."""
+    power = np.abs(fft.rfft(whitener.undo(template.shape, template.channels)[0], WAVEFORM_BLOCK)) ** 2
+    return bool(
+        power[fft.rfftfreq(WAVEFORM_BLOCK, 1 / whitener.grid.rate) > _FAST_HZ].sum() < _LEAST_FAST * power.sum()
+    )
+
+
+def keeps_time(train: Floats, tolerance: float) -> bool:
+    """Whether most intervals are whole periods of a clock. A driven cell jitters more."""
+    if len(train) < LEAST_EVENTS:
+        return False
+    intervals = np.diff(train)
+    period = densest(intervals, 2 * tolerance).mean()
+    periods = np.clip(np.round(intervals / max(period, 1)), 1, _SKIPPED)
+    return bool((np.abs(intervals - periods * period) <= tolerance * np.sqrt(periods)).mean() >= _ON_THE_CLOCK)
+
+
+def _are_edges(templates: list[Template], trains: list[Floats]) -> Bools:
+    """Which take turns with their own mirror image, as the two edges of a pulse do."""
+    profiles, are_edges = profiles_of(templates), np.zeros(len(templates), bool)
+    profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
+    signs = np.array([np.sign(row[np.abs(row).argmax()]) for row in (t.shape[0] for t in templates)])
+    upright = [replace(template, mean=sign * template.mean) for template, sign in zip(templates, signs, strict=True)]
+    for u, near in enumerate(map(np.flatnonzero, profiles @ profiles.T > _ALIKE)):
+        rarer = near[signs[near] != signs[u]]
+        if not are_edges[u] and len(rarer) > 0 and 2 * len(rarer) >= len(near) - 1:  # so each family is tried once
+            alike = [
+                v for v in near if best_lag(upright[u], upright[v])[1] > _ALIKE * upright[u].norm * upright[v].norm
+            ]
+            times = np.concatenate([trains[v] for v in alike])
+            turns = np.diff(np.repeat(signs[alike], [len(trains[v]) for v in alike])[np.argsort(times)]) != 0
+            are_edges[alike] |= len(turns) >= 2 * LEAST_EVENTS and turns.mean() > _TAKING_TURNS
+    return are_edges
+
+
+def without_riders(templates: list[Template], is_artefact: Bools, before: int) -> list[Template]:
+    """The templates, with the spike that a stimulus evokes taken out of its artefact's, which would else absorb it."""
+    cells = [template for template, flag in zip(templates, is_artefact, strict=True) if not flag]
+    return [
+        _without_rider(one, cells, before) if flag else one for one, flag in zip(templates, is_artefact, strict=True)
+    ]
+
+
+def _without_rider(artefact: Template, cells: list[Template], before: int) -> Template:
+    shape, best, rider = artefact.shape, 0.0, None
+    for cell in cells:
+        _, mine, its = np.intersect1d(artefact.channels, cell.channels, return_indices=True)
+        if cell.channels[0] not in artefact.channels:
+            continue
+        # Slopes are compared, to which an artefact's slow tail adds little.
+        steep = derivative(cell.shape[its])[:, max(before - _HALF, 0) : before + _HALF + 1]
+        slopes = derivative(shape[mine])
+        products = sum(np.correlate(row, taps, "same") for row, taps in zip(slopes, steep, strict=True))
+        energies = signal.convolve((slopes**2).sum(0), np.ones(steep.shape[1]), "same")
+        amplitudes, lags = products / (steep**2).sum(), np.arange(shape.shape[1]) - before
+        fits = (amplitudes > _LEAST_RIDER) & (amplitudes < 1.2) & (products * amplitudes > _RIDER_COSINE**2 * energies)
+        gains = np.where(fits & (lags > _OWN_PEAK), products * amplitudes, 0)
+        if gains.max() > best:
+            best, at = gains.max(), int(gains.argmax())
+            rider = np.zeros_like(shape)
+            rider[mine, lags[at] :] = amplitudes[at] * cell.shape[its, : -lags[at]]
+    if rider is None:
+        return artefact
+    spread = np.sqrt(artefact.covariance[0, 0]) / artefact.norm
+    return make_template(artefact.channels, shape - rider, spread * (shape - rider)[None], artefact.rate)
