@@ -7,7 +7,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
 from si_mci4sc.engine.model import Model
 from si_mci4sc.learning.grouping import LEAST_EVENTS
-from si_mci4sc.learning.parts import are_complex, are_in_wake, find_complexes
+from si_mci4sc.learning.parts import are_in_wake, count_pieces, find_complexes
 from si_mci4sc.learning.units import BACKGROUND, Units
 
 NONE, LEADER, COMPLEX, SPIKELET, PART = range(5)  # values of `Model.roles`
@@ -25,7 +25,7 @@ def with_complex_units(model: Model, spikes: np.ndarray, times: Floats, is_cell:
     units, roles, families, copied = model.units.copy(), model.roles.copy(), model.families.copy(), []
     for family, (leaders, spikelets, parts) in enumerate(found):
         small, unit = np.sort(np.concatenate([trains[u] for u in spikelets])), units.max() + 1
-        counts = np.array([are_complex(trains[u], small, per_ms).sum() for u in leaders])
+        counts = np.array([np.count_nonzero(count_pieces(trains[u], small, per_ms)) for u in leaders])
         if counts.sum() < LEAST_EVENTS:
             continue
         own = leaders[counts > _MOSTLY * np.array([len(trains[u]) for u in leaders])]
@@ -54,15 +54,19 @@ def count_once(model: Model, spikes: np.ndarray, times: Floats) -> tuple[np.ndar
     """The spikes, with those that spikelets follow in their complex unit; and which are more than a part of one."""
     spikes, is_kept, per_ms = spikes.copy(), np.ones(len(spikes), bool), model.whitener.grid.rate / 1000
     order = np.argsort(times, kind="stable")
-    for own in np.unique(model.families[model.roles == COMPLEX]):
-        template = np.flatnonzero((model.families == own) & (model.roles == COMPLEX))[0]
-        roles = np.where(model.families == own, model.roles, NONE)[spikes["template_index"][order]]
-        peaks, parts = order[(roles == LEADER) | (roles == COMPLEX)], order[roles >= SPIKELET]
-        is_complex = are_complex(times[peaks], times[order[roles == SPIKELET]], per_ms)
-        is_own = model.roles[spikes["template_index"][peaks]] == COMPLEX
-        moved = peaks[is_complex & ~is_own]
-        norms = np.array([one.norm for one in model.templates])
-        spikes["amplitude"][moved] *= norms[spikes["template_index"][moved]] / norms[template]
-        spikes["template_index"][moved], spikes["unit_index"][moved] = template, model.units[template]
-        is_kept[parts] = ~are_in_wake(times[parts], times[peaks[is_complex | is_own]], per_ms)
+    norms = np.array([template.norm for template in model.templates])
+    for family in np.unique(model.families[model.roles == COMPLEX]):
+        roles = np.where(model.families == family, model.roles, NONE)
+        found = roles[spikes["template_index"][order]]
+        is_peak = (found == LEADER) | (found == COMPLEX)
+        peaks, parts, seem_complex = order[is_peak], order[found >= SPIKELET], found[is_peak] == COMPLEX
+        # A collision can pass for one spikelet, so two are asked for where they are the rule.
+        pieces = count_pieces(times[peaks], times[order[found == SPIKELET]], per_ms) + seem_complex
+        is_complex = pieces >= (2 if (pieces >= 2).sum() > (pieces == 1).sum() else 1)
+        is_complex |= LEADER not in roles
+        for role, moved in ((COMPLEX, peaks[is_complex & ~seem_complex]), (LEADER, peaks[seem_complex & ~is_complex])):
+            template = np.argmax(roles == role)
+            spikes["amplitude"][moved] *= norms[spikes["template_index"][moved]] / norms[template]
+            spikes["template_index"][moved], spikes["unit_index"][moved] = template, model.units[template]
+        is_kept[parts] = ~are_in_wake(times[parts], times[peaks[pieces > 0]], per_ms)
     return spikes, is_kept

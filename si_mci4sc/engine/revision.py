@@ -17,7 +17,7 @@ from si_mci4sc.learning.artefacts import find_artefacts
 from si_mci4sc.learning.estimation import RAISED
 from si_mci4sc.learning.faint import cut_off
 from si_mci4sc.learning.grouping import LEAST_EVENTS
-from si_mci4sc.learning.parts import find_tails
+from si_mci4sc.learning.parts import find_crumbs, find_tails
 from si_mci4sc.learning.quality import judge
 from si_mci4sc.learning.rare import GIST_CHANNELS, Strays, learn_rare
 from si_mci4sc.learning.timeline import Timeline
@@ -26,6 +26,7 @@ from si_mci4sc.traces.source import Source
 
 _RELEARNED = 0.4  # share of a template's strays: of a common waveform not all are used
 _STANDS_OUT = 8.0  # SDs of a raised noise, whose own peaks are often nearly as large
+_LEAST_IN_NOISE = 60  # spikes: where much happens at once, fewer can be alike by chance
 _MOSTLY = 0.5
 
 
@@ -61,9 +62,10 @@ def amend(model: Model, found: Classified, source: Source, params: SharedParams,
 def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> tuple[Model, np.ndarray]:
     """The model with its units' quality, and the spikes to match. Good units come first, and those with no spike go."""
     times = _clock(model, spikes)
-    is_artefact = find_artefacts(model.whitener, model.templates, _trains(model, spikes, times))
-    is_tail = find_tails(model.templates, _trains(model, spikes, times), model.units, model.whitener.grid.rate / 1000)
-    is_false = (is_artefact | is_tail)[spikes["template_index"]]
+    trains, per_ms = _trains(model, spikes, times), model.whitener.grid.rate / 1000
+    is_artefact = find_artefacts(model.whitener, model.templates, trains)
+    is_part = find_tails(model.templates, trains, model.units, per_ms) | find_crumbs(model.templates, trains, per_ms)
+    is_false = (is_artefact | is_part)[spikes["template_index"]]
     model, spikes = with_complex_units(model, spikes, times, ~is_artefact)
     spikes, is_kept = count_once(model, spikes, times)
     spikes, times, rooms, is_false = spikes[is_kept], times[is_kept], rooms[is_kept], is_false[is_kept]
@@ -74,9 +76,15 @@ def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> t
     for unit, rows in enumerate(by_unit):
         if len(rows):
             sure[unit], missed[unit] = spikes["confidence"][rows].mean(), cut_off(sizes[rows])[1]
-    quality = judge(_whole(model, source), [np.sort(times[rows]) for rows in by_unit], 1 - sure, missed)
-    is_false |= (rooms < 1 / RAISED) & (sizes**2 * rooms < _STANDS_OUT**2)
-    is_cell = [len(rows) >= LEAST_EVENTS and is_false[rows].mean() < _MOSTLY for rows in by_unit]
+    # A burst of noise gives its few false spikes in heaps, which would pass for many if they were spread evenly.
+    is_calm = rooms > 1 / RAISED
+    calm = [rows[is_calm[rows]] if 2 * is_calm[rows].sum() > len(rows) else rows for rows in by_unit]
+    quality = judge(_whole(model, source), [np.sort(times[rows]) for rows in calm], 1 - sure, missed)
+    is_false |= ~is_calm & (sizes**2 * rooms < _STANDS_OUT**2)
+    is_cell = [
+        max(is_calm[rows].sum() / LEAST_EVENTS, len(rows) / _LEAST_IN_NOISE) >= 1 and is_false[rows].mean() < _MOSTLY
+        for rows in by_unit
+    ]
     is_whole = model.is_good[:count] & np.array(is_cell, bool)
     # The last entry of these is the background's.
     purities = np.append(np.minimum((1 - quality.errors) / sure, 1), 1)

@@ -15,9 +15,10 @@ from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.matching.templates import Template, best_lag, profiles_of
 from si_mci4sc.traces.conditioning import WAVEFORM_BLOCK, Conditioner
 
-_FAST_HZ, _LEAST_FAST = 700.0, 0.04  # the broadest simulated neurons have a tenth of their energy above this
+_FAST_HZ, _LEAST_FAST = 700.0, 0.03  # the broadest simulated neurons have a tenth of their energy above this
 _CLOCK_MS, _SKIPPED, _ON_THE_CLOCK = 0.04, 8, 0.7  # how far an interval may be off, in periods missed, and the share
 _ALIKE = 0.9  # cosine
+_SAME_SOURCE, _ONE_KIND = 0.995, 0.75  # cosines of the sizes on all channels, and of the waveforms
 _TAKING_TURNS = 0.8  # share of neighbours that differ in sign; two cells give a half at most
 _OWN_PEAK = 16  # samples either side of an artefact's peak, in which no spike can be told from it
 _HALF = 10  # samples either side of its peak, which hold a spike's steep part
@@ -26,11 +27,24 @@ _LEAST_RIDER, _RIDER_COSINE = 0.3, 0.7  # of a cell's template in an artefact's:
 
 def find_artefacts(whitener: Conditioner, templates: list[Template], trains: list[Floats]) -> Bools:
     """For each template, given its ordered spike times in working samples."""
+    if not templates:
+        return np.zeros(0, bool)
     tolerance = max(_CLOCK_MS * whitener.grid.rate / 1000, 1.2 / whitener.grid.ratio)
-    alone = [
-        is_too_slow(whitener, t) or keeps_time(train, tolerance) for t, train in zip(templates, trains, strict=True)
-    ]
-    return np.asarray(np.array(alone, bool) | _are_edges(templates, trains))
+    profiles = profiles_of(templates)
+    profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
+    places = profiles @ profiles.T
+    are_slow = np.array([is_too_slow(whitener, template) for template in templates], bool)
+    # Bumps of one source come in all widths. Given channels enough to place them, the briefest go with the others.
+    counts, slow = np.array([len(train) for train in trains]), np.flatnonzero(are_slow & (profiles.shape[1] > 2))
+    for u in np.flatnonzero(~are_slow):
+        alike = [v for v in slow[places[u, slow] > _SAME_SOURCE] if _are_alike(templates[u], templates[v], _ONE_KIND)]
+        are_slow[u] = counts[alike].sum() > counts[u]
+    keep_time = np.array([keeps_time(train, tolerance) for train in trains], bool)
+    return np.asarray(are_slow | keep_time | _are_edges(templates, trains, places > _ALIKE))
+
+
+def _are_alike(a: Template, b: Template, cosine: float) -> bool:
+    return best_lag(a, b)[1] > cosine * a.norm * b.norm
 
 
 def is_too_slow(whitener: Conditioner, template: Template) -> bool:
@@ -51,18 +65,14 @@ def keeps_time(train: Floats, tolerance: float) -> bool:
     return bool((np.abs(intervals - periods * period) <= tolerance * np.sqrt(periods)).mean() >= _ON_THE_CLOCK)
 
 
-def _are_edges(templates: list[Template], trains: list[Floats]) -> Bools:
+def _are_edges(templates: list[Template], trains: list[Floats], are_near: Bools) -> Bools:
     """Which take turns with their own mirror image, as the two edges of a pulse do."""
-    profiles, are_edges = profiles_of(templates), np.zeros(len(templates), bool)
-    profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
-    signs = np.array([np.sign(row[np.abs(row).argmax()]) for row in (t.shape[0] for t in templates)])
+    are_edges = np.zeros(len(templates), bool)
+    signs = np.array([np.sign(row[np.abs(row).argmax()]) for row in (template.shape[0] for template in templates)])
     upright = [replace(template, mean=sign * template.mean) for template, sign in zip(templates, signs, strict=True)]
-    for u, near in enumerate(map(np.flatnonzero, profiles @ profiles.T > _ALIKE)):
-        rarer = near[signs[near] != signs[u]]
-        if not are_edges[u] and len(rarer) > 0 and 2 * len(rarer) >= len(near) - 1:  # so each family is tried once
-            alike = [
-                v for v in near if best_lag(upright[u], upright[v])[1] > _ALIKE * upright[u].norm * upright[v].norm
-            ]
+    for u, near in enumerate(map(np.flatnonzero, are_near)):
+        if not are_edges[u] and (signs[near] != signs[u]).mean() >= 0.5:  # from the rarer sign, which saves time
+            alike = [v for v in near if _are_alike(upright[u], upright[v], _ALIKE)]
             times = np.concatenate([trains[v] for v in alike])
             turns = np.diff(np.repeat(signs[alike], [len(trains[v]) for v in alike])[np.argsort(times)]) != 0
             are_edges[alike] |= len(turns) >= 2 * LEAST_EVENTS and turns.mean() > _TAKING_TURNS

@@ -58,7 +58,7 @@ def count_mirror_images(traces: Floats, shape: Floats) -> int:
     """How many events of (c, samples) traces are like a short waveform turned over. Its side lobes are no events."""
     size = np.linalg.norm(shape)
     scores = np.sum([np.correlate(trace, taps / size, "same") for trace, taps in zip(traces, shape, strict=True)], 0)
-    energies = shape.shape[1] * ndimage.uniform_filter1d((traces**2).sum(0), shape.shape[1])
+    energies = shape.shape[1] * ndimage.uniform_filter1d((traces**2).sum(0), shape.shape[1]) - shape.size
     is_event = np.abs(scores) == ndimage.maximum_filter1d(np.abs(scores), 2 * shape.shape[1])
     return int((is_event & (scores < -_LEAST_SIZE * size) & (scores**2 > _LEAST_COSINE**2 * energies)).sum())
 

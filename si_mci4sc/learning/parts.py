@@ -12,11 +12,12 @@ from si_mci4sc.matching.templates import Template, profiles_of
 _SAME_PLACE = 0.85  # cosine of the sizes on all channels
 _SMALLER = 0.7  # than the spike that it is part of, at least
 _TAIL_SIZE, _TAIL_MS, _TAIL_JITTER_MS, _TAIL_SHARE = 0.5, 10.0, 0.3, 0.7
+_CRUMB_SIZE, _BESIDE_MS = 0.25, 3.0  # of the larger spikes, and the usual gap to the nearest of them,
+_NEARER, _ELSEWHERE_MS = 0.55, 25.0  # which is this share of what it is from so much earlier
 _LEAST_SPIKELET, _CLEAR_SPIKELET = 0.12, 9.0  # of the spike's size, and in noise SDs
 _DEAD_MS, _TOO_SOON_MS, _TOO_SOON_SHARE = 0.6, 2.2, 0.3  # so many spikelets come sooner after another than spikes can
-FIRST_MS, LAST_MS = 5.0, 12.0  # after a complex spike's peak, by when its first and its last part have come
+_SPIKELETS_MS, _WAKE_MS = 7.5, 12.0  # after a complex spike's peak, by when most spikelets and all parts have come
 _LED, _BEYOND_CHANCE = 0.5, 4.0  # share of a part's spikes that leaders account for, and Poisson SDs for each leader
-_MOSTLY = 0.6
 
 
 class Complex(NamedTuple):
@@ -27,17 +28,18 @@ class Complex(NamedTuple):
     parts: Ints  # all that mostly lie in their wake
 
 
-def _could_lead(templates: list[Template], is_cell: Bools, smaller: float) -> Bools:
+def _could_lead(templates: list[Template], is_cell: Bools, smaller: float, place: float = _SAME_PLACE) -> Bools:
     """(leader, part): whether the second is smaller, and at the same place."""
     profiles = profiles_of(templates)
     norms = np.linalg.norm(profiles, axis=1)
-    is_there = profiles @ profiles.T > _SAME_PLACE * np.outer(norms, norms)
+    is_there = profiles @ profiles.T > place * np.outer(norms, norms)
     return np.asarray(is_there & (norms < smaller * norms[:, None]) & is_cell[:, None])
 
 
 def find_tails(templates: list[Template], trains: list[Floats], units: Ints, per_ms: float) -> Bools:
-    """Which templates fire at one fixed lag from a larger unit: what that one's window cuts off."""
-    are_tails, could_lead = np.zeros(len(templates), bool), _could_lead(templates, units >= 0, _TAIL_SIZE)
+    """Which templates fire at one fixed lag from a larger unit: what that one's window or radius cuts off."""
+    could_lead = _could_lead(templates, units >= 0, _TAIL_SIZE) | _could_lead(templates, units >= 0, _CRUMB_SIZE, 0)
+    are_tails = np.zeros(len(templates), bool)
     whole = {unit: np.sort(np.concatenate([trains[u] for u in np.flatnonzero(units == unit)])) for unit in set(units)}
     for part, own in enumerate(trains):
         for unit in set(units[could_lead[:, part]]) - {units[part]}:
@@ -49,17 +51,30 @@ def find_tails(templates: list[Template], trains: list[Floats], units: Ints, per
     return are_tails
 
 
+def find_crumbs(templates: list[Template], trains: list[Floats], per_ms: float) -> Bools:
+    """Which templates seldom fire but beside far larger spikes: they mend the fit of those, and of their collisions."""
+    are_crumbs = np.zeros(len(templates), bool)
+    for part, larger in enumerate(_could_lead(templates, np.ones(len(templates), bool), _CRUMB_SIZE).T):
+        if larger.any() and len(own := trains[part]):
+            train = np.sort(np.concatenate([trains[u] for u in np.flatnonzero(larger)]))
+            gap, by_chance = (np.median(_nearest(train, own + lag)) for lag in (0, -_ELSEWHERE_MS * per_ms))
+            are_crumbs[part] = gap < min(_BESIDE_MS * per_ms, _NEARER * by_chance)
+    return are_crumbs
+
+
+def _nearest(train: Floats, times: Floats) -> Floats:
+    padded = np.concatenate([[-np.inf], train, [np.inf]])
+    after = np.searchsorted(padded, times)
+    return np.asarray(np.minimum(padded[after] - times, times - padded[after - 1]))
+
+
 def find_complexes(templates: list[Template], trains: list[Floats], is_cell: Bools, per_ms: float) -> list[Complex]:
     """From each template's ordered spike times, in samples. Artefacts are no cells, and lead nothing."""
     could_lead, norms = _could_lead(templates, is_cell, _SMALLER), np.array([one.norm for one in templates])
     is_clear = (norms > _LEAST_SPIKELET * norms[:, None]) & (norms > _CLEAR_SPIKELET)
     counts, leads = np.array([len(train) for train in trains]), np.zeros(could_lead.shape)
     for leader, part in np.argwhere(could_lead & is_clear & (counts >= LEAST_EVENTS)):
-        own, soon, reach = trains[part], _DEAD_MS * per_ms, 1.5 * FIRST_MS * per_ms
-        after = (count_between(trains[leader], own - reach, own - soon) > 0).sum()
-        before = (count_between(trains[leader], own + soon, own + reach) > 0).sum()  # which chance gives as often
-        if after - before > _BEYOND_CHANCE * np.sqrt(after + before):
-            leads[leader, part] = (after - before) / (len(own) - before)
+        leads[leader, part] = _share_led(trains[leader], trains[part], per_ms, _BEYOND_CHANCE)
     leads[:, leads.sum(0) < _LED] = 0
     leads[leads.any(0)] = 0  # a spikelet is followed by the next
 
@@ -74,19 +89,37 @@ def find_complexes(templates: list[Template], trains: list[Floats], is_cell: Boo
         both = np.sort(np.concatenate([small, large]))
         # The late spikes of a burst follow too, but they keep the refractory period.
         if (count_between(both, small - _TOO_SOON_MS * per_ms, small - _DEAD_MS * per_ms) > 0).mean() > _TOO_SOON_SHARE:
-            starts = large[are_complex(large, small, per_ms)]
-            in_wake = np.array([len(train) and are_in_wake(train, starts, per_ms).mean() > _MOSTLY for train in trains])
-            is_small = norms < _SMALLER * norms[leaders].max()
-            found.append(Complex(leaders, spikelets, np.union1d(spikelets, np.flatnonzero(in_wake & is_small))))
+            starts = large[count_pieces(large, small, per_ms) > 0]
+            # Now that there are complex spikes, less will do to show that a template is a part of them.
+            parts = np.array(
+                [
+                    u
+                    for u in np.flatnonzero((norms < _SMALLER * norms[leaders].max()) & (counts > 0))
+                    if u in spikelets
+                    or are_in_wake(trains[u], starts, per_ms).mean() > _LED
+                    or (
+                        could_lead[leaders, u].any() and _share_led(large, trains[u], per_ms, _BEYOND_CHANCE / 2) > _LED
+                    )
+                ]
+            )
+            found.append(Complex(leaders, parts[is_clear[leaders][:, parts].any(0)], parts))
     return found
 
 
-def are_complex(spikes: Floats, spikelets: Floats, per_ms: float) -> Bools:
-    """Which ordered spikes are followed by spikelets, before the next spike."""
-    stops = np.minimum(spikes + FIRST_MS * per_ms, np.append(spikes[1:], np.inf))
-    return np.asarray(count_between(spikelets, spikes, stops) > 0)
+def _share_led(leader: Floats, part: Floats, per_ms: float, sds: float) -> float:
+    """The share of a part's spikes that follow a leader's, beyond chance. Nil unless it is by so many Poisson SDs."""
+    soon, reach = _DEAD_MS * per_ms, _SPIKELETS_MS * per_ms
+    after = (count_between(leader, part - reach, part - soon) > 0).sum()
+    before = (count_between(leader, part + soon, part + reach) > 0).sum()  # which chance gives as often
+    return float((after - before) / (len(part) - before)) if after - before > sds * np.sqrt(after + before) else 0.0
+
+
+def count_pieces(spikes: Floats, spikelets: Floats, per_ms: float) -> Ints:
+    """How many spikelets follow each of some ordered spikes, before the next."""
+    stops = np.minimum(spikes + _SPIKELETS_MS * per_ms, np.append(spikes[1:], np.inf))
+    return count_between(spikelets, spikes, stops)
 
 
 def are_in_wake(times: Floats, complex_spikes: Floats, per_ms: float) -> Bools:
     """Which times lie within one of some ordered complex spikes."""
-    return np.asarray(count_between(complex_spikes, times - LAST_MS * per_ms, times + _DEAD_MS * per_ms) > 0)
+    return np.asarray(count_between(complex_spikes, times - _WAKE_MS * per_ms, times + _DEAD_MS * per_ms) > 0)

@@ -28,6 +28,7 @@ _DOUBLES = 1e-3  # of a pure unit's spikes, which are followed by a part of them
 _INTRUDERS = 3  # cells that the wrong spikes mostly come from, each with a refractory period of its own
 _BOTH_FOUND, _CHANCE_SD = 0.85, 0.2  # the share of such close pairs that get into one unit, and its relative SD
 _FLANK_MS = 25.0, 125.0  # lags that show how often a unit would fire twice if it had no refractory period
+_IMPLAUSIBLE = 0.01
 _GOOD, _SURE = 0.8, 0.7  # the accuracy of a good unit, and how likely it must be to reach that
 
 
@@ -43,7 +44,10 @@ def judge(timeline: Timeline, trains: list[Floats], doubts: Floats, missed: Floa
 
     `doubts` are one less their mean confidences, and `missed` the shares of their cells' spikes that are too small.
     """
-    likelihoods = np.reshape([_likelihood(timeline, train) for train in trains], (len(trains), len(_ERRORS)))
+    likelihoods = np.reshape(
+        [_likelihood_of_count(*_violations(timeline, train), len(train)) for train in trains],
+        (len(trains), len(_ERRORS)),
+    )
     counts = np.maximum([len(train) for train in trains], 1)
     is_mass = (missed > _CUT_OFF) | (doubts > _BLURRED)
     like_tissue = min(counts @ is_mass / max(counts.sum(), 1) / _TISSUE_SHARE, 1)
@@ -56,7 +60,8 @@ def judge(timeline: Timeline, trains: list[Floats], doubts: Floats, missed: Floa
     # A unit loses about as many spikes to others as it takes from them.
     recall = 1 - np.maximum(_ERRORS, missed[:, None])
     accuracies = 1 / (1 / (1 - _ERRORS) + 1 / recall - 1)
-    return Quality(medians, (posterior * (accuracies >= _GOOD)).sum(1) >= _SURE)
+    is_good = (posterior * (accuracies >= _GOOD)).sum(1) >= _SURE
+    return Quality(medians, is_good & np.array([_could_be_good(timeline, train) for train in trains], bool))
 
 
 def _priors(doubts: Floats) -> Floats:
@@ -67,13 +72,19 @@ def _priors(doubts: Floats) -> Floats:
     return np.asarray((1 - _UNFORESEEN) * usual / usual.sum(2, keepdims=True) + _UNFORESEEN * steps / steps.sum())
 
 
-def _likelihood(timeline: Timeline, train: Floats) -> Floats:
-    """Of a train's count of refractory violations, for each share of wrong spikes, over the highest."""
+def _violations(timeline: Timeline, train: Floats) -> tuple[int, float]:
+    """How often a train breaks the refractory period, and how often it would if it had none."""
     count, chance = coincidences(timeline, train, train)
     first, last = (ms * timeline.grid.rate / 1000 for ms in _FLANK_MS)
     by_chance = len(train) ** 2 * (last - first) / timeline.duration
     bunching = max(count_between(train, train + first, train + last).sum() / max(by_chance, 1), 1)
-    return _likelihood_of_count(count, bunching * chance, len(train))
+    return count, bunching * chance
+
+
+def _could_be_good(timeline: Timeline, train: Floats) -> bool:
+    """False for more violations than any other cells would give it: its spikes are then pieces of larger events."""
+    count, chance = _violations(timeline, train)
+    return bool(count < 2 or special.pdtrc(count - 1, chance + _DOUBLES * len(train)) > _IMPLAUSIBLE)
 
 
 def _likelihood_of_count(count: int, chance: float, spikes: int) -> Floats:
