@@ -7,11 +7,13 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
 from si_mci4sc.engine.model import Model
 from si_mci4sc.learning.grouping import LEAST_EVENTS
-from si_mci4sc.learning.parts import are_in_wake, count_pieces, find_complexes
+from si_mci4sc.learning.parts import are_in_wake, find_complexes, trail_sizes
 from si_mci4sc.learning.units import BACKGROUND, Units
 
 NONE, LEADER, COMPLEX, SPIKELET, PART = range(5)  # values of `Model.roles`
 _MOSTLY = 0.5  # share of a leader's spikes that are complex, from which it is a template of theirs
+_HELD = 0.3  # of its size: the trail that a template of complex spikes holds within its own window
+_LEAST_TRAIL, _USUAL_TRAIL = 0.4, 0.75  # a share of this quantile of all trails
 _NEVER = 1e-12  # the rate of a template that only stands for its unit, and should match nothing
 
 
@@ -25,7 +27,7 @@ def with_complex_units(model: Model, spikes: np.ndarray, times: Floats, is_cell:
     units, roles, families, copied = model.units.copy(), model.roles.copy(), model.families.copy(), []
     for family, (leaders, spikelets, parts) in enumerate(found):
         small, unit = np.sort(np.concatenate([trains[u] for u in spikelets])), units.max() + 1
-        counts = np.array([np.count_nonzero(count_pieces(trains[u], small, per_ms)) for u in leaders])
+        counts = np.array([np.count_nonzero(trail_sizes(trains[u], small, per_ms)) for u in leaders])
         if counts.sum() < LEAST_EVENTS:
             continue
         own = leaders[counts > _MOSTLY * np.array([len(trains[u]) for u in leaders])]
@@ -55,18 +57,21 @@ def count_once(model: Model, spikes: np.ndarray, times: Floats) -> tuple[np.ndar
     spikes, is_kept, per_ms = spikes.copy(), np.ones(len(spikes), bool), model.whitener.grid.rate / 1000
     order = np.argsort(times, kind="stable")
     norms = np.array([template.norm for template in model.templates])
+    sizes = spikes["amplitude"] * norms[spikes["template_index"]]
     for family in np.unique(model.families[model.roles == COMPLEX]):
         roles = np.where(model.families == family, model.roles, NONE)
         found = roles[spikes["template_index"][order]]
         is_peak = (found == LEADER) | (found == COMPLEX)
         peaks, parts, seem_complex = order[is_peak], order[found >= SPIKELET], found[is_peak] == COMPLEX
-        # A collision can pass for one spikelet, so two are asked for where they are the rule.
-        pieces = count_pieces(times[peaks], times[order[found == SPIKELET]], per_ms) + seem_complex
-        is_complex = pieces >= (2 if (pieces >= 2).sum() > (pieces == 1).sum() else 1)
+        spikelets = order[found == SPIKELET]
+        trails = trail_sizes(times[peaks], times[spikelets], per_ms, sizes[spikelets])
+        trails += _HELD * sizes[peaks] * seem_complex
+        # An ill-solved collision can pass for one spikelet, but seldom for much of the usual trail.
+        is_complex = trails > _LEAST_TRAIL * np.quantile(np.append(trails[trails > 0], 0), _USUAL_TRAIL)
         is_complex |= LEADER not in roles
         for role, moved in ((COMPLEX, peaks[is_complex & ~seem_complex]), (LEADER, peaks[seem_complex & ~is_complex])):
             template = np.argmax(roles == role)
             spikes["amplitude"][moved] *= norms[spikes["template_index"][moved]] / norms[template]
             spikes["template_index"][moved], spikes["unit_index"][moved] = template, model.units[template]
-        is_kept[parts] = ~are_in_wake(times[parts], times[peaks[pieces > 0]], per_ms)
+        is_kept[parts] = ~are_in_wake(times[parts], times[peaks[trails > 0]], per_ms)
     return spikes, is_kept

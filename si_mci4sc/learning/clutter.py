@@ -5,9 +5,9 @@ a cell's spikes have no mirror image.
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
-from si_mci4sc.base.arrays import Bools, Floats
+from si_mci4sc.base.arrays import Bools, Floats, sweeps_at
 from si_mci4sc.learning.estimation import RAISED, Estimator, Group
 
 _TESTED, _CHANNELS = 48, 4  # events of a group, and its strongest channels
@@ -56,11 +56,14 @@ def _filter_variances(waveforms: Floats, mean: Floats) -> Floats:
 
 def count_mirror_images(traces: Floats, shape: Floats) -> int:
     """How many events of (c, samples) traces are like a short waveform turned over. Its side lobes are no events."""
-    size = np.linalg.norm(shape)
-    scores = np.sum([np.correlate(trace, taps / size, "same") for trace, taps in zip(traces, shape, strict=True)], 0)
-    energies = shape.shape[1] * ndimage.uniform_filter1d((traces**2).sum(0), shape.shape[1]) - shape.size
-    is_event = np.abs(scores) == ndimage.maximum_filter1d(np.abs(scores), 2 * shape.shape[1])
-    return int((is_event & (scores < -_LEAST_SIZE * size) & (scores**2 > _LEAST_COSINE**2 * energies)).sum())
+    size, length, peak = np.linalg.norm(shape), shape.shape[1], np.abs(shape[0]).argmax()
+    heights = traces[0] / -shape[0, peak]
+    times = np.flatnonzero(heights[length:-length] > _LEAST_SIZE / 2) + length
+    around = sweeps_at(heights[None], np.zeros(1, np.int64), times - length, 2 * length + 1)[:, 0]
+    times = times[heights[times] >= np.abs(around).max(1)]
+    sweeps = sweeps_at(traces, np.arange(len(shape)), times - peak, length)
+    scores, energies = -np.tensordot(sweeps, shape) / size, (sweeps**2).sum((1, 2)) - shape.size  # less the noise's
+    return int(((scores > _LEAST_SIZE * size) & (scores**2 > _LEAST_COSINE**2 * energies)).sum())
 
 
 def calm_enough(noise: Floats) -> Bools:

@@ -89,7 +89,7 @@ def find_complexes(templates: list[Template], trains: list[Floats], is_cell: Boo
         both = np.sort(np.concatenate([small, large]))
         # The late spikes of a burst follow too, but they keep the refractory period.
         if (count_between(both, small - _TOO_SOON_MS * per_ms, small - _DEAD_MS * per_ms) > 0).mean() > _TOO_SOON_SHARE:
-            starts = large[count_pieces(large, small, per_ms) > 0]
+            starts = large[trail_sizes(large, small, per_ms) > 0]
             # Now that there are complex spikes, less will do to show that a template is a part of them.
             parts = np.array(
                 [
@@ -114,10 +114,11 @@ def _share_led(leader: Floats, part: Floats, per_ms: float, sds: float) -> float
     return float((after - before) / (len(part) - before)) if after - before > sds * np.sqrt(after + before) else 0.0
 
 
-def count_pieces(spikes: Floats, spikelets: Floats, per_ms: float) -> Ints:
-    """How many spikelets follow each of some ordered spikes, before the next."""
+def trail_sizes(spikes: Floats, spikelets: Floats, per_ms: float, sizes: Floats | float = 1.0) -> Floats:
+    """The summed sizes of the spikelets that follow each of some ordered spikes, before the next."""
     stops = np.minimum(spikes + _SPIKELETS_MS * per_ms, np.append(spikes[1:], np.inf))
-    return count_between(spikelets, spikes, stops)
+    totals = np.append(0, np.cumsum(sizes * np.ones(len(spikelets))))
+    return np.asarray(totals[np.searchsorted(spikelets, stops)] - totals[np.searchsorted(spikelets, spikes)])
 
 
 def are_in_wake(times: Floats, complex_spikes: Floats, per_ms: float) -> Bools:

@@ -128,8 +128,8 @@ class Survey:
         from scipy import ndimage
 
         # It lasts while the traces move faster than noise moves them, as in an amplifier's recovery.
-        slopes = np.median(np.abs(ndimage.uniform_filter1d(changes, guard, axis=1)), axis=0)
-        sizes = np.median(np.abs(changes), axis=0)
+        slopes = _middle(np.abs(ndimage.uniform_filter1d(changes, guard, axis=1)))
+        sizes = _middle(np.abs(changes))
         is_restless = is_large | (slopes > _UNREST_SLOPE) | (sizes > _UNREST_SIZE)
         unrest = runs(ndimage.maximum_filter1d(is_restless, 2 * guard + 1))
         spans, around = [], round(_AROUND_MS * self.rate / 1000)
@@ -155,6 +155,12 @@ class Survey:
         is_step = self.rate >= _STEP_RATE and np.median(np.abs(np.diff(event)).max(1) / height) > _STEP_SHARE
         is_equal = least > _EQUAL and evenness > _EQUAL_SHARE
         return bool(is_step or is_equal or (least > _ROUGHLY_EQUAL and evenness > _ROUGHLY_EQUAL_SHARE))
+
+
+def _middle(rows: Floats) -> Floats:
+    """The median of a few long rows, far quicker than NumPy's."""
+    ordered = np.sort(rows.T, axis=1)
+    return np.asarray(ordered[:, (len(rows) - 1) // 2] + ordered[:, len(rows) // 2]) / 2
 
 
 def _bridge(traces: Floats, blank: Bools) -> None:
