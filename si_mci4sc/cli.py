@@ -117,6 +117,12 @@ def sort(
     dtype: Dtype = None,
     header_bytes: HeaderBytes = 0,
     gain: Gain = None,
+    artefact_times: Annotated[
+        Path | None, Option(help="A file of the times of stimulus artefacts, in seconds.")
+    ] = None,
+    exclude_periods: Annotated[
+        Path | None, Option(help="A file of starts and stops, in seconds, to leave out.")
+    ] = None,
 ) -> None:
     """Sort a recording, test its units, and write the sorting, an analyzer, tables and a report."""
     from si_mci4sc.commands.sort import run_sort
@@ -126,6 +132,8 @@ def sort(
     _use(jobs)
     values = (read_parameters(params) if params else {}) | parse_settings(settings or [])
     values |= {"sorter": sorter.casefold()} if sorter else {}
+    files = {"artefact_times": artefact_times, "exclude_periods": exclude_periods}
+    values |= {name: file for name, file in files.items() if file}
     reading = Reading(format_, stream, block, rate, channels, dtype, header_bytes, gain)
     output = output or Path(f"{path.resolve().stem}-sorted")
     run_sort(path, reading, probe, only_probe_channels, values, output, phy, overwrite)

@@ -1,9 +1,18 @@
 """The parameters that all sorters share, and how any are checked."""
 
+import reprlib
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+)
 
 
 class Checked(BaseModel):
@@ -21,12 +30,21 @@ def validated(kind: type[_Checked], values: dict[str, Any], name: str) -> _Check
         return kind(**values)
     except ValidationError as error:
         faults = [
-            f"{fault['loc'][0]}={fault['input']!r}: {fault['msg']}" if fault["loc"] else str(fault["ctx"]["error"])
+            f"{fault['loc'][0]}={reprlib.repr(fault['input'])}: {fault['msg'].removeprefix('Value error, ')}"
+            if fault["loc"]
+            else str(fault["ctx"]["error"])
             for fault in error.errors()
         ]
         if any(fault["type"] == "extra_forbidden" for fault in error.errors()):
             faults.append(f"the parameters are {', '.join(kind.model_fields)}")
         raise ValueError(f"Invalid parameters for {name}. {'; '.join(faults)}.") from None
+
+
+def _as_lists(values: Any) -> Any:
+    """With arrays and tables, at any depth, made lists."""
+    values = values.to_numpy() if hasattr(values, "to_numpy") else values
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return [_as_lists(value) for value in values] if isinstance(values, list | tuple) else values
 
 
 class SharedParams(Checked):
@@ -53,6 +71,13 @@ class SharedParams(Checked):
     mask_artefacts: bool = Field(
         default=True, description="Whether stimulation artefacts are masked. Gaps, saturation and NaN always are."
     )
+    artefact_times: list[float] | list[list[float]] | None = Field(
+        default=None, description="Times of stimulus artefacts, which are masked, in seconds on the recording's clock."
+    )
+    exclude_periods: list[tuple[float, float]] | list[list[tuple[float, float]]] | None = Field(
+        default=None,
+        description="Pairs of a start and a stop, in seconds on that clock, between which nothing is sorted.",
+    )
     keep_mua: bool = Field(
         default=True, description='Whether units whose quality is "mua" are returned beside the "good" ones.'
     )
@@ -68,6 +93,21 @@ class SharedParams(Checked):
     @classmethod
     def _absolute(cls, folder: object) -> object:
         return str(Path(folder).absolute()) if isinstance(folder, str | Path) else folder
+
+    @field_validator("artefact_times", "exclude_periods", mode="wrap")
+    @classmethod
+    def _plain_lists(cls, values: Any, check: ValidatorFunctionWrapHandler, field: ValidationInfo) -> Any:
+        are_periods = field.field_name == "exclude_periods"
+        try:
+            checked = check(_as_lists(values))
+        except ValidationError:
+            kind = "pairs, as in [(10, 12.5)]" if are_periods else "numbers, as in [1.5, 2.5]"
+            raise ValueError(f"give a list of finite {kind}, or such a list for each segment") from None
+        for entry in (checked or []) * are_periods:
+            for start, stop in [entry] if isinstance(entry, tuple) else entry:
+                if stop <= start:
+                    raise ValueError(f"the period ({start:g}, {stop:g}) must stop after it starts")
+        return checked
 
     @property
     def band(self) -> tuple[float, float]:

@@ -16,12 +16,14 @@ from si_mci4sc.engine.results import Results, read_results
 from si_mci4sc.files.output import check_output, claimed, write_csv
 from si_mci4sc.files.probes import with_any_probe, with_probe
 from si_mci4sc.files.recordings import Reading, open_recording
+from si_mci4sc.files.stimuli import read_artefact_times, read_periods
 from si_mci4sc.plugin.recordings import check_recording
 from si_mci4sc.plugin.sorters import SORTERS
 from si_mci4sc.report.sorting import unit_table, write_report
 
 SORTING, ANALYZER, REPORT = "sorting", "analyzer", "report.html"
 _SPARSE_UM = 100.0
+_READERS = {"artefact_times": read_artefact_times, "exclude_periods": read_periods}
 
 
 def analyze(
@@ -68,14 +70,16 @@ def run_sort(
     name = params.pop("sorter", "mci4sc")
     if name not in SORTERS:
         raise ValueError(f"No sorter is called {name}. Choose from {', '.join(SORTERS)}.")
+    lists = {key: Path(params.pop(key)) for key in _READERS if isinstance(params.get(key), str | Path)}
     model = SORTERS[name].checked(params).model
     entries = [SORTING, ANALYZER, "spikes.csv", "units.csv", REPORT] + ["phy"] * phy
-    inputs = [Path(one) for one in (path, probe, model) if one]
+    inputs = [Path(one) for one in (path, probe, model, *lists.values()) if one]
     check_output(output, entries, overwrite, inputs)
     with noting() as notes:
         recording = open_recording(path, reading)
         recording = with_probe(recording, probe, drop_others) if probe else recording
         check_recording(recording)
+        params |= {key: _READERS[key](file, recording.get_num_segments()) for key, file in lists.items()}
         SORTERS[name]._check_params(recording, output, params)
         if phy and recording.get_num_segments() > 1:
             raise ValueError(

@@ -56,8 +56,8 @@ class Classified(NamedTuple):
 def classify(model: Model, source: Source, folder: Path, workers: Workers, scheduler: str | None) -> Classified:
     """Classify every part of a recording, but for those that are already in `folder`."""
     paths = [folder / f"{part}.npz" for part in range(-(-len(model.whitener.grid.chunks(source)) // _PART))]
-    # Parts from before format 3 lack some tables, and are done again.
-    missing = [part for part, path in enumerate(paths) if not (path.exists() and load_arrays(path, ["strays"]))]
+    # Parts from before format 4 lack some tables, and are done again.
+    missing = [part for part, path in enumerate(paths) if not (path.exists() and load_arrays(path, ["weighed"]))]
     folder.mkdir(parents=True, exist_ok=True)
 
     def keep(part: int, found: dict[str, np.ndarray]) -> None:

@@ -11,7 +11,7 @@ from si_mci4sc.engine.remarks import remarks
 from si_mci4sc.engine.results import Results, neighbouring
 from si_mci4sc.engine.spikes import join_tables
 from si_mci4sc.traces.chunks import CHUNK, Grid
-from si_mci4sc.traces.faults import join_faults
+from si_mci4sc.traces.faults import TONE, join_faults
 from si_mci4sc.traces.motion import Motion
 from si_mci4sc.traces.source import Source
 
@@ -53,7 +53,10 @@ class Findings(NamedTuple):
         columns = [amplitude_ratios(template[None])[0] for template in scaled[:count]]
         motion, grid = self.motion or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0))), Grid(source.rate)
         middles = [source.origins[one.segment] + (one.start + CHUNK / 2) * grid.ratio for one in grid.chunks(source)]
-        masked = join_faults(list(source.faults.values()))
+        faults, extras = join_faults(list(source.faults.values())), dict(self.extras or {})
+        if "weighed" in extras:
+            extras["weighed"] = join_faults([extras["weighed"], faults[faults["cause"] == TONE]])
+            extras["noise_times_s"] = np.minimum(middles, source.origins[-1]) / source.rate
         results = Results(
             spikes=spikes,
             mixing_matrix=np.reshape(columns, (count, source.channels)).T,
@@ -67,8 +70,8 @@ class Findings(NamedTuple):
             sampling_frequency=source.rate,
             voltage_unit="uV" if source.has_gains else "raw",
             sorter_name=sorter_name,
-            masked=masked,
+            masked=faults[faults["cause"] != TONE],
             quality=np.where(self.is_good, "good", "mua"),
-            **self.extras or {},
+            **extras,
         )
         return replace(results, warnings=remarks(source, results))

@@ -12,6 +12,7 @@ from si_mci4sc.base.storage import load_arrays, save_arrays
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.explanation import NOTHING, Explanation, by_matching, explain_in_noise
 from si_mci4sc.engine.leftovers import CLEAR, are_one_event, cut_strays, misfits, unexplained_peaks
+from si_mci4sc.engine.noise_record import noise_levels, weighed_stretches
 from si_mci4sc.engine.spikes import EVENT, SPIKE
 from si_mci4sc.learning.rare import kept_shares
 from si_mci4sc.learning.rounds import Learned
@@ -82,11 +83,11 @@ class Model:
         return by_matching(bank, explain(bank, traces), self.units)
 
     def classify(self, bank: Bank | None, source: Source, chunk: Chunk) -> dict[str, np.ndarray]:
-        """The tables of one chunk: its `spikes`, the events that are `unexplained`, and `strays` to learn from."""
+        """The tables of one chunk: its `spikes`, its noise, `unexplained` events, and `strays` to learn from."""
         traces, found, reported = self.condition(source, chunk), NOTHING, np.zeros(0, bool)
-        spikes, points, rooms = np.zeros(0, SPIKE), np.zeros((0, 3)), np.zeros(0)
+        spikes, points = np.zeros(0, SPIKE), np.zeros((0, 3))
         if bank is None:
-            bursts = find_bursts(traces, source.patches)
+            bursts, rooms = find_bursts(traces, source.patches), found.confidences
         else:
             bank = bank.at(chunk.number)
             solve = partial(self.explain, bank, source=source, chunk=chunk)
@@ -98,6 +99,7 @@ class Model:
         # What is not reported is not explained. Spikes in the margins are another chunk's to report.
         dropped = ~reported & (points[:, 0] >= MARGIN) & (points[:, 0] < CHUNK - MARGIN)
         found.put_back(dropped, traces)
+        levels = noise_levels(self.whitener, traces)
         if lasting := [burst for burst in bursts if not burst.is_brief]:
             traces = weighed(traces, lasting, 0.5)  # what is left must stand out of the noise of its moment
         peaks = unexplained_peaks(source, traces, points[~dropped], self.window.length)
@@ -110,6 +112,8 @@ class Model:
         return found.extras | {
             "spikes": spikes[reported],
             "spikes_rooms": rooms[reported].astype(np.float32),
+            "noise_levels": levels,
+            "weighed": weighed_stretches(bursts, self.whitener.grid.ratio, source, chunk),
             "unexplained": self.events(peaks[peaks[:, 2] >= CLEAR], source, chunk),
             "strays": self.events(strays, source, chunk),
             "stray_waveforms": waveforms,

@@ -3,10 +3,12 @@
 import numpy as np
 
 from si_mci4sc.engine.results import Results
+from si_mci4sc.traces.faults import NOISE
 from si_mci4sc.traces.source import Source
 
 _SHORT_SECONDS = 10.0
 _LARGE_SHARE, _FEW = 0.05, 12  # of the clear events, and events
+_OFTEN_LOUD = 0.1  # share of the recording
 _NAMED = 10  # channels, at most
 _CAUSES = {"NaN": "NaN or infinity", "gap": "zero-filled gaps", "saturation": "saturation", "artefact": "artefacts"}
 
@@ -23,6 +25,13 @@ def remarks(source: Source, results: Results, mua_left_out: int = 0) -> tuple[st
                 f"{spans['segment_index'][0]}. Spikes there are lost; read_results(folder).masked lists them."
                 + " If these are spikes, set mask_artefacts=False."
                 * (cause == "artefact")
+            )
+    if results.weighed is not None and len(spans := results.weighed[results.weighed["cause"] == NOISE]):
+        share = (spans["stop"] - spans["start"]) @ (spans["channels"] / source.channels) / sum(source.lengths)
+        if share >= _OFTEN_LOUD:
+            notes.append(
+                f"Given less weight for bursts of noise: {share:.0%} of the recording. Small spikes there may be lost; "
+                "read_results(folder).weighed lists the stretches."
             )
     if len(broken := np.flatnonzero(source.survey.broken)):
         named = ", ".join(map(str, broken[:_NAMED])) + ", ..." * (len(broken) > _NAMED)

@@ -53,7 +53,14 @@ class Results:
     sorter_name
     masked : structured array
         What was not sorted: `segment_index`, `start` and `stop` in samples, `cause` ("gap",
-        "saturation", "artefact" or "NaN") and on how many `channels`.
+        "saturation", "artefact", "NaN", or as the user asked "stimulus" or "excluded") and on how many `channels`.
+    weighed : structured array or None
+        With the same fields: what was given less weight, for "noise" or for a "tone". None before format 4, and from
+        the published variant, as are the next two.
+    noise_levels : (times, channels) or None
+        The noise of about each second, relative to the channel's usual. NaN where there was none to measure.
+    noise_times_s : (times,) or None
+        From the start of the recording, with its segments end to end.
     warnings
         What the run warned of.
     quality : (units,) or None
@@ -94,6 +101,10 @@ class Results:
     quality: np.ndarray | None = None
     unexplained: np.ndarray | None = None
     unexplained_share: float | None = None
+    # Nor format 3 these.
+    weighed: np.ndarray | None = None
+    noise_levels: Floats | None = None
+    noise_times_s: Floats | None = None
 
     @property
     def unit_ids(self) -> Ints:

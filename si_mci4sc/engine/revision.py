@@ -13,7 +13,7 @@ from si_mci4sc.engine.classification import Classified
 from si_mci4sc.engine.complex_spikes import count_once, with_complex_units
 from si_mci4sc.engine.leftovers import ONE_EVENT
 from si_mci4sc.engine.model import Model
-from si_mci4sc.learning.artefacts import find_artefacts
+from si_mci4sc.learning.artefacts import find_artefacts, follow_exactly
 from si_mci4sc.learning.estimation import RAISED
 from si_mci4sc.learning.faint import cut_off
 from si_mci4sc.learning.grouping import LEAST_EVENTS
@@ -22,6 +22,7 @@ from si_mci4sc.learning.quality import judge
 from si_mci4sc.learning.rare import GIST_CHANNELS, Strays, learn_rare
 from si_mci4sc.learning.timeline import Timeline
 from si_mci4sc.learning.units import BACKGROUND, Setting, Units, group_templates
+from si_mci4sc.traces.faults import STIMULUS
 from si_mci4sc.traces.source import Source
 
 _RELEARNED = 0.4  # share of a template's strays: of a common waveform not all are used
@@ -64,6 +65,7 @@ def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> t
     times = _clock(model, spikes)
     trains, per_ms = _trains(model, spikes, times), model.whitener.grid.rate / 1000
     is_artefact = find_artefacts(model.whitener, model.templates, trains)
+    is_artefact |= follow_exactly(trains, np.sort(_clock(model, _stimuli(source))), per_ms)
     is_part = find_tails(model.templates, trains, model.units, per_ms) | find_crumbs(model.templates, trains, per_ms)
     is_false = (is_artefact | is_part)[spikes["template_index"]]
     model, spikes = with_complex_units(model, spikes, times, ~is_artefact)
@@ -110,11 +112,16 @@ def _trains(model: Model, spikes: np.ndarray, times: Floats) -> list[Floats]:
     return [np.sort(times[rows]) for rows in rows_by_label(spikes["template_index"], len(model.templates))]
 
 
+def _stimuli(source: Source) -> dict[str, Ints]:
+    stimuli = source.given[source.given["cause"] == STIMULUS]
+    return {"segment_index": stimuli["segment_index"], "sample_index": stimuli["start"]}
+
+
 def _whole(model: Model, source: Source) -> Timeline:
     return Timeline.of(source, model.whitener.grid, model.whitener.grid.chunks(source))
 
 
-def _clock(model: Model, spikes: np.ndarray) -> Floats:
+def _clock(model: Model, spikes: np.ndarray | dict[str, Ints]) -> Floats:
     return np.asarray(on_one_clock(spikes["segment_index"], 0) + spikes["sample_index"] / model.whitener.grid.ratio)
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 from si_mci4sc.files.text import lone_number, read_text
 
+LISTS = "artefact_times", "exclude_periods"  # the parameters that are lists, or name a file of them
+
 
 def read_json(path: Path) -> Any:
     """A JSON file, in which no key may stand twice."""
@@ -34,7 +36,7 @@ def _once(pairs: Iterable[tuple[str, Any]], where: str) -> dict[str, Any]:
 
 def _plain(name: str, value: Any) -> tuple[str, Any]:
     name = name.strip().casefold().replace("-", "_").replace(" ", "_")
-    if not isinstance(value, str) or name in ("model", "dask_scheduler"):
+    if not isinstance(value, str) or name in ("model", "dask_scheduler", *LISTS):
         return name, value
     word, number = value.strip().casefold(), lone_number(value)
     if number is not None:
@@ -52,7 +54,9 @@ def read_parameters(path: Path) -> dict[str, Any]:
             values = tomllib.loads(text)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise ValueError(f"{path} is not valid TOML: {error}. Write name = value, with decimal points.") from None
-    if not isinstance(values, dict) or any(isinstance(value, dict | list) for value in values.values()):
+    if not isinstance(values, dict) or any(
+        isinstance(value, dict if _plain(name, None)[0] in LISTS else dict | list) for name, value in values.items()
+    ):
         raise ValueError(f"{path} must hold names with one value each, and no sections or lists. Flatten it.")
     return _once((_plain(name, value) for name, value in values.items()), str(path))
 

@@ -17,6 +17,7 @@ from si_mci4sc.traces.conditioning import WAVEFORM_BLOCK, Conditioner
 
 _FAST_HZ, _LEAST_FAST = 700.0, 0.03  # the broadest simulated neurons have a tenth of their energy above this
 _CLOCK_MS, _SKIPPED, _ON_THE_CLOCK = 0.04, 8, 0.7  # how far an interval may be off, in periods missed, and the share
+_EXACTLY_MS = 0.12  # within which such a share of the lags after a stimulus lie
 _ALIKE = 0.9  # cosine
 _SAME_SOURCE, _ONE_KIND = 0.995, 0.75  # cosines of the sizes on all channels, and of the waveforms
 _TAKING_TURNS = 0.8  # share of neighbours that differ in sign; two cells give a half at most
@@ -63,6 +64,16 @@ def keeps_time(train: Floats, tolerance: float) -> bool:
     period = densest(intervals, 2 * tolerance).mean()
     periods = np.clip(np.round(intervals / max(period, 1)), 1, _SKIPPED)
     return bool((np.abs(intervals - periods * period) <= tolerance * np.sqrt(periods)).mean() >= _ON_THE_CLOCK)
+
+
+def follow_exactly(trains: list[Floats], stimuli: Floats, per_ms: float) -> Bools:
+    """Which trains keep one lag after some ordered stimuli, more exactly than a driven cell can."""
+    found = np.zeros(len(trains), bool)
+    for u, train in enumerate(trains if len(stimuli) else []):
+        if len(train) >= LEAST_EVENTS:
+            lags = train - stimuli[np.maximum(np.searchsorted(stimuli, train) - 1, 0)]
+            found[u] = len(densest(lags, _EXACTLY_MS * per_ms)) >= _ON_THE_CLOCK * len(train)
+    return found
 
 
 def _are_edges(templates: list[Template], trains: list[Floats], are_near: Bools) -> Bools:

@@ -68,4 +68,4 @@ def count_mirror_images(traces: Floats, shape: Floats) -> int:
 
 def calm_enough(noise: Floats) -> Bools:
     """Which of a template's spikes to learn from, given the variance of the noise around each."""
-    return np.asarray(noise <= max(RAISED, _TOO_LOUD * np.quantile(noise, _CALMEST)))
+    return np.asarray(noise <= max(RAISED, _TOO_LOUD * float(np.quantile(noise, _CALMEST))))

@@ -166,8 +166,7 @@ class Estimator:
     def features(self, events: Events, channels: Ints) -> Floats:
         """(events, channels * shapes), in noise SDs, blind to small errors of alignment."""
         waveforms, shapes = self.cutter.waveforms(events, channels), self._shapes_for(len(channels))
-        features = (waveforms.reshape(-1, waveforms.shape[2]) @ shapes.T).reshape(len(events), -1)
-        features = _reined_in(features)
+        features = _reined_in((waveforms.reshape(-1, waveforms.shape[2]) @ shapes.T).reshape(len(events), -1))
         if np.median(events.noise) > RAISED:
             some = Events.join([events.at_most(_GLIMPSED).shifted(lag) for lag in _BESIDE])
             beside = self.cutter.waveforms(Events.at(some.chunk, some.time), channels) @ shapes.T

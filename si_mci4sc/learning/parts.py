@@ -57,7 +57,7 @@ def find_crumbs(templates: list[Template], trains: list[Floats], per_ms: float) 
     for part, larger in enumerate(_could_lead(templates, np.ones(len(templates), bool), _CRUMB_SIZE).T):
         if larger.any() and len(own := trains[part]):
             train = np.sort(np.concatenate([trains[u] for u in np.flatnonzero(larger)]))
-            gap, by_chance = (np.median(_nearest(train, own + lag)) for lag in (0, -_ELSEWHERE_MS * per_ms))
+            gap, by_chance = (float(np.median(_nearest(train, own + lag))) for lag in (0, -_ELSEWHERE_MS * per_ms))
             are_crumbs[part] = gap < min(_BESIDE_MS * per_ms, _NEARER * by_chance)
     return are_crumbs
 

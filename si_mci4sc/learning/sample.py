@@ -94,6 +94,6 @@ def scratch(shape: tuple[int, int, int]) -> Floats:
 
 def sample_chunks(source: Source, grid: Grid, seconds: float, most_bytes: float = _MOST_BYTES) -> list[Chunk]:
     """Chunks spread evenly over a recording."""
-    everything = grid.chunks(source)
+    everything = grid.chunks_to_learn_from(source)
     most = min(np.ceil(seconds * grid.rate / STEP), most_bytes / (4 * CHUNK * source.channels))
     return [everything[i] for i in spread(len(everything), max(int(most), 1))]

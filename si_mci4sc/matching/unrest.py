@@ -39,7 +39,7 @@ class Unrest(NamedTuple):
 
     def beside(self, templates: Ints, starts: Ints) -> Floats:
         """The variance on the calmer side of some spikes, where their own misfit does not raise it."""
-        bins = np.clip(starts[:, None] // BIN + [-_BESIDE, _BESIDE], 0, self.variance.shape[1] - 1)
+        bins = np.clip(starts[:, None] // BIN + np.array([-_BESIDE, _BESIDE]), 0, self.variance.shape[1] - 1)
         return np.asarray(self.variance[templates[:, None], bins].min(1))
 
 

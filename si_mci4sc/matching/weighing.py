@@ -41,7 +41,7 @@ class Rooms:
         return np.maximum(rooms, _LEAST_ROOM)
 
 
-def room_at(rooms: Floats, templates: Ints, times: Floats) -> Floats:
+def room_at(rooms: Floats, templates: Ints, times: Floats | Ints) -> Floats:
     """From rooms by frame, those of spikes that peak at some times. Each time lies in two frames."""
     later = np.clip(times // BIN, 1, rooms.shape[1] - 1).astype(np.int64)
     share = np.sin(np.pi / 2 * (times / BIN % 1)) ** 2
@@ -80,7 +80,8 @@ def _best_spikes(bank: Bank, window: Window, traces: Floats, rooms: Floats) -> M
     u, start = np.nonzero(scores[:, 1:-1] > least[:, 1 : scores.shape[1] - 1])
     start += 1
     rise, fall = (scores[u, start] - scores[u, start + step] for step in (-1, 1))
-    u, start, rise, fall = (column[(rise > 0) & (fall >= 0)] for column in (u, start, rise, fall))
+    is_peak = (rise > 0) & (fall >= 0)
+    u, start, rise, fall = u[is_peak], start[is_peak], rise[is_peak], fall[is_peak]
     offset = (rise - fall) / (rise + fall) / 2  # of the peak, between samples
     score, room = scores[u, start] + (rise - fall) * offset / 4, room_at(rooms, u, start + window.before)
     size = (mean[u] + variance[u] * score) / (1 + variance[u] * room)

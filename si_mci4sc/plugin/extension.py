@@ -9,7 +9,7 @@ from spikeinterface.core import AnalyzerExtension, SortingAnalyzer
 from si_mci4sc.base.params import Checked, validated
 from si_mci4sc.base.storage import check_version
 from si_mci4sc.plugin.jobs import JobParams
-from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording
+from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording, given_to
 
 if TYPE_CHECKING:
     from si_mci4sc.base.trains import Spikes
@@ -83,4 +83,6 @@ def can_read(analyzer: SortingAnalyzer) -> bool:
 def contents(analyzer: SortingAnalyzer) -> "tuple[Source, Spikes]":
     """An analyzer's recording and sorting, as the methods take them."""
     check_recording(analyzer.recording)
-    return as_source(analyzer.recording), as_spikes(analyzer.sorting)
+    return as_source(analyzer.recording, given=given_to(analyzer.sorting, analyzer.recording)), as_spikes(
+        analyzer.sorting
+    )

@@ -12,6 +12,7 @@ from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
 from si_mci4sc.base.storage import disk_space
 from si_mci4sc.base.trains import Spikes
 from si_mci4sc.engine.results import Results
+from si_mci4sc.traces.faults import EXCLUDED, FAULT, STIMULUS
 
 if TYPE_CHECKING:
     from si_mci4sc.traces.source import Source
@@ -20,6 +21,7 @@ LEAST_RATE = 7000.0
 MOST_CHANNELS = 16_384
 _MOST_WITHOUT_PROBE = 16
 _APART_UM = 1e4
+_GIVEN = "mci4sc_masked"  # an annotation
 
 
 def check_recording(recording: BaseRecording) -> None:
@@ -70,8 +72,8 @@ def _groups(recording: BaseRecording) -> np.ndarray:
     return np.unique(groups, return_inverse=True)[1]
 
 
-def as_source(recording: BaseRecording, mask_artefacts: bool = True) -> "Source":
-    """The recording with its geometry and gains."""
+def as_source(recording: BaseRecording, mask_artefacts: bool = True, given: np.ndarray | None = None) -> "Source":
+    """The recording with its geometry and gains, and the faults that the user has `given`."""
     from si_mci4sc.traces.source import Source
 
     groups = _groups(recording)
@@ -80,7 +82,7 @@ def as_source(recording: BaseRecording, mask_artefacts: bool = True) -> "Source"
         positions = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
     if len(np.unique(positions, axis=0)) < len(np.unique(np.column_stack([positions, groups]), axis=0)):
         positions = positions + _APART_UM * groups[:, None] * np.eye(positions.shape[1])[0]  # each has its own axes
-    return Source(recording, positions, recording.get_channel_gains(), mask_artefacts)
+    return Source(recording, positions, recording.get_channel_gains(), mask_artefacts, given)
 
 
 def as_spikes(sorting: BaseSorting) -> Spikes:
@@ -109,4 +111,13 @@ def as_sorting(results: Results, segments: int) -> BaseSorting:
         sorting.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment, results.unit_ids))
     if results.quality is not None and len(results.quality):
         sorting.set_property("quality", results.quality)
+    if len(given := results.masked[np.isin(results.masked["cause"], [STIMULUS, EXCLUDED])]):
+        sorting.annotate(**{_GIVEN: [list(row) for row in given.tolist()]})
     return sorting
+
+
+def given_to(sorting: BaseSorting, recording: BaseRecording) -> np.ndarray:
+    """The faults that the user told one of our sorters of. Its sorting has no spikes there, and misses none."""
+    given = np.array([tuple(row) for row in sorting.get_annotation(_GIVEN) or []], FAULT)
+    given["channels"] = recording.get_num_channels()
+    return given

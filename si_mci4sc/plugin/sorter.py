@@ -19,6 +19,7 @@ from spikeinterface.sorters.basesorter import BaseSorter
 from si_mci4sc.base.params import validated
 from si_mci4sc.engine.results import PARTS_FOLDER, read_results, write_results
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
+from si_mci4sc.plugin.periods import given_masks
 from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording, save_quietly
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
     def _check_params(cls, recording: BaseRecording, output_folder: Path, params: dict[str, Any]) -> dict[str, Any]:
         checked = cls.checked(params)
         checked.threads_and_progress()
+        given_masks(recording, checked.artefact_times, checked.exclude_periods)
         if checked.dask_scheduler and not find_spec("distributed"):
             raise ValueError('dask_scheduler needs Dask. Install it with: pip install "si-mci4sc[dask]"')
         if checked.model:
@@ -117,7 +119,9 @@ class Sorter(BaseSorter):  # type: ignore[misc]
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
         checked = cls.checked(params)
-        source = as_source(cls.load_recording_from_folder(sorter_output_folder.parent), checked.mask_artefacts)
+        recording = cls.load_recording_from_folder(sorter_output_folder.parent)
+        given = given_masks(recording, checked.artefact_times, checked.exclude_periods)
+        source = as_source(recording, checked.mask_artefacts, given)
         with checked.workers(cls.sorter_name) as workers:
             findings = cls.sort(source, checked, workers, sorter_output_folder)
         results = findings.results(source, cls.sorter_name, checked.keep_mua)

@@ -35,6 +35,10 @@ _DIMENSIONS = 12  # principal axes of the whitened space, on which the mixture i
 _CHANNELS, _BEFORE, _LENGTH = 4, 20, 60  # the paper's sweep: a tetrode for 3 ms
 _ONE_EVENT, _ONE_EVENT_UM = 20, 50.0  # spikes this close are one event
 _MISFIT = 0.15  # of an event's size: what templates may leave of it, unless only noise is allowed for
+_BESIDE, _ABOVE_BESIDE = (
+    (-180, -90, 90, 180),
+    1.4,
+)  # samples from an event; where noise is raised, the limit over its χ²
 _PLACE = np.dtype(EVENT.descr[:3])
 
 
@@ -65,7 +69,9 @@ class EmModel(Model):
             for own in (sizes[order], 1.0 * (order < count))
         )
         misfit = self.misfit * np.minimum(members, 2)  # after a median reference, spikes do not quite add up
-        allowed = self.limits[channels[order]] + (misfit * together) ** 2
+        beside = [sweep_chi2(source, traces, times[order] + lag, channels[order]) for lag in _BESIDE]
+        limits = np.maximum(self.limits[channels[order]], _ABOVE_BESIDE * np.median(beside, axis=0))
+        allowed = limits + (misfit * together) ** 2
         is_outlier = sweep_chi2(source, traces, times[order], channels[order]) > allowed
 
         owned = (times[order] >= MARGIN) & (times[order] < CHUNK - MARGIN)

@@ -13,7 +13,7 @@ from si_mci4sc.base.trains import on_one_clock
 from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.extension import can_read, contents
 from si_mci4sc.plugin.jobs import global_workers
-from si_mci4sc.report import unit_plots
+from si_mci4sc.report import noise_plots, unit_plots
 from si_mci4sc.report.glimpse import BAND, Glimpse, UnitGlimpse, centres, glimpse
 from si_mci4sc.report.page import Section, write_page
 
@@ -35,10 +35,10 @@ _VERDICTS = (
 )
 
 
-def _seconds(analyzer: SortingAnalyzer, table: np.ndarray) -> np.ndarray:
+def _seconds(analyzer: SortingAnalyzer, table: np.ndarray, field: str = "sample_index") -> np.ndarray:
     """The times of spikes or events, with the segments end to end."""
     origins = np.cumsum([0, *(analyzer.get_num_samples(s) for s in range(analyzer.get_num_segments()))])
-    return np.asarray((origins[table["segment_index"]] + table["sample_index"]) / analyzer.sampling_frequency)
+    return np.asarray((origins[table["segment_index"]] + table[field]) / analyzer.sampling_frequency)
 
 
 def _from_extensions(analyzer: SortingAnalyzer) -> dict[int, UnitGlimpse]:
@@ -109,6 +109,27 @@ def _unexplained(analyzer: SortingAnalyzer, events: np.ndarray) -> Section:
     return Section("Unexplained events", text, plots=unit_plots.unexplained(*where))
 
 
+def _noise(analyzer: SortingAnalyzer, results: Results) -> list[Section]:
+    if results.weighed is None or results.noise_levels is None or results.noise_times_s is None:
+        return []
+    seconds, spans = analyzer.get_total_duration(), np.concatenate([results.masked, results.weighed])
+    plots = [
+        noise_plots.noise_over_time(results.noise_times_s, results.noise_levels, analyzer.channel_ids.tolist(), seconds)
+    ]
+    if len(spans):
+        names = np.char.add(
+            np.repeat(["masked: ", "less weight: "], [len(results.masked), len(results.weighed)]), spans["cause"]
+        )
+        starts, stops = (_seconds(analyzer, spans, end) for end in ("start", "stop"))
+        plots.append(noise_plots.stretches(names, starts, stops, seconds))
+    masked, weighed = (
+        (table["stop"] - table["start"]).sum() / analyzer.sampling_frequency
+        for table in (results.masked, results.weighed)
+    )
+    text = f"What the spikes leave, after whitening. Masked: {masked:.3g} s. Given less weight: {weighed:.3g} s."
+    return [Section("Noise", text, plots=plots)]
+
+
 def write_report(
     analyzer: SortingAnalyzer,
     path: Path,
@@ -117,7 +138,7 @@ def write_report(
     warnings: Sequence[str],
     results: Results | None = None,
 ) -> None:
-    """Write the page. `results`, from one of our sorters, add the motion that it undid and what it left unexplained."""
+    """Write the page. `results`, from one of our sorters, add the motion, the noise and the unexplained events."""
     if can_read(analyzer) and len(analyzer.unit_ids):
         with global_workers("report") as workers:
             units, collisions, clouds, stretch = glimpse(*contents(analyzer), workers)
@@ -196,7 +217,7 @@ def write_report(
     left = []
     if results is not None and results.unexplained is not None:
         summary["Unexplained events"] = f"{len(results.unexplained)} ({results.unexplained_share:.1%})"
-        left = [_unexplained(analyzer, results.unexplained)]
+        left = [*_noise(analyzer, results), _unexplained(analyzer, results.unexplained)]
     write_page(
         path,
         title,

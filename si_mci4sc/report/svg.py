@@ -73,6 +73,13 @@ class Plot:
             name,
         )
 
+    def boxes(
+        self, left: ArrayLike, right: ArrayLike, low: ArrayLike, high: ArrayLike, paint: str, name: str = ""
+    ) -> None:
+        """Filled rectangles."""
+        x, y = np.column_stack([left, right, right, left]), np.column_stack([low, low, high, high])
+        self._add("line", x, y, f'fill="{paint}"', paint, name)
+
     def labels(self, x: ArrayLike, y: ArrayLike, texts: Sequence[object], paint: str = INK) -> None:
         """A word to the right of each point."""
         for left, height, text in zip(np.ravel(x), np.ravel(y), texts, strict=True):

@@ -69,6 +69,15 @@ class Grid:
             offset += count
         return chunks
 
+    def chunks_to_learn_from(self, source: Source) -> list[Chunk]:
+        """Those that the user has not mostly excluded, or else has not wholly."""
+        chunks = self.chunks(source)
+        if not len(source.given):
+            return chunks
+        spans = [[round((one.start + end) * self.ratio) for end in self.recorded(source, one)] for one in chunks]
+        shares = [source.share_excluded(one.segment, *span) for one, span in zip(chunks, spans, strict=True)]
+        return [one for one, share in zip(chunks, shares, strict=True) if share <= max(0.5, min(shares))]
+
     def recorded(self, source: Source, chunk: Chunk) -> tuple[int, int]:
         """The part of a chunk that lies inside its segment."""
         return max(-chunk.start, 0), min(self.length(source, chunk.segment) - chunk.start, CHUNK)

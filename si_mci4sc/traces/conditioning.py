@@ -10,12 +10,14 @@ from scipy import fft
 from si_mci4sc.base.arrays import Floats, Ints, fade
 from si_mci4sc.base.kernels import kernel
 from si_mci4sc.traces.chunks import BLOCK, BLOCKS_PER_CHUNK, CHUNK, HOP, MARGIN, Chunk, Grid
+from si_mci4sc.traces.faults import FAULT, TONE
 from si_mci4sc.traces.source import Source
 from si_mci4sc.traces.tones import may_hold_tones, tones_in
 
 _BATCH = 4  # channels transformed at once: one SIMD vector, and within the cache
 _NYQUIST_FADE = 0.1  # share of the band over which it ends, since a sharp edge would ring
 _LEAST_GAIN = 0.02  # of a band-pass that is undone: what it all but removed cannot be had back
+_NOTABLE_TONE = 0.25  # of the noise's power, from which the user is told of it
 _END_FADE = 10  # samples
 WAVEFORM_BLOCK = 256  # holds the longest waveform
 
@@ -116,12 +118,18 @@ class Conditioner:
                 has_tones[rows] = may_hold_tones(part)
         for some in np.array_split(np.flatnonzero(has_tones), source.channels // _BATCH + 1):
             if len(some):
-                traces[some] -= tones_in(traces[some])
+                traces[some] -= (tones := tones_in(traces[some]))
+                has_tones[some] = (tones**2).mean(1) > _NOTABLE_TONE
         start, stop = self.grid.recorded(source, chunk)
         traces[:, :start] = traces[:, stop:] = 0
         for fault in faults[faults["channels"] == source.channels]:
             start, stop = (max(round(fault[end] / self.grid.ratio) - chunk.start, 0) for end in ("start", "stop"))
             traces[:, start:stop] = 0
+        if has_tones.any():
+            span = np.clip(
+                (chunk.start + np.array([MARGIN, CHUNK - MARGIN])) * self.grid.ratio, 0, source.lengths[chunk.segment]
+            )
+            faults = np.append(faults, np.array((chunk.segment, *span, TONE, has_tones.sum()), FAULT))
         if len(faults):
             source.faults[chunk.segment, chunk.start] = faults
         return traces

@@ -8,6 +8,8 @@ from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd
 
 FAULT = np.dtype([("segment_index", "<i4"), ("start", "<i8"), ("stop", "<i8"), ("cause", "<U10"), ("channels", "<i4")])
 NAN, GAP, SATURATION, ARTEFACT = "NaN", "gap", "saturation", "artefact"
+STIMULUS, EXCLUDED = "stimulus", "excluded"  # masked at the user's word
+NOISE, TONE = "noise", "tone"  # not masked, but given less weight
 SURVEYED_MS = 50.0  # in each piece that a survey looks at
 _FLAT_MS = 1.0  # a shorter plateau is a clipped spike, and is sorted
 _RISE_MS = 0.2  # sizes are changes over this time, which slow waves hardly enter
@@ -155,6 +157,14 @@ class Survey:
         is_step = self.rate >= _STEP_RATE and np.median(np.abs(np.diff(event)).max(1) / height) > _STEP_SHARE
         is_equal = least > _EQUAL and evenness > _EQUAL_SHARE
         return bool(is_step or is_equal or (least > _ROUGHLY_EQUAL and evenness > _ROUGHLY_EQUAL_SHARE))
+
+
+def blank_out(traces: Floats, faults: np.ndarray) -> None:
+    """Bridge some faults on all channels of (samples, channels) traces, in place."""
+    blank = np.zeros((len(traces), 1), bool)
+    for fault in faults:
+        blank[max(fault["start"], 0) : max(fault["stop"], 0)] = True
+    _bridge(traces, blank)
 
 
 def _middle(rows: Floats) -> Floats:

@@ -80,7 +80,7 @@ def noise_covariance(source: Source, windows: Floats, workers: Workers) -> Float
 
 def cut_windows(source: Source, conditioner: Conditioner, workers: Workers, most: int = _CHUNKS) -> Floats:
     """(channels, windows, WINDOW) filtered samples from all over the recording."""
-    chunks = conditioner.grid.chunks(source)
+    chunks = conditioner.grid.chunks_to_learn_from(source)
 
     def cut(index: int) -> Floats:
         start, stop = conditioner.grid.recorded(source, chunks[index])

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from si_mci4sc.base.arrays import Floats, Ints
-from si_mci4sc.traces.faults import SURVEYED_MS, Survey
+from si_mci4sc.traces.faults import EXCLUDED, FAULT, SURVEYED_MS, Survey, blank_out
 
-_SURVEYED = 40  # pieces
+_SURVEYED, _TRIED = 40, 10_000  # pieces, and the places at which they are sought outside excluded periods
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # spreads them evenly, and out of step with any regular stimulus
 _PATCH = 32  # channels
 _LEAST_FOR_A_PROBE = 8  # channels: fewer may be wires far apart, on each of which a cell can be large
@@ -30,7 +30,8 @@ class Source:
     """Traces and geometry.
 
     `positions` are (channels, 2 or 3), in µm. Channels that share one all neighbour each other, as do all without any.
-    `gains` are µV for one unit of the traces, and scale only the results.
+    `gains` are µV for one unit of the traces, and scale only the results. `given` is a table of faults
+    that the user knows of, in time order.
     """
 
     def __init__(
@@ -39,7 +40,9 @@ class Source:
         positions: Floats | None = None,
         gains: Floats | None = None,
         mask_artefacts: bool = True,
+        given: np.ndarray | None = None,
     ) -> None:
+        self.given = np.zeros(0, FAULT) if given is None else given
         self.mask_artefacts = mask_artefacts
         self.faults: dict[tuple[int, int], np.ndarray] = {}  # found so far, by the segment and the start of a chunk
         self._recording = recording
@@ -56,16 +59,22 @@ class Source:
         self._together = int((self.distances == 0).sum(1).max())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Source, (self._recording, self.positions, self.gains if self.has_gains else None, self.mask_artefacts)
+        gains = self.gains if self.has_gains else None
+        return Source, (self._recording, self.positions, gains, self.mask_artefacts, self.given)
 
     @cached_property
     def survey(self) -> Survey:
         """Of pieces from all over the recording."""
         length, pieces = round(SURVEYED_MS * self.rate / 1000), []
-        for point in (np.arange(1, _SURVEYED + 1) * _GOLDEN_RATIO % 1 * self.origins[-1]).astype(np.int64):
+        for point in (np.arange(1, _TRIED + 1) * _GOLDEN_RATIO % 1 * self.origins[-1]).astype(np.int64):
             segment = int(np.searchsorted(self.origins, point, "right") - 1)
             start = int(max(min(point - self.origins[segment], self.lengths[segment] - length), 0))
-            pieces.append(self.read(segment, start, start + length))
+            if not self.share_excluded(segment, start, start + length):
+                pieces.append(self.read(segment, start, start + length))
+            if len(pieces) == _SURVEYED:
+                break
+        if not pieces:
+            raise ValueError("exclude_periods leave next to nothing of the recording. Exclude less.")
         is_one_group = self._together in (1, self.channels)
         span = float(self.distances.max()) if self.channels >= _LEAST_FOR_A_PROBE or not is_one_group else 0.0
         return Survey.of(pieces, self.rate, self.gains, span)
@@ -87,10 +96,29 @@ class Source:
         """Like `read`, with the faults bridged, and with a table of them. Levels may have moved."""
         traces = self.read(segment, start, stop)
         faults = self.survey.mend(traces, self.mask_artefacts)
+        if len(given := self._given_between(segment, start, stop)):
+            given["start"], given["stop"] = np.clip([given["start"] - start, given["stop"] - start], 0, len(traces))
+            blank_out(traces, given)
+            is_new = ~((faults["start"][:, None] >= given["start"]) & (faults["stop"][:, None] <= given["stop"])).any(1)
+            faults = np.concatenate([faults[is_new], given])
         faults["segment_index"] = segment
         for end in ("start", "stop"):
             faults[end] = np.clip(faults[end] + start, 0, self.lengths[segment])
         return traces, faults[faults["stop"] > faults["start"]]
+
+    def share_excluded(self, segment: int, start: int, stop: int) -> float:
+        """Of some samples."""
+        given = self._given_between(segment, start, stop)
+        periods = given[given["cause"] == EXCLUDED]
+        return float(
+            (np.minimum(periods["stop"], stop) - np.maximum(periods["start"], start)).sum() / max(stop - start, 1)
+        )
+
+    def _given_between(self, segment: int, start: int, stop: int) -> np.ndarray:
+        given = self.given
+        return np.asarray(
+            given[(given["segment_index"] == segment) & (given["start"] < stop) & (given["stop"] > start)]
+        )
 
     @cached_property
     def patches(self) -> list[Ints]:

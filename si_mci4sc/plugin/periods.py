@@ -1,0 +1,77 @@
+"""From the times that a user gives, on a recording's clock, to the samples that are masked."""
+
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from si_mci4sc.base.arrays import Floats
+from si_mci4sc.traces.faults import EXCLUDED, FAULT, STIMULUS, join_faults
+
+STIMULUS_MS = -0.5, 1.5  # around an artefact's time. What follows is slower, and is subtracted or weighed
+
+
+def given_masks(
+    recording: BaseRecording, artefact_times: list[Any] | None, exclude_periods: list[Any] | None
+) -> np.ndarray:
+    """As a table of faults. Each argument is one list, or a list for each segment."""
+    tables, rate = [], recording.sampling_frequency
+    for segment, times in enumerate(_by_segment(recording, artefact_times, "artefact_times", 1)):
+        spans = _samples(recording, segment, times) + np.round(np.array(STIMULUS_MS) * rate / 1000)
+        tables.append(_table(recording, segment, spans, STIMULUS))
+    excluded = join_faults(
+        [
+            _table(recording, segment, _samples(recording, segment, periods), EXCLUDED)
+            for segment, periods in enumerate(_by_segment(recording, exclude_periods, "exclude_periods", 2))
+        ]
+    )
+    if len(excluded) and (excluded["stop"] - excluded["start"]).sum() >= recording.get_total_samples():
+        raise ValueError("exclude_periods cover the whole recording. Give the periods to leave out, not those to keep.")
+    return join_faults([*tables, excluded])
+
+
+def _clocks(recording: BaseRecording) -> Floats:
+    """(segments, 2): when each starts and ends."""
+    segments = range(recording.get_num_segments())
+    return np.array([(recording.get_start_time(s), recording.get_end_time(s)) for s in segments], float)
+
+
+def _by_segment(recording: BaseRecording, values: list[Any] | None, name: str, width: int) -> list[Floats]:
+    """For each segment, the (n, width) seconds that touch it."""
+    if not values:
+        return []
+    clocks, first = _clocks(recording), values[0]
+    if isinstance(first, list) if width == 1 else not first or isinstance(first[0], list | tuple):
+        if len(values) != len(clocks):
+            raise ValueError(
+                f"{name} has {len(values)} lists, and the recording {len(clocks)} segments. Give one each."
+            )
+    elif (clocks[1:, 0] < clocks[:-1, 1]).any():
+        raise ValueError(
+            f"The clocks of the recording's {len(clocks)} segments overlap, so {name} could mean any. "
+            "Give a list for each segment, or in a file a column named segment."
+        )
+    else:
+        values = [values] * len(clocks)
+    given = [np.reshape(own, (-1, width)).astype(float) for own in values]
+    inside = [own[(own[:, -1] >= start) & (own[:, 0] <= end)] for own, (start, end) in zip(given, clocks, strict=True)]
+    if any(map(len, given)) and not any(map(len, inside)):
+        everything = np.concatenate(given)
+        raise ValueError(
+            f"{name} run from {everything.min():g} to {everything.max():g}, and the recording from {clocks.min():g} to "
+            f"{clocks.max():g} s. Give them in seconds, on the recording's clock."
+        )
+    return inside
+
+
+def _samples(recording: BaseRecording, segment: int, seconds: Floats) -> Floats:
+    if recording.has_time_vector(segment):
+        return np.asarray(np.searchsorted(recording.get_times(segment), seconds), float)
+    return np.asarray(np.round((seconds - recording.get_start_time(segment)) * recording.sampling_frequency))
+
+
+def _table(recording: BaseRecording, segment: int, spans: Floats, cause: str) -> np.ndarray:
+    table = np.zeros(len(spans), FAULT)
+    table["start"], table["stop"] = np.clip(spans, 0, recording.get_num_samples(segment)).T
+    table["segment_index"], table["cause"], table["channels"] = segment, cause, recording.get_num_channels()
+    return table[table["stop"] > table["start"]]
