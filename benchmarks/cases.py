@@ -15,7 +15,7 @@ from scipy import signal
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording, NumpySorting, load
 from spikeinterface.core.generate import InjectTemplatesRecording
 
-from benchmarks import tissue
+from benchmarks import tissue, troubles
 from benchmarks.libraries import DRIFTING, TETRODE, as_wire, largest_channels, library_path
 from si_mci4sc.base.arrays import Floats, robust_sd
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
@@ -61,7 +61,8 @@ _SIMULATIONS = {
     "neuropixels128": Simulation("Neuropixels-128", 64, 60),
 }
 _HC1, _FAINT, _CROWDED = "hc1", "tetrode-faint-cells", "neuropixels128-crowded"
-CASES = [*_SIMULATIONS, _FAINT, _CROWDED, _HC1]
+_AWAKE = {f"awake-{layout}-{name}": (name, layout) for layout in troubles.LAYOUTS for name in troubles.TROUBLES}
+CASES = [*_SIMULATIONS, _FAINT, _CROWDED, _HC1, *_AWAKE]
 TINY = "tiny"  # ten seconds of point sources, which need no MEArec
 _MEAREC, _HYBRID = "mearec-", "hybrid-"
 
@@ -131,6 +132,8 @@ class Cases:
     def _build(self, name: str, seed: int) -> Pair:
         if name == TINY:
             return simulate(tetrode_cells(15), seconds=10, seed=seed)
+        if name in _AWAKE:
+            return troubles.troubled(*_AWAKE[name], seed=seed)
         if name == _HC1:
             return tissue.hc1(str(tissue.hc1_path()), seed)
         if name in (_FAINT, _CROWDED):

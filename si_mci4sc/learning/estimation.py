@@ -35,7 +35,7 @@ _FARTHEST_STEP, _LEAST_AMPLITUDE = 1.5, 0.5  # in samples, and relative: beyond 
 _OUTLIER_SD = 4
 RAISED = 2.5  # times the usual variance of the noise, which faint cells alone seldom give
 _BESIDE, _CALMER = (-200, -120, 120, 200), 0.7  # samples from events at which their noise is cut, and the share used
-_WILD = 2.0  # times the usual distance from a group's centre, on top of its size
+_WILD = 2.0  # times a group's size and its usual scatter together, which no collision reaches
 _BEYOND_CHANCE = 3  # times the variance that noise would give a track
 _TRACK_ERROR = 0.1  # share of a track's variance that stays in the covariance, since a changing cell is known less well
 _EIGEN_MARGIN, _WIENER_MARGIN, _FOLLOWING_MARGIN = 1.1, 1.3, 1.5  # on what noise alone gives each of these estimates
@@ -254,7 +254,7 @@ def _reined_in(features: Floats) -> Floats:
     """With wild events drawn towards the rest, since a few artefacts would otherwise take up all the widest axes."""
     centre = np.median(features[spread(len(features), _GLIMPSED)], axis=0)
     distances = np.linalg.norm(features - centre, axis=1, keepdims=True)
-    farthest = _WILD * np.median(distances) + np.linalg.norm(centre)
+    farthest = _WILD * (np.median(distances) + np.linalg.norm(centre))
     return np.asarray(features - (features - centre) * (1 - farthest / np.maximum(distances, farthest)), np.float32)
 
 

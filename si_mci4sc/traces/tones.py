@@ -21,9 +21,8 @@ _TINY = 1e-20
 def may_hold_tones(spectra: np.ndarray) -> Bools:
     """For each channel of (channels, blocks, frequencies) spectra, whether any line stands far above its neighbours."""
     groups = np.abs(spectra[..., : spectra.shape[2] // _GROUP * _GROUP]).reshape(*spectra.shape[:2], -1, _GROUP)
-    means = groups.mean(3)
-    # Where the band ends there is little but leakage, so no floor is taken to be below the middle one.
-    return np.asarray((groups.max(3) > _SUSPECT * np.maximum(means, np.median(means, 2, keepdims=True))).any((1, 2)))
+    floors = ndimage.maximum_filter1d(groups.mean(3), 3)  # or the band's edge would pass for a line
+    return np.asarray((groups.max(3) > _SUSPECT * floors).any((1, 2)))
 
 
 def tones_in(traces: Floats) -> Floats:
