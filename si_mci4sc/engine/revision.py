@@ -66,7 +66,9 @@ def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> t
     trains, per_ms = _trains(model, spikes, times), model.whitener.grid.rate / 1000
     is_artefact = find_artefacts(model.whitener, model.templates, trains)
     is_artefact |= follow_exactly(trains, np.sort(_clock(model, _stimuli(source))), per_ms)
-    is_part = find_tails(model.templates, trains, model.units, per_ms) | find_crumbs(model.templates, trains, per_ms)
+    is_part = find_tails(model.templates, trains, source.distances, per_ms) | find_crumbs(
+        model.templates, trains, per_ms
+    )
     is_false = (is_artefact | is_part)[spikes["template_index"]]
     model, spikes = with_complex_units(model, spikes, times, ~is_artefact)
     spikes, is_kept = count_once(model, spikes, times)

@@ -140,14 +140,24 @@ class Estimator:
         """Average events that peak near a channel, and centre them on the peak of that average."""
         channels = self.around(channel)[:_GROUP_CHANNELS]
         averaged = events.at_most(_GLIMPSED)
-        mean = self.cutter.mean_waveform(averaged, channels)
+        mean = self._mean(averaged, channels)
         before = self.cutter.window.before
         shift = int(np.abs(mean).max(0).argmax()) - before
         if np.abs(mean).max() > _CLEARLY_HIGHER * np.abs(mean[:, before]).max():
             events, averaged = events.shifted(shift), averaged.shifted(shift)
-            mean = self.cutter.mean_waveform(averaged, channels)
+            mean = self._mean(averaged, channels)
         order, mean = _denoise(mean, len(averaged))
         return Group(events, channels[order], mean)
+
+    def _mean(self, events: Events, channels: Ints) -> Floats:
+        """The mean waveform. In a crowd, less the level that the residual has there anyway.
+
+        Each of many overlapping spikes would else take that whole level for its own, and overshoot more in every round.
+        """
+        mean = self.cutter.mean_waveform(events, channels)
+        if np.median(events.noise) > RAISED:
+            mean -= self.cutter.mean_waveform(_beside(events), channels).mean(1, keepdims=True)
+        return mean
 
     def around(self, channel: int) -> Ints:
         """The channels that a spike can reach from one, nearest first."""
@@ -168,9 +178,8 @@ class Estimator:
         waveforms, shapes = self.cutter.waveforms(events, channels), self._shapes_for(len(channels))
         features = _reined_in((waveforms.reshape(-1, waveforms.shape[2]) @ shapes.T).reshape(len(events), -1))
         if np.median(events.noise) > RAISED:
-            some = Events.join([events.at_most(_GLIMPSED).shifted(lag) for lag in _BESIDE])
-            beside = self.cutter.waveforms(Events.at(some.chunk, some.time), channels) @ shapes.T
-            features = _whitened_again(features, beside.reshape(len(some), -1))
+            noise = self.cutter.waveforms(_beside(events), channels) @ shapes.T
+            features = _whitened_again(features, noise.reshape(len(noise), -1))
         slope = (derivative(waveforms.mean(0)) @ shapes.T).ravel()
         slope /= max(float(np.linalg.norm(slope)), 1e-9)
         return np.asarray(features - np.outer((features - features.mean(0)) @ slope, slope))
@@ -187,7 +196,7 @@ class Estimator:
         distance = np.sqrt(np.linalg.norm(features - np.median(features, axis=0), axis=1))
         typical = distance <= np.median(distance) + _OUTLIER_SD * robust_sd(distance)
         channels = self.around(group.channels[0])
-        order, mean = _denoise(self.cutter.mean_waveform(events[typical], channels), typical.sum())
+        order, mean = _denoise(self._mean(events[typical], channels), typical.sum())
         channels = channels[order]
         variations = self.variations(self.features(events[typical], channels[:_CORE]), mean)
         template = make_template(channels, mean, variations, len(group.events) / self.sample.timeline.duration)
@@ -248,6 +257,12 @@ class Estimator:
             amplitude_sd = max(amplitude_sd, _HIDDEN_SD)
         variations[0] += max(amplitude_sd / scale, _AMPLITUDE_SD) * mean
         return variations
+
+
+def _beside(events: Events) -> Events:
+    """Points just before and after some of them, which no spike is part of."""
+    some = Events.join([events.at_most(_GLIMPSED).shifted(lag) for lag in _BESIDE])
+    return Events.at(some.chunk, some.time)
 
 
 def _reined_in(features: Floats) -> Floats:

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.base.trains import count_between, densest, pairs_between
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.matching.templates import Template, profiles_of
 
 _SAME_PLACE = 0.85  # cosine of the sizes on all channels
 _SMALLER = 0.7  # than the spike that it is part of, at least
-_TAIL_SIZE, _TAIL_MS, _TAIL_JITTER_MS, _TAIL_SHARE = 0.5, 10.0, 0.3, 0.7
+_TAIL_SIZE, _TAIL_MS, _TAIL_UM = 0.5, 10.0, 300.0  # the most: of its leader's size, and from its peak
+_TAIL_JITTER_MS, _TAIL_SHARE = 0.3, 0.8  # within which so many of its lags lie. Cells in synchrony are less exact
+_TESTED, _LEAST_LOCKED, _LOCK_EXCESS = 200, 4, 5  # spikes; and those at one lag, beyond so many times chance
 _CRUMB_SIZE, _BESIDE_MS = 0.25, 3.0  # of the larger spikes, and the usual gap to the nearest of them,
 _NEARER, _ELSEWHERE_MS = 0.55, 25.0  # which is this share of what it is from so much earlier
 _LEAST_SPIKELET, _CLEAR_SPIKELET = 0.12, 9.0  # of the spike's size, and in noise SDs
@@ -28,26 +30,29 @@ class Complex(NamedTuple):
     parts: Ints  # all that mostly lie in their wake
 
 
-def _could_lead(templates: list[Template], is_cell: Bools, smaller: float, place: float = _SAME_PLACE) -> Bools:
+def _could_lead(templates: list[Template], is_cell: Bools, smaller: float) -> Bools:
     """(leader, part): whether the second is smaller, and at the same place."""
     profiles = profiles_of(templates)
     norms = np.linalg.norm(profiles, axis=1)
-    is_there = profiles @ profiles.T > place * np.outer(norms, norms)
+    is_there = profiles @ profiles.T > _SAME_PLACE * np.outer(norms, norms)
     return np.asarray(is_there & (norms < smaller * norms[:, None]) & is_cell[:, None])
 
 
-def find_tails(templates: list[Template], trains: list[Floats], units: Ints, per_ms: float) -> Bools:
-    """Which templates fire at one fixed lag from a larger unit: what that one's window or radius cuts off."""
-    could_lead = _could_lead(templates, units >= 0, _TAIL_SIZE) | _could_lead(templates, units >= 0, _CRUMB_SIZE, 0)
-    are_tails = np.zeros(len(templates), bool)
-    whole = {unit: np.sort(np.concatenate([trains[u] for u in np.flatnonzero(units == unit)])) for unit in set(units)}
-    for part, own in enumerate(trains):
-        for unit in set(units[could_lead[:, part]]) - {units[part]}:
-            if len(whole[unit]) >= _TAIL_SHARE * len(own) > 0:
-                mine, theirs = pairs_between(own, whole[unit], _TAIL_MS * per_ms)
-                if len(mine) >= _TAIL_SHARE * len(own):
-                    locked = densest(own[mine] - whole[unit][theirs], _TAIL_JITTER_MS * per_ms)
-                    are_tails[part] |= len(locked) >= _TAIL_SHARE * len(own)
+def find_tails(templates: list[Template], trains: list[Floats], distances: Floats, per_ms: float) -> Bools:
+    """Which templates fire at fixed lags from larger ones nearby: what their windows or their radius cut off."""
+    norms, homes = np.array([one.norm for one in templates]), [one.channels[0] for one in templates]
+    could_lead = (norms < _TAIL_SIZE * norms[:, None]) & (distances[np.ix_(homes, homes)] <= _TAIL_UM)
+    are_tails, width, reach = np.zeros(len(templates), bool), _TAIL_JITTER_MS * per_ms, _TAIL_MS * per_ms
+    for part, train in enumerate(trains):
+        own = train[spread(len(train), _TESTED)]
+        is_locked = np.zeros(len(own), bool)
+        for leader in np.flatnonzero(could_lead[:, part]):
+            mine, theirs = pairs_between(own, trains[leader], reach)
+            if len(mine) >= _LEAST_LOCKED:
+                locked = densest(lags := own[mine] - trains[leader][theirs], width)
+                if len(locked) >= _LEAST_LOCKED + _LOCK_EXCESS * len(lags) * width / (2 * reach):
+                    is_locked[mine[(lags >= locked[0]) & (lags <= locked[-1])]] = True
+        are_tails[part] = is_locked.sum() > _TAIL_SHARE * len(own)
     return are_tails
 
 

@@ -29,6 +29,7 @@ _TAIL, _TAIL_SIZE = 160, 0.2  # samples that a long waveform lasts, and its size
 _LOCK = 2.0  # samples either way, within which a lag counts as fixed
 _GHOST_LAGS = SEARCH // 4  # samples within which a ghost keeps its lag
 _GHOST_EXCESS, _GHOST_LEAST = 10, 2  # times chance, and pairs on top, at one lag
+_GHOST_PEAK = 3.0  # times the pairs at the average lag
 _GHOST_SHARE = 0.6  # of a template's spikes
 _CLEAR_GHOST, _CLEAR_GHOST_SHARE = 12.0, 0.85  # noise SDs, from which its other spikes are a cell's and no chance
 _ALSO_ALONE, _LEFT_BY_TWO = 0.15, 0.06  # share of each cell's spikes; and of their size, what two templates leave
@@ -58,7 +59,7 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
         return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
 
     # Synchrony is not identity: of two cells that fire together, the second's spike is no surprise.
-    if len(parts) and np.median(costs(parts) - costs(np.array([template]))) < least + bank.filter_law[parts, 2].max():
+    if len(parts) and np.median(costs(parts) - costs(np.union1d(parts, template))) < least + bank.filter_law[parts, 2].max():
         return True
     if count >= _SURELY_NEEDED:
         return False
@@ -108,17 +109,22 @@ def find_ghosts(residual: Residual) -> Bools:
     """For each template, whether most of its spikes are what far larger ones leave behind."""
     labels, counts, norms = residual.labels, residual.counts, residual.bank.mean[:, 0]
     pairs, lags = _neighbours(residual, _TAIL)
-    largest = np.where(np.abs(lags) < SEARCH, _GHOST_SIZE, _TAIL_SIZE)
-    is_faint = norms[labels[pairs[:, 1]]] < largest * norms[labels[pairs[:, 0]]]
-    pairs, steps = pairs[is_faint], ((lags[is_faint] + _TAIL) // _GHOST_LAGS).astype(np.int64)
-    names = np.ravel_multi_index((*labels[pairs].T, steps), (len(counts), len(counts), 2 * _TAIL))
-    _, kinds, totals = np.unique(names, return_inverse=True, return_counts=True)
-    chance = counts[labels[pairs]].prod(1) * _GHOST_LAGS / residual.sample.timeline.duration
-    haunted = np.unique(pairs[totals[kinds] > _GHOST_EXCESS * chance + _GHOST_LEAST, 1])
+    kinds = labels[pairs] @ [len(counts), 1]
+    at_all_lags, at_its_lag = map(_how_many_like, (kinds, kinds * 2 * _TAIL + (lags + _TAIL) // _GHOST_LAGS))
+    if_independent = counts[labels[pairs]].prod(1) * _GHOST_LAGS / residual.sample.timeline.duration
+    # Cells that fire in the same bursts meet far more often than that, but at any lag.
+    least = np.maximum(_GHOST_EXCESS * if_independent, _GHOST_PEAK * at_all_lags * _GHOST_LAGS / (2 * _TAIL))
+    largest = np.where(np.abs(lags) < SEARCH, _GHOST_SIZE, _TAIL_SIZE) * norms[labels[pairs[:, 0]]]
+    haunted = np.unique(pairs[(at_its_lag > least + _GHOST_LEAST) & (norms[labels[pairs[:, 1]]] < largest), 1])
     return np.asarray(
         np.bincount(labels[haunted], minlength=len(counts))
         > np.where(norms > _CLEAR_GHOST, _CLEAR_GHOST_SHARE, _GHOST_SHARE) * counts
     )
+
+
+def _how_many_like(names: Ints) -> Ints:
+    _, kinds, totals = np.unique(names, return_inverse=True, return_counts=True)
+    return np.asarray(totals[kinds])
 
 
 def locked_pairs(residual: Residual) -> list[Ints]:

@@ -12,6 +12,7 @@ from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.bank import Bank, Matches, build_bank
 from si_mci4sc.matching.peeling import Fit, add_spikes, spikes_of
 from si_mci4sc.matching.templates import Window
+from si_mci4sc.matching.unrest import noise_around
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.motion import Motion
 
@@ -59,7 +60,7 @@ def peel(old: Residual, bank: Bank, window: Window, matcher: Matcher, label: str
             return Matches.empty(0), np.zeros(0)
         now = bank.at(chunks[index].number)
         spikes = spikes_of(now, fit := matcher(now, traces))
-        return spikes, fit.unrest.beside(spikes.template, spikes.start)
+        return spikes, noise_around(fit.unrest, fit.first_power, spikes.template, spikes.start)
 
     sample, peeled = old.sample.every(stride).rewrite(peel_chunk, label)
     by_chunk, noise = [spikes for spikes, _ in peeled], np.concatenate([noise for _, noise in peeled])

@@ -52,7 +52,8 @@ class Sample:
         once is two cells.
         """
         rows, neighbours = np.arange(self.source.channels)[:, None], self.conditioner.neighbours
-        gains = np.linalg.norm(self.conditioner.response, axis=2)
+        response = self.conditioner.response
+        gains = np.linalg.norm(response[:, :, : response.shape[2] // 4], axis=2)  # where spikes are large
         is_near = self.source.distances <= radius_um
         enters = is_near[rows, neighbours] | (gains > _LINKED * gains[:, :1])
         return np.column_stack([is_near[:, row[used]].any(1) for row, used in zip(neighbours, enters, strict=True)])

@@ -48,7 +48,8 @@ class Fit(NamedTuple):
     residual: Floats
     scores: Floats  # (template, start): matched filters on the residual
     unrest: Unrest  # their variance around there
-    starts: int  # of those, the windows that lie within the traces
+    first_power: Floats  # its `log_power` before any spike was peeled, and so before any could absorb noise
+    starts: int  # of the scores, the windows that lie within the traces
     spikes: Matches
     status: Ints
     used: Ints  # rows of `spikes` in use
@@ -74,6 +75,8 @@ def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = 
     for round_ in range(_PEELING_ROUNDS + _SOLVING_ROUNDS):
         if not is_steady and round_ < _PEELING_ROUNDS + _SOLVING_ROUNDS - 1:
             _measure_noise(fit, round_)
+        if round_ == 0:
+            fit.first_power[:] = fit.unrest.log_power
         since = 1 if round_ == _PEELING_ROUNDS else round_
         count = _find_seeds(bank, fit, since, seeds, gains)
         order = np.argsort(-gains[:count], kind="stable")
@@ -101,6 +104,7 @@ def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int, is_steady
         residual=residual,
         scores=matched_filters(bank, residual),
         unrest=Unrest.steady(len(bank.rank), starts, 1.0 if is_steady else filter_levels(bank, residual)),
+        first_power=np.zeros((len(bank.rank), starts // BIN + 1), np.float32),
         starts=starts,
         spikes=spikes,
         status=np.full(len(spikes.start), _SETTLED),

@@ -14,7 +14,7 @@ from si_mci4sc.base.kernels import kernel
 from si_mci4sc.traces.bursts import BIN
 
 _LONG, _SHORT = 16, 2  # bins either side: about 50 ms for a burst of noise, and 8 ms for a lone artefact
-_BESIDE = 6  # bins from a spike
+_AROUND, _CALMER = 8, 5  # bins either side of a spike, and the rank of the one that stands for their noise
 _LONG_SLACK, _SHORT_SLACK = 1.0, 4.0  # what chance and faint cells add to a variance over so long
 _MEAN_PER_GEOMETRIC = 1.2  # of the power of noise in a bin
 _NEW = 0.2  # relative change of a variance that is worth solving a stretch again
@@ -37,10 +37,15 @@ class Unrest(NamedTuple):
         shape, least = (templates, samples // BIN + 1), np.ones(templates, np.float32) * np.float32(levels)
         return cls(np.repeat(least[:, None], shape[1], 1), np.zeros(shape, np.float32), np.zeros(shape, bool), least)
 
-    def beside(self, templates: Ints, starts: Ints) -> Floats:
-        """The variance on the calmer side of some spikes, where their own misfit does not raise it."""
-        bins = np.clip(starts[:, None] // BIN + np.array([-_BESIDE, _BESIDE]), 0, self.variance.shape[1] - 1)
-        return np.asarray(self.variance[templates[:, None], bins].min(1))
+
+def noise_around(unrest: Unrest, first_power: Floats, templates: Ints, starts: Ints) -> Floats:
+    """The variance of some spikes' filters: in the calmer bins nearby before any peeling, or on their calmer side after.
+
+    Peeling can absorb noise, and a spike's own misfit raises the variance where it lies.
+    """
+    bins = np.clip(starts[:, None] // BIN + np.arange(-_AROUND, _AROUND + 1), 0, first_power.shape[1] - 1)
+    before = np.exp(np.partition(first_power[templates[:, None], bins], _CALMER)[:, _CALMER])
+    return np.asarray(np.maximum(before, unrest.variance[templates[:, None], bins[:, [2, -3]]].min(1)))
 
 
 @kernel
