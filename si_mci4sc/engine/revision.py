@@ -14,19 +14,18 @@ from si_mci4sc.engine.complex_spikes import count_once, with_complex_units
 from si_mci4sc.engine.leftovers import ONE_EVENT
 from si_mci4sc.engine.model import Model
 from si_mci4sc.learning.artefacts import find_artefacts, follow_exactly
-from si_mci4sc.learning.estimation import RAISED
 from si_mci4sc.learning.faint import cut_off
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.learning.parts import find_crumbs, find_tails
 from si_mci4sc.learning.quality import judge
 from si_mci4sc.learning.rare import GIST_CHANNELS, Strays, learn_rare
-from si_mci4sc.learning.timeline import Timeline
+from si_mci4sc.learning.timeline import RAISED, Timeline
 from si_mci4sc.learning.units import BACKGROUND, Setting, Units, group_templates
 from si_mci4sc.traces.faults import STIMULUS
 from si_mci4sc.traces.source import Source
 
 _RELEARNED = 0.4  # share of a template's strays: of a common waveform not all are used
-_STANDS_OUT = 8.0  # SDs of a raised noise, whose own peaks are often nearly as large
+_STANDS_OUT = 11.0  # SDs of a raised noise, which is far from Gaussian if it is a crowd of small cells
 _LEAST_IN_NOISE = 60  # spikes: where much happens at once, fewer can be alike by chance
 _MOSTLY = 0.5
 

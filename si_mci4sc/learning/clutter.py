@@ -8,7 +8,8 @@ import numpy as np
 from scipy import fft
 
 from si_mci4sc.base.arrays import Bools, Floats, sweeps_at
-from si_mci4sc.learning.estimation import RAISED, Estimator, Group
+from si_mci4sc.learning.estimation import Estimator, Group
+from si_mci4sc.learning.timeline import RAISED
 
 _TESTED, _CHANNELS = 48, 4  # events of a group, and its strongest channels
 _CALMEST = 0.25  # the share of a group's events that suffices to vouch for it

@@ -33,7 +33,6 @@ _STRONGEST = 6  # channels that suffice to align an event, or to see that it is 
 _CLEARLY_HIGHER = 1.2  # than the centre, for another peak to take its place: a spike's two phases may be about equal
 _FARTHEST_STEP, _LEAST_AMPLITUDE = 1.5, 0.5  # in samples, and relative: beyond them Newton's step is not trusted
 _OUTLIER_SD = 4
-RAISED = 2.5  # times the usual variance of the noise, which faint cells alone seldom give
 _BESIDE, _CALMER = (-200, -120, 120, 200), 0.7  # samples from events at which their noise is cut, and the share used
 _WILD = 2.0  # times a group's size and its usual scatter together, which no collision reaches
 _BEYOND_CHANCE = 3  # times the variance that noise would give a track
@@ -155,7 +154,7 @@ class Estimator:
         Each of many overlapping spikes would else take that whole level for its own, and overshoot more in every round.
         """
         mean = self.cutter.mean_waveform(events, channels)
-        if np.median(events.noise) > RAISED:
+        if events.are_in_noise:
             mean -= self.cutter.mean_waveform(_beside(events), channels).mean(1, keepdims=True)
         return mean
 
@@ -177,7 +176,7 @@ class Estimator:
         """(events, channels * shapes), in noise SDs, blind to small errors of alignment."""
         waveforms, shapes = self.cutter.waveforms(events, channels), self._shapes_for(len(channels))
         features = _reined_in((waveforms.reshape(-1, waveforms.shape[2]) @ shapes.T).reshape(len(events), -1))
-        if np.median(events.noise) > RAISED:
+        if events.are_in_noise:
             noise = self.cutter.waveforms(_beside(events), channels) @ shapes.T
             features = _whitened_again(features, noise.reshape(len(noise), -1))
         slope = (derivative(waveforms.mean(0)) @ shapes.T).ravel()

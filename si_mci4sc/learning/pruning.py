@@ -7,10 +7,9 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.trains import close_pairs, densest
 from si_mci4sc.learning.cutting import Cutter
-from si_mci4sc.learning.estimation import RAISED
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.learning.residual import Residual
-from si_mci4sc.learning.timeline import Events
+from si_mci4sc.learning.timeline import RAISED, Events
 from si_mci4sc.matching.bank import SEARCH, Bank
 from si_mci4sc.matching.peeling import explain, spikes_of, surprise
 
@@ -59,7 +58,10 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
         return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
 
     # Synchrony is not identity: of two cells that fire together, the second's spike is no surprise.
-    if len(parts) and np.median(costs(parts) - costs(np.union1d(parts, template))) < least + bank.filter_law[parts, 2].max():
+    if (
+        len(parts)
+        and np.median(costs(parts) - costs(np.union1d(parts, template))) < least + bank.filter_law[parts, 2].max()
+    ):
         return True
     if count >= _SURELY_NEEDED:
         return False

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.learning.sample import Sample
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.bank import Bank, Matches, build_bank
-from si_mci4sc.matching.peeling import Fit, add_spikes, spikes_of
+from si_mci4sc.matching.peeling import Fit, add_chosen, add_spikes, spikes_of
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.matching.unrest import noise_around
+from si_mci4sc.matching.weighing import Weigher
+from si_mci4sc.traces.bursts import find_bursts
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.motion import Motion
 
@@ -50,8 +52,13 @@ class Residual:
         return np.bincount(self.labels[self.labels >= 0], minlength=len(self.bank.rank))
 
 
-def peel(old: Residual, bank: Bank, window: Window, matcher: Matcher, label: str, stride: int = 1) -> Residual:
-    """Put the old spikes back, and take those of another bank out of every so many chunks."""
+def peel(
+    old: Residual, bank: Bank, window: Window, matcher: Matcher, label: str, stride: int = 1, weighs: bool = False
+) -> Residual:
+    """Put the old spikes back, and take those of another bank out of every so many chunks.
+
+    Bursts of noise are weighed only if asked for, since most cells can be learned from the rest of the time.
+    """
     chunks = old.sample.timeline.chunks
 
     def peel_chunk(index: int, traces: Floats) -> tuple[Matches, Floats]:
@@ -60,6 +67,10 @@ def peel(old: Residual, bank: Bank, window: Window, matcher: Matcher, label: str
             return Matches.empty(0), np.zeros(0)
         now = bank.at(chunks[index].number)
         spikes = spikes_of(now, fit := matcher(now, traces))
+        if weighs and (bursts := [one for one in find_bursts(traces, old.sample.source.patches) if one.is_uneven]):
+            noise = Weigher(now, window, traces.shape).calm(traces, bursts, spikes, partial(add_chosen, now, spikes))[0]
+            spikes = spikes_of(now, matcher(now, traces))
+            traces += noise
         return spikes, noise_around(fit.unrest, fit.first_power, spikes.template, spikes.start)
 
     sample, peeled = old.sample.every(stride).rewrite(peel_chunk, label)

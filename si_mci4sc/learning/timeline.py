@@ -10,6 +10,8 @@ from si_mci4sc.base.trains import Spikes, on_one_clock
 from si_mci4sc.traces.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
 from si_mci4sc.traces.source import Source
 
+RAISED = 2.5  # times the usual variance of the noise, which faint cells alone seldom give
+
 
 @dataclass(frozen=True)
 class Events:
@@ -30,6 +32,11 @@ class Events:
 
     def __getitem__(self, which: np.ndarray) -> "Events":
         return Events(self.chunk[which], self.time[which], self.spikes[which], self.noise[which])
+
+    @property
+    def are_in_noise(self) -> bool:
+        """Whether most lie in a raised noise."""
+        return bool(2 * (self.noise > RAISED).sum() > len(self))
 
     def shifted(self, by: float | Floats) -> "Events":
         """The same events, centred later."""

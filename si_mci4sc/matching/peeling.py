@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats, Ints, Scalar
+from si_mci4sc.base.arrays import Bools, Floats, Ints, Scalar
 from si_mci4sc.base.kernels import add_scaled, inlined, inner_kernel, kernel
 from si_mci4sc.matching.bank import SEARCH, Bank, Matches
 from si_mci4sc.matching.filters import matched_filters
@@ -148,6 +148,11 @@ def surprise(bank: Bank, spikes: Matches) -> Floats:
     precision, offsets = bank.precision[spikes.template], spikes.coefficients - bank.mean[spikes.template]
     volume = np.linalg.slogdet(bank.precision + np.eye(MAX_RANK))[1]
     return np.asarray(np.einsum("ni,nij,nj->n", offsets, precision, offsets) + (bank.cost + volume)[spikes.template])
+
+
+def add_chosen(bank: Bank, spikes: Matches, chosen: Bools, traces: Floats) -> None:
+    """Put some matched spikes back into their residual."""
+    add_spikes(bank, Matches._make(column[chosen] for column in spikes), traces)
 
 
 @kernel

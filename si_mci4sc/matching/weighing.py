@@ -5,10 +5,12 @@ are weighed exactly. What they leave is weighed too, and they are added to it ag
 which the lost directions hold what those spikes would give them: a step of EM.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.trains import close_pairs
 from si_mci4sc.matching.bank import Bank, Matches
 from si_mci4sc.matching.filters import matched_filters
@@ -16,20 +18,21 @@ from si_mci4sc.matching.peeling import add_spikes
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.traces.bursts import BIN, Burst, measure, products_of, spectra_of, weighed
 
+_CLEAR = 12.0  # SDs of its moment's noise: so large a spike was rightly matched without weighing, collisions and all
 _PASSES = 4  # each takes the best of any spikes that overlap
 _OVERLAP = 40  # samples
 _LEAST_ROOM = 1e-5  # what single precision can tell from none
 _WARINESS = 1.25  # times the usual cost of a spike, since a burst is not Gaussian
 
 
-class Rooms:
-    """The share of each template's energy that weighing leaves, on some patches of channels."""
+class Weigher:
+    """For one bank and one chunk. A template's *room* is the share of its energy that weighing leaves."""
 
-    def __init__(self, bank: Bank, shape: tuple[int, ...]) -> None:
-        self._bank, self._shape = bank, shape
+    def __init__(self, bank: Bank, window: Window, shape: tuple[int, ...]) -> None:
+        self._bank, self._window, self._shape = bank, window, shape
         self._products: dict[int, tuple[Ints, Floats]] = {}  # by the first channel of a patch
 
-    def by_frame(self, bursts: list[Burst], power: float = 1.0) -> Floats:
+    def rooms(self, bursts: list[Burst], power: float = 1.0) -> Floats:
         """(templates, frames). A power of -1 gives the variance of each filter if nothing is weighed."""
         rooms = np.ones((len(self._bank.rank), self._shape[1] // BIN), np.float32)
         for burst in bursts:
@@ -40,8 +43,34 @@ class Rooms:
             rooms[rows, burst.frames] -= np.tensordot(energies, burst.shares_lost(power))
         return np.maximum(rooms, _LEAST_ROOM)
 
+    def room_of(self, spikes: Matches, bursts: list[Burst], power: float = 1.0) -> Floats:
+        """The same for some spikes."""
+        return _room_at(self.rooms(bursts, power), spikes.template, spikes.peak_times(self._bank, self._window))
 
-def room_at(rooms: Floats, templates: Ints, times: Floats | Ints) -> Floats:
+    def calm(
+        self, traces: Floats, bursts: list[Burst], spikes: Matches, put_back: Callable[[Bools, Floats], None]
+    ) -> tuple[Floats, list[Burst]]:
+        """Make what some spikes left the traces that are to be matched again.
+
+        Returns the noise that this took out, and the bursts as they are without the spikes in them.
+        """
+        bank = self._bank
+        is_doubted = self.room_of(spikes, bursts, -1) > np.maximum((bank.size[spikes.template] / _CLEAR) ** 2, 1)
+        put_back(is_doubted, traces)
+        whole = traces.copy()
+        put_back(~is_doubted, whole)
+        for _ in range(_PASSES):
+            bursts = [measure(traces, burst.channels, burst.frames) for burst in bursts]
+            found = _best_spikes(bank, self._window, weighed(traces, bursts), self.rooms(bursts))
+            if not len(found.start):
+                break
+            add_spikes(bank, found._replace(coefficients=-found.coefficients), traces)
+        noise = traces - weighed(traces, bursts)
+        np.subtract(whole, noise, out=traces)
+        return noise, bursts
+
+
+def _room_at(rooms: Floats, templates: Ints, times: Floats | Ints) -> Floats:
     """From rooms by frame, those of spikes that peak at some times. Each time lies in two frames."""
     later = np.clip(times // BIN, 1, rooms.shape[1] - 1).astype(np.int64)
     share = np.sin(np.pi / 2 * (times / BIN % 1)) ** 2
@@ -59,17 +88,6 @@ def _products(bank: Bank, patch: Ints, channels: int) -> tuple[Ints, Floats]:
     return rows, products_of(spectra_of(shapes))
 
 
-def take_out_spikes(bank: Bank, window: Window, residual: Floats, bursts: list[Burst], rooms: Rooms) -> list[Burst]:
-    """Subtract the spikes that lie in some bursts, in place, and return the bursts as they are without them."""
-    for _ in range(_PASSES):
-        bursts = [measure(residual, burst.channels, burst.frames) for burst in bursts]
-        spikes = _best_spikes(bank, window, weighed(residual, bursts), rooms.by_frame(bursts))
-        if not len(spikes.start):
-            break
-        add_spikes(bank, spikes._replace(coefficients=-spikes.coefficients), residual)
-    return bursts
-
-
 def _best_spikes(bank: Bank, window: Window, traces: Floats, rooms: Floats) -> Matches:
     """In weighed traces: the spikes in bursts that pay, and that no better one overlaps."""
     scores = matched_filters(bank, traces)[:, : traces.shape[1] - window.length + 1]
@@ -83,7 +101,7 @@ def _best_spikes(bank: Bank, window: Window, traces: Floats, rooms: Floats) -> M
     is_peak = (rise > 0) & (fall >= 0)
     u, start, rise, fall = u[is_peak], start[is_peak], rise[is_peak], fall[is_peak]
     offset = (rise - fall) / (rise + fall) / 2  # of the peak, between samples
-    score, room = scores[u, start] + (rise - fall) * offset / 4, room_at(rooms, u, start + window.before)
+    score, room = scores[u, start] + (rise - fall) * offset / 4, _room_at(rooms, u, start + window.before)
     size = (mean[u] + variance[u] * score) / (1 + variance[u] * room)
     gain = size * score + mean[u] * (size - mean[u]) / variance[u] - _WARINESS * cost[u]
 

@@ -91,7 +91,8 @@ def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams,
 
         # Classify the sample. Each spike can then be cut out with its neighbours subtracted (step 5).
         stride = timeline.stride if round_ == 1 else 1
-        residual = peel(estimator.cutter.residual, bank, window, method.matcher, f"learning, round {round_}", stride)
+        label, weighs = f"learning, round {round_}", any(group.events.are_in_noise for group in groups)
+        residual = peel(estimator.cutter.residual, bank, window, method.matcher, label, stride, weighs)
         estimator = replace(estimator, cutter=Cutter(residual, window))
 
         # Drop needless templates, split the rest, and look for new ones in the residual.

@@ -53,9 +53,9 @@ class Burst(NamedTuple):
         return bool(self.frames.stop - self.frames.start <= _LASTING_BINS)
 
     @property
-    def is_even(self) -> bool:
-        """Whether it only raises the usual noise for a while, which the matcher allows for by itself."""
-        return bool(not self.is_brief and self.variances.max() == self.variances.min())
+    def is_uneven(self) -> bool:
+        """Whether it does more than raise the usual noise for a while, which the matcher allows for by itself."""
+        return bool(self.variances.max() > (1 if self.is_brief else self.variances.min()))
 
     def shares_lost(self, power: float = 1.0) -> Floats:
         """(bands, c, frames): what goes of each direction when the data is divided by a power of the covariance."""
