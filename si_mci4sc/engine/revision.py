@@ -25,7 +25,8 @@ from si_mci4sc.traces.faults import STIMULUS
 from si_mci4sc.traces.source import Source
 
 _RELEARNED = 0.4  # share of a template's strays: of a common waveform not all are used
-_STANDS_OUT = 11.0  # SDs of a raised noise, which is far from Gaussian if it is a crowd of small cells
+_STANDS_OUT = 7.0  # SDs of a raised noise, whose own peaks are often nearly as large
+_ABOVE_A_CROWD = 20.0  # SDs of the usual noise, which a few small cells that fire at once can add up to
 _LEAST_IN_NOISE = 60  # spikes: where much happens at once, fewer can be alike by chance
 _MOSTLY = 0.5
 
@@ -83,7 +84,7 @@ def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> t
     is_calm = rooms > 1 / RAISED
     calm = [rows[is_calm[rows]] if 2 * is_calm[rows].sum() > len(rows) else rows for rows in by_unit]
     quality = judge(_whole(model, source), [np.sort(times[rows]) for rows in calm], 1 - sure, missed)
-    is_false |= ~is_calm & (sizes**2 * rooms < _STANDS_OUT**2)
+    is_false |= ~is_calm & ((sizes**2 * rooms < _STANDS_OUT**2) | (sizes < _ABOVE_A_CROWD))
     is_cell = [
         max(is_calm[rows].sum() / LEAST_EVENTS, len(rows) / _LEAST_IN_NOISE) >= 1 and is_false[rows].mean() < _MOSTLY
         for rows in by_unit

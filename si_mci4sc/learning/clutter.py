@@ -16,6 +16,7 @@ _CALMEST = 0.25  # the share of a group's events that suffices to vouch for it
 _TOO_LOUD = 2.0  # times the variance around a template's calmest spikes
 _SLIGHTLY_RAISED = 1.5  # times the usual variance, around three quarters of its events
 _CLEAR = 6.0  # SDs of a raised noise, below which its own peaks are commoner than a cell's spikes
+_LEAST_IN_NOISE = 40  # spikes that the template of such a group must match, or it matches chance
 _FAINT_CELLS = 16.0  # the most variance that a crowd of them gives: more may be large cells that are yet to be learned
 _STANDS_OUT = 8.0  # SDs of what the mean leaves of an event: the peaks of a rough artefact reach less,
 _ANY_SIZE = 0.2  # and their sizes vary by more than this share
@@ -35,6 +36,8 @@ def is_clutter(estimator: Estimator, group: Group) -> bool:
     noise = np.quantile(group.events.noise, _CALMEST)
     if noise > _SLIGHTLY_RAISED and group.norm**2 < _CLEAR**2 * min(noise, _FAINT_CELLS):
         return True
+    if len(group.events) < _LEAST_IN_NOISE and (group.events.spikes >= 0).any() and not stands_out(group):
+        return True
     events, channels = group.events.at_most(_TESTED), group.channels[:_CHANNELS]
     mean = group.shape[:_CHANNELS] / np.linalg.norm(group.shape[:_CHANNELS])
     waveforms = estimator.cutter.waveforms(events, channels)
@@ -45,6 +48,11 @@ def is_clutter(estimator: Estimator, group: Group) -> bool:
     before = _filter_variances(estimator.cutter.waveforms(events.shifted(-_EARLIER), channels), mean)
     is_rough = np.median(sizes**2 / within) < _STANDS_OUT**2 and sizes.std() > _ANY_SIZE * sizes.mean()
     return bool(is_rough and np.median(within) > _BRIEF * np.median(before)) or has_mirror_image(estimator, group)
+
+
+def stands_out(group: Group) -> bool:
+    """False if a group lies in a raised noise, and is hardly larger than its peaks."""
+    return bool(not group.events.are_in_noise or group.norm**2 > _CLEAR**2 * np.median(group.events.noise))
 
 
 def has_mirror_image(estimator: Estimator, group: Group) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.learning.artefacts import find_artefacts, without_riders
-from si_mci4sc.learning.clutter import calm_enough, is_clutter
+from si_mci4sc.learning.clutter import calm_enough, is_clutter, stands_out
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.detection import detect
 from si_mci4sc.learning.estimation import Estimator, Group
@@ -174,4 +174,5 @@ def _has_news(groups: list[Group], labels: Ints) -> bool:
     return any(
         (index not in heirs and row.sum() >= _WORTH_A_ROUND) or (row[0] > row[1:].sum() and group.norm > CLEAR_OF_NOISE)
         for index, (row, group) in enumerate(zip(shares, groups, strict=True))
+        if row[0] <= row[1:].sum() or stands_out(group)
     )

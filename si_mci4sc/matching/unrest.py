@@ -39,7 +39,7 @@ class Unrest(NamedTuple):
 
 
 def noise_around(unrest: Unrest, first_power: Floats, templates: Ints, starts: Ints) -> Floats:
-    """The variance of some spikes' filters: in the calmer bins nearby before any peeling, or on their calmer side after.
+    """The variance of some spikes' filters: in the calmer bins nearby before peeling, or on their calmer side after.
 
     Peeling can absorb noise, and a spike's own misfit raises the variance where it lies.
     """

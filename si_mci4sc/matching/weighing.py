@@ -8,7 +8,7 @@ which the lost directions hold what those spikes would give them: a step of EM.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.trains import close_pairs
@@ -60,7 +60,7 @@ class Weigher:
         whole = traces.copy()
         put_back(~is_doubted, whole)
         for _ in range(_PASSES):
-            bursts = [measure(traces, burst.channels, burst.frames) for burst in bursts]
+            bursts = [measure(traces, burst.channels, burst.frames) for burst in bursts]  # with fewer spikes each time
             found = _best_spikes(bank, self._window, weighed(traces, bursts), self.rooms(bursts))
             if not len(found.start):
                 break
@@ -90,6 +90,11 @@ def _products(bank: Bank, patch: Ints, channels: int) -> tuple[Ints, Floats]:
 
 def _best_spikes(bank: Bank, window: Window, traces: Floats, rooms: Floats) -> Matches:
     """In weighed traces: the spikes in bursts that pay, and that no better one overlaps."""
+    # Only the bursts are searched, end to end, each with enough on either side for a spike at its edge.
+    bins = np.flatnonzero(ndimage.maximum_filter1d((rooms < 1).any(0), 2 * (window.length // BIN + 2) + 1))
+    if not len(bins):
+        return Matches.empty(0)
+    traces, rooms = traces.reshape(len(traces), -1, BIN)[:, bins].reshape(len(traces), -1), rooms[:, bins]
     scores = matched_filters(bank, traces)[:, : traces.shape[1] - window.length + 1]
     mean, variance, cost = bank.filter_law.T
     # A spike pays only if it scores half of what it should, and its cost on top. Few samples do.
@@ -114,7 +119,8 @@ def _best_spikes(bank: Bank, window: Window, traces: Floats, rooms: Floats) -> M
     rows = rows[~is_beaten[rows]]
     amplitude, delay = size[rows] / mean[u[rows]], bank.delay[u[rows]]
     shifts = offset[rows, None] * delay / np.maximum((delay**2).sum(1, keepdims=True), 1e-9)
-    return Matches(start[rows], u[rows], amplitude[:, None] * (bank.mean[u[rows]] + shifts), amplitude)
+    starts = bins[start[rows] // BIN] * BIN + start[rows] % BIN
+    return Matches(starts, u[rows], amplitude[:, None] * (bank.mean[u[rows]] + shifts), amplitude)
 
 
 def chance_of_right(bank: Bank, owners: Ints, templates: Ints, rooms: Floats) -> Floats:
