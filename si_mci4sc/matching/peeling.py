@@ -14,6 +14,7 @@ from si_mci4sc.base.kernels import add_scaled, inlined, inner_kernel, kernel
 from si_mci4sc.matching.bank import SEARCH, Bank, Matches
 from si_mci4sc.matching.filters import matched_filters
 from si_mci4sc.matching.subsets import (
+    BUDGET,
     FREED,
     MAX_SPIKES,
     RIVALS,
@@ -39,6 +40,9 @@ _REACH = SEARCH // 2 - 4  # spikes this near a seed are solved with it
 _WORTH_MOVING = 0.2  # squared change of a spike's coefficients, in noise variances
 _SAME_TIME = 2  # samples
 _SEED_DECAY = 0.2  # share of its gain that a seed may lose to other spikes, and still be tried in this round
+# Spikes that may be inverted for a chunk, on each so many channels: four times what a tetrode at 300 Hz needs.
+_BUDGET, _BUDGET_CHANNELS = 30_000, 12
+_HEAP = 3  # spikes, from which a stretch gets no further ones once that is spent
 _GONE, _SETTLED, _UNSETTLED = range(3)
 
 
@@ -71,7 +75,8 @@ def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = 
     run_round = run_round or _run_round
     room = (traces.shape[1] - bank.basis.shape[3] + 1) // 8 * max(1, len(traces) // 4)
     fit = _new_fit(bank, traces, Matches.empty(room), 0, is_steady)
-    search, seeds, gains = new_search(bank), np.empty((4 * room, 2), np.int64), np.empty(4 * room)
+    search = new_search(bank, _BUDGET * max(1, len(traces) // _BUDGET_CHANNELS))
+    seeds, gains = np.empty((4 * room, 2), np.int64), np.empty(4 * room)
     for round_ in range(_PEELING_ROUNDS + _SOLVING_ROUNDS):
         if not is_steady and round_ < _PEELING_ROUNDS + _SOLVING_ROUNDS - 1:
             _measure_noise(fit, round_)
@@ -249,7 +254,8 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
         list_subset(search, freed + 1)
 
     middle = bank.gram.shape[3] // 2
-    for v in rivals[: len(rivals) * jointly]:
+    is_searched = jointly and (state[BUDGET] > 0 or freed < _HEAP)
+    for v in rivals[: len(rivals) * is_searched]:
         local, scores = search.scores[state[RIVALS]], fit.scores[v, start:]
         least, hopeful = np.float32(_LEAST_SCORE * bank.filter_law[v, 0]), 0
         misfit = np.float32(MISFIT * np.sqrt(search.noise[v]))

@@ -20,7 +20,7 @@ from si_mci4sc.matching.bank import SEARCH, Bank
 from si_mci4sc.matching.templates import MAX_RANK
 
 MAX_SPIKES = 6  # solved jointly; spikes beyond these are held fixed meanwhile
-_SUBSETS = 400  # tried for one stretch, at most
+_SUBSETS, _SUBSETS_IF_SPENT = 400, 24  # tried for one stretch, at most
 _FIRST_SPIKES = 8  # proposals for a subset's first spike
 _NEXT_SPIKES = 3  # and for each further one
 _BEAM = 5  # subsets of each size that are grown
@@ -32,7 +32,7 @@ _FIRST_SHARE = 0.4  # of the best first spike's gain: a lesser one is left to co
 _PROMISE = 0.7  # a proposal must seem to make up this much of what its subset lags by
 _SLACK = 4.0  # of gain: a subset this far behind may still lead somewhere
 # Entries of Search.state.
-START, FREED, TRIED, STAMP, RIVALS = range(5)
+START, FREED, TRIED, STAMP, RIVALS, BUDGET = range(6)
 # Values of Search.stage.
 _LISTED, _WANTED, _GROWN = range(3)
 
@@ -63,11 +63,11 @@ class Search(NamedTuple):
     proposal_gains: Floats
 
 
-def new_search(bank: Bank) -> Search:
-    """Working memory for `bank`."""
+def new_search(bank: Bank, budget: int = 0) -> Search:
+    """Working memory for `bank`. The search is brief once `budget` spikes have been inverted, in all its subsets."""
     unknowns, keys = MAX_SPIKES * MAX_RANK, len(bank.rank) * SEARCH
     return Search(
-        state=np.zeros(5, np.int64),
+        state=np.array([0, 0, 0, 0, 0, budget], np.int64),
         keys=np.zeros((_SUBSETS, MAX_SPIKES), np.int64),
         size=np.zeros(_SUBSETS, np.int64),
         gain=np.zeros(_SUBSETS),
@@ -149,6 +149,7 @@ def invert(bank: Bank, search: Search, residual: Floats, subset: Scalar) -> floa
             gain -= pull * bank.mean[u, i]
         row += bank.rank[u]
     determinant = 1.0
+    search.state[BUDGET] -= search.size[subset]
     for i in range(row):
         for j in range(i + 1):
             value = matrix[i, j]
@@ -182,7 +183,7 @@ def list_subset(search: Search, size: Scalar) -> int:
                 same += 1
             if same == size:
                 return subset
-    if count == _SUBSETS:
+    if count >= (_SUBSETS if search.state[BUDGET] > 0 else _SUBSETS_IF_SPENT):
         return 0
     for i in range(size):
         search.keys[count, i] = trial[i]
