@@ -20,8 +20,8 @@ def sort(tmp_path):
     """Run a sorter in a new folder, and return the sorting and the results."""
     names = itertools.count()
 
-    def run(recording, sorter="mci4sc", **params):
-        folder = tmp_path / f"run{next(names)}"
+    def run(recording, sorter="mci4sc", folder=None, **params):
+        folder = folder or tmp_path / f"run{next(names)}"
         return ss.run_sorter(sorter, recording, folder=folder, **params), read_results(folder)
 
     return run
