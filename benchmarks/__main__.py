@@ -13,7 +13,7 @@ from typer import Argument, Option
 
 from benchmarks import accuracy, ica, scaling, sorters
 from benchmarks.calibration import calibration
-from benchmarks.cases import CASES, Cases, chosen, default_cache
+from benchmarks.cases import USUAL, Cases, chosen, default_cache
 from benchmarks.folder import Folder
 from benchmarks.imports import read_import
 from benchmarks.nielsen import nielsen
@@ -60,7 +60,8 @@ def main(
     ] = None,
     quick: Annotated[bool, Option("--quick", help="One seed, fewer sorters and small recordings.")] = False,
     case: Annotated[
-        _Names, Option("--case", "--cases", "-c", help=f"Names or patterns, with commas: {', '.join(CASES)}, tiny.")
+        _Names,
+        Option("--case", "--cases", "-c", help=f"Names or patterns, with commas: {', '.join(USUAL)}, awake-*, tiny."),
     ] = None,
     sorter: Annotated[
         _Names, Option("--sorter", "--sorters", help="Names, with commas.", show_default=", ".join(sorters.DEFAULT))
@@ -92,7 +93,9 @@ def main(
             raise ValueError(f"No section is called {unknown[0]}. Choose from {', '.join(_ALL)}, or report.")
         known = Cases((cache or default_cache()).absolute(), templates.absolute() if templates else None)
         own = [known.add(path, False) for path in mearec or []] + [known.add(path, True) for path in hybrid or []]
-        cases = chosen(_listed(case)) + own or (_QUICK_CASES if quick else chosen(["*"]))
+        cases = chosen(_listed(case)) + own or (
+            _QUICK_CASES if quick else chosen([name + "*" * (name == "hc1") for name in USUAL])
+        )
         names = _listed(sorter) or list(_QUICK_SORTERS if quick else sorters.DEFAULT)
         sorters.check_names(names)
         adopted = [read_import(text) for text in imports or []]

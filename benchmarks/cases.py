@@ -62,7 +62,8 @@ _SIMULATIONS = {
 }
 _HC1, _FAINT, _CROWDED = "hc1", "tetrode-faint-cells", "neuropixels128-crowded"
 _AWAKE = {f"awake-{layout}-{name}": (name, layout) for layout in troubles.LAYOUTS for name in troubles.TROUBLES}
-CASES = [*_SIMULATIONS, _FAINT, _CROWDED, _HC1, *_AWAKE]
+USUAL = [*_SIMULATIONS, _FAINT, _CROWDED, _HC1]  # which are run if none is named
+CASES = [*USUAL, *_AWAKE]
 TINY = "tiny"  # ten seconds of point sources, which need no MEArec
 _MEAREC, _HYBRID = "mearec-", "hybrid-"
 
@@ -84,7 +85,9 @@ def chosen(patterns: Sequence[str]) -> list[str]:
             found.remove(_HC1)
         found = [name for name in found if not at or name.partition("@")[0] in _SIMULATIONS]
         if not found or (at and not noise.replace(".", "", 1).isdecimal()):
-            raise ValueError(f"No case is called {pattern}. Choose from {', '.join(CASES)}, with @µV for other noise.")
+            raise ValueError(
+                f"No case is called {pattern}. Choose from {', '.join(USUAL)}, awake-*, with @µV for other noise."
+            )
         names += found
     return list(dict.fromkeys(names))
 

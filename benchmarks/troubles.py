@@ -147,7 +147,7 @@ def far_apart(rig: Rig) -> None:
     """The same on electrodes 250 µm apart, each with a cell of its own."""
     sites = np.arange(len(rig.positions))
     rig.positions = 250.0 * np.column_stack([sites % 4, sites // 4])
-    rig.cells = [replace(cell, position=(*at, 20)) for cell, at in zip(rig.cells, rig.positions, strict=False)]
+    rig.cells = [replace(cell, position=(x, y, 20)) for cell, (x, y) in zip(rig.cells, rig.positions, strict=False)]
     rig.trains = rig.trains[: len(rig.cells)]
     rig.follow(len(rig.cells) // 2, rig.trains[0][::2], 1e-4)
 

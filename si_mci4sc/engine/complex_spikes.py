@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
+from si_mci4sc.base.arrays import Bools
+from si_mci4sc.base.trains import count_between
 from si_mci4sc.engine.model import Model
 from si_mci4sc.learning.grouping import LEAST_EVENTS
-from si_mci4sc.learning.parts import are_in_wake, find_complexes, trail_sizes
+from si_mci4sc.learning.parts import SPIKELETS_MS, are_in_wake, find_complexes, trail_sizes
 from si_mci4sc.learning.units import BACKGROUND, Units
 
 NONE, LEADER, COMPLEX, SPIKELET, PART = range(5)  # values of `Model.roles`
@@ -17,10 +18,9 @@ _LEAST_TRAIL, _USUAL_TRAIL = 0.4, 0.75  # a share of this quantile of all trails
 _NEVER = 1e-12  # the rate of a template that only stands for its unit, and should match nothing
 
 
-def with_complex_units(model: Model, spikes: np.ndarray, times: Floats, is_cell: Bools) -> tuple[Model, np.ndarray]:
+def with_complex_units(model: Model, spikes: np.ndarray, is_cell: Bools) -> tuple[Model, np.ndarray]:
     """The model with a unit for each cell's complex spikes and one for their stray parts, and the spikes to match."""
-    per_ms, by_template = model.whitener.grid.rate / 1000, rows_by_label(spikes["template_index"], len(is_cell))
-    trains = [np.sort(times[rows]) for rows in by_template]
+    per_ms, trains = model.whitener.grid.rate / 1000, model.trains(spikes)
     found = find_complexes(model.templates, trains, is_cell, per_ms)
     if not found:
         return model, spikes
@@ -52,9 +52,10 @@ def with_complex_units(model: Model, spikes: np.ndarray, times: Floats, is_cell:
     return model, spikes
 
 
-def count_once(model: Model, spikes: np.ndarray, times: Floats) -> tuple[np.ndarray, Bools]:
+def count_once(model: Model, spikes: np.ndarray) -> tuple[np.ndarray, Bools]:
     """The spikes, with those that spikelets follow in their complex unit; and which are more than a part of one."""
     spikes, is_kept, per_ms = spikes.copy(), np.ones(len(spikes), bool), model.whitener.grid.rate / 1000
+    times, rates = model.clock(spikes), np.array([template.rate for template in model.templates])
     order = np.argsort(times, kind="stable")
     norms = np.array([template.norm for template in model.templates])
     sizes = spikes["amplitude"] * norms[spikes["template_index"]]
@@ -69,8 +70,11 @@ def count_once(model: Model, spikes: np.ndarray, times: Floats) -> tuple[np.ndar
         # An ill-solved collision can pass for one spikelet, but seldom for much of the usual trail.
         is_complex = trails > _LEAST_TRAIL * np.quantile(np.append(trails[trails > 0], 0), _USUAL_TRAIL)
         is_complex |= LEADER not in roles
+        # Spikelets that overlap can pass for a second peak.
+        is_late = count_between(times[peaks[is_complex]], times[peaks] - SPIKELETS_MS * per_ms, times[peaks]) > 0
+        is_kept[peaks[is_late & (is_complex | seem_complex)]] = False
         for role, moved in ((COMPLEX, peaks[is_complex & ~seem_complex]), (LEADER, peaks[seem_complex & ~is_complex])):
-            template = np.argmax(roles == role)
+            template = np.argmax((roles == role) * rates)
             spikes["amplitude"][moved] *= norms[spikes["template_index"][moved]] / norms[template]
             spikes["template_index"][moved], spikes["unit_index"][moved] = template, model.units[template]
         is_kept[parts] = ~are_in_wake(times[parts], times[peaks[trails > 0]], per_ms)

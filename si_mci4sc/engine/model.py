@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd
+from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, rows_by_label
 from si_mci4sc.base.storage import load_arrays, save_arrays
+from si_mci4sc.base.trains import on_one_clock
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.explanation import NOTHING, Explanation, by_matching, explain_in_noise
 from si_mci4sc.engine.leftovers import CLEAR, are_one_event, cut_strays, misfits, unexplained_peaks
@@ -16,6 +17,7 @@ from si_mci4sc.engine.noise_record import noise_levels, weighed_stretches
 from si_mci4sc.engine.spikes import EVENT, SPIKE
 from si_mci4sc.learning.rare import kept_shares
 from si_mci4sc.learning.rounds import Learned
+from si_mci4sc.learning.timeline import Timeline
 from si_mci4sc.learning.units import BACKGROUND, Units
 from si_mci4sc.matching.bank import DEAD_MS, Bank, Matches, build_bank
 from si_mci4sc.matching.peeling import explain
@@ -129,6 +131,19 @@ class Model:
         events["segment_index"] = chunk.segment
         events["channel_index"], events["height"] = points[:, 1], points[:, 2]
         return events
+
+    def clock(self, table: np.ndarray) -> Floats:
+        """The times of spikes or events, in working samples on one axis."""
+        return np.asarray(on_one_clock(table["segment_index"], 0) + table["sample_index"] / self.whitener.grid.ratio)
+
+    def trains(self, spikes: np.ndarray) -> list[Floats]:
+        """Those of each template's spikes, in order."""
+        times = self.clock(spikes)
+        return [np.sort(times[rows]) for rows in rows_by_label(spikes["template_index"], len(self.templates))]
+
+    def timeline(self, source: Source) -> Timeline:
+        """Of a whole recording."""
+        return Timeline.of(source, self.whitener.grid, self.whitener.grid.chunks(source))
 
     def condition(self, source: Source, chunk: Chunk) -> Floats:
         """A chunk, whitened and held still."""

@@ -9,12 +9,14 @@ import numpy as np
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.classification import Classified, classify
+from si_mci4sc.engine.complex_spikes import count_once
 from si_mci4sc.engine.findings import Findings
+from si_mci4sc.engine.judgement import judged
 from si_mci4sc.engine.leftovers import CLEAR
 from si_mci4sc.engine.model import Model
 from si_mci4sc.engine.results import MODEL_FILE, PARTS_FOLDER, output_folder
 from si_mci4sc.engine.reuse import adapt, check_same_probe
-from si_mci4sc.engine.revision import amend, counted_once, judged
+from si_mci4sc.engine.revision import amend
 from si_mci4sc.learning.units import BACKGROUND
 from si_mci4sc.traces.source import Source
 
@@ -47,7 +49,8 @@ def sort_with_model(
     if params.model or ((folder / MODEL_FILE).exists() and not (parts / _FIRST).exists()):
         model = kept(folder / MODEL_FILE, reused)
         tables = classify_into("", model).tables
-        tables["spikes"] = counted_once(model, tables["spikes"])
+        spikes, is_kept = count_once(model, tables["spikes"])
+        tables["spikes"] = spikes[is_kept]
     else:
         model = kept(parts / _FIRST, learn_model)
         found = classify_into("first", model)

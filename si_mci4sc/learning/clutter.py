@@ -33,7 +33,7 @@ _MIRRORED = 0.45  # images for each event, from which a group is noise
 
 def is_clutter(estimator: Estimator, group: Group) -> bool:
     """Whether a group is the peaks of some noise, or of rough artefacts no two of which are alike."""
-    noise = np.quantile(group.events.noise, _CALMEST)
+    noise = float(np.quantile(group.events.noise, _CALMEST))
     if noise > _SLIGHTLY_RAISED and group.norm**2 < _CLEAR**2 * min(noise, _FAINT_CELLS):
         return True
     if len(group.events) < _LEAST_IN_NOISE and (group.events.spikes >= 0).any() and not stands_out(group):

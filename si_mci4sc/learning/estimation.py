@@ -34,6 +34,7 @@ _CLEARLY_HIGHER = 1.2  # than the centre, for another peak to take its place: a 
 _FARTHEST_STEP, _LEAST_AMPLITUDE = 1.5, 0.5  # in samples, and relative: beyond them Newton's step is not trusted
 _OUTLIER_SD = 4
 _BESIDE, _CALMER = (-200, -120, 120, 200), 0.7  # samples from events at which their noise is cut, and the share used
+_FAR_LARGER = 3.0  # times a group's usual event: a few such artefacts would make its mean their own
 _WILD = 2.0  # times a group's size and its usual scatter together, which no collision reaches
 _BEYOND_CHANCE = 3  # times the variance that noise would give a track
 _TRACK_ERROR = 0.1  # share of a track's variance that stays in the covariance, since a changing cell is known less well
@@ -139,6 +140,8 @@ class Estimator:
         """Average events that peak near a channel, and centre them on the peak of that average."""
         channels = self.around(channel)[:_GROUP_CHANNELS]
         averaged = events.at_most(_GLIMPSED)
+        sizes = np.linalg.norm(self.cutter.waveforms(averaged, channels[:_STRONGEST]), axis=(1, 2))
+        averaged = averaged[sizes <= _FAR_LARGER * np.median(sizes)]
         mean = self._mean(averaged, channels)
         before = self.cutter.window.before
         shift = int(np.abs(mean).max(0).argmax()) - before

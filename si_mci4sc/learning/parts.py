@@ -9,7 +9,7 @@ from si_mci4sc.base.trains import count_between, densest, pairs_between
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.matching.templates import Template, profiles_of
 
-_SAME_PLACE = 0.85  # cosine of the sizes on all channels
+_SAME_PLACE, _SAME_CELL = 0.85, 0.99  # cosines of the sizes on all channels
 _SMALLER = 0.7  # than the spike that it is part of, at least
 _TAIL_SIZE, _TAIL_MS, _TAIL_UM = 0.5, 10.0, 300.0  # the most: of its leader's size, and from its peak
 _TAIL_JITTER_MS, _TAIL_SHARE = 0.3, 0.8  # within which so many of its lags lie. Cells in synchrony are less exact
@@ -18,7 +18,7 @@ _CRUMB_SIZE, _BESIDE_MS = 0.25, 3.0  # of the larger spikes, and the usual gap t
 _NEARER, _ELSEWHERE_MS = 0.55, 25.0  # which is this share of what it is from so much earlier
 _LEAST_SPIKELET, _CLEAR_SPIKELET = 0.12, 9.0  # of the spike's size, and in noise SDs
 _DEAD_MS, _TOO_SOON_MS, _TOO_SOON_SHARE = 0.6, 2.2, 0.3  # so many spikelets come sooner after another than spikes can
-_SPIKELETS_MS, _WAKE_MS = 7.5, 12.0  # after a complex spike's peak, by when most spikelets and all parts have come
+SPIKELETS_MS, _WAKE_MS = 7.5, 12.0  # after a complex spike's peak, by when most spikelets and all parts have come
 _LED, _BEYOND_CHANCE = 0.5, 4.0  # share of a part's spikes that leaders account for, and Poisson SDs for each leader
 
 
@@ -30,12 +30,17 @@ class Complex(NamedTuple):
     parts: Ints  # all that mostly lie in their wake
 
 
-def _could_lead(templates: list[Template], is_cell: Bools, smaller: float) -> Bools:
-    """(leader, part): whether the second is smaller, and at the same place."""
+def _places(templates: list[Template]) -> Floats:
+    """(templates, templates): the cosine of their sizes on all channels."""
     profiles = profiles_of(templates)
-    norms = np.linalg.norm(profiles, axis=1)
-    is_there = profiles @ profiles.T > _SAME_PLACE * np.outer(norms, norms)
-    return np.asarray(is_there & (norms < smaller * norms[:, None]) & is_cell[:, None])
+    profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
+    return np.asarray(profiles @ profiles.T)
+
+
+def _could_lead(templates: list[Template], smaller: float) -> Bools:
+    """(leader, part): whether the second is smaller, and at the same place."""
+    norms = np.array([template.norm for template in templates])
+    return np.asarray((_places(templates) > _SAME_PLACE) & (norms < smaller * norms[:, None]))
 
 
 def find_tails(templates: list[Template], trains: list[Floats], distances: Floats, per_ms: float) -> Bools:
@@ -59,7 +64,7 @@ def find_tails(templates: list[Template], trains: list[Floats], distances: Float
 def find_crumbs(templates: list[Template], trains: list[Floats], per_ms: float) -> Bools:
     """Which templates seldom fire but beside far larger spikes: they mend the fit of those, and of their collisions."""
     are_crumbs = np.zeros(len(templates), bool)
-    for part, larger in enumerate(_could_lead(templates, np.ones(len(templates), bool), _CRUMB_SIZE).T):
+    for part, larger in enumerate(_could_lead(templates, _CRUMB_SIZE).T):
         if larger.any() and len(own := trains[part]):
             train = np.sort(np.concatenate([trains[u] for u in np.flatnonzero(larger)]))
             gap, by_chance = (float(np.median(_nearest(train, own + lag))) for lag in (0, -_ELSEWHERE_MS * per_ms))
@@ -75,7 +80,8 @@ def _nearest(train: Floats, times: Floats) -> Floats:
 
 def find_complexes(templates: list[Template], trains: list[Floats], is_cell: Bools, per_ms: float) -> list[Complex]:
     """From each template's ordered spike times, in samples. Artefacts are no cells, and lead nothing."""
-    could_lead, norms = _could_lead(templates, is_cell, _SMALLER), np.array([one.norm for one in templates])
+    could_lead = _could_lead(templates, _SMALLER) & is_cell[:, None]
+    places, norms = _places(templates), np.array([one.norm for one in templates])
     is_clear = (norms > _LEAST_SPIKELET * norms[:, None]) & (norms > _CLEAR_SPIKELET)
     counts, leads = np.array([len(train) for train in trains]), np.zeros(could_lead.shape)
     for leader, part in np.argwhere(could_lead & is_clear & (counts >= LEAST_EVENTS)):
@@ -88,8 +94,16 @@ def find_complexes(templates: list[Template], trains: list[Floats], is_cell: Boo
         is_part = leads[leads.sum(1).argmax()] > 0
         leaders = np.flatnonzero(leads[:, is_part].any(1))
         spikelets = np.flatnonzero(leads[leaders].any(0))
-        leads[leaders] = 0
         leads[:, spikelets] = 0
+        # Simple spikes may be so common that the few complex ones among them show no excess.
+        is_alike = (
+            (places[leaders] > _SAME_CELL)
+            & (norms > _SMALLER * norms[leaders, None])
+            & is_cell
+            & (len(templates[0].channels) > 2)
+        )
+        leaders = np.setdiff1d(np.union1d(leaders, np.flatnonzero(is_alike.any(0))), spikelets)
+        leads[leaders] = 0
         small, large = (np.sort(np.concatenate([trains[u] for u in some])) for some in (spikelets, leaders))
         both = np.sort(np.concatenate([small, large]))
         # The late spikes of a burst follow too, but they keep the refractory period.
@@ -113,7 +127,7 @@ def find_complexes(templates: list[Template], trains: list[Floats], is_cell: Boo
 
 def _share_led(leader: Floats, part: Floats, per_ms: float, sds: float) -> float:
     """The share of a part's spikes that follow a leader's, beyond chance. Nil unless it is by so many Poisson SDs."""
-    soon, reach = _DEAD_MS * per_ms, _SPIKELETS_MS * per_ms
+    soon, reach = _DEAD_MS * per_ms, SPIKELETS_MS * per_ms
     after = (count_between(leader, part - reach, part - soon) > 0).sum()
     before = (count_between(leader, part + soon, part + reach) > 0).sum()  # which chance gives as often
     return float((after - before) / (len(part) - before)) if after - before > sds * np.sqrt(after + before) else 0.0
@@ -121,7 +135,7 @@ def _share_led(leader: Floats, part: Floats, per_ms: float, sds: float) -> float
 
 def trail_sizes(spikes: Floats, spikelets: Floats, per_ms: float, sizes: Floats | float = 1.0) -> Floats:
     """The summed sizes of the spikelets that follow each of some ordered spikes, before the next."""
-    stops = np.minimum(spikes + _SPIKELETS_MS * per_ms, np.append(spikes[1:], np.inf))
+    stops = np.minimum(spikes + SPIKELETS_MS * per_ms, np.append(spikes[1:], np.inf))
     totals = np.append(0, np.cumsum(sizes * np.ones(len(spikelets))))
     return np.asarray(totals[np.searchsorted(spikelets, stops)] - totals[np.searchsorted(spikelets, spikes)])
 

@@ -31,7 +31,7 @@ _GHOST_EXCESS, _GHOST_LEAST = 10, 2  # times chance, and pairs on top, at one la
 _GHOST_PEAK = 3.0  # times the pairs at the average lag
 _GHOST_SHARE = 0.6  # of a template's spikes
 _CLEAR_GHOST, _CLEAR_GHOST_SHARE = 12.0, 0.85  # noise SDs, from which its other spikes are a cell's and no chance
-_ALSO_ALONE, _LEFT_BY_TWO = 0.15, 0.06  # share of each cell's spikes; and of their size, what two templates leave
+_ALSO_ALONE, _LEFT_BY_TWO = 0.15, 0.11  # share of each cell's spikes; and of their size, what two templates leave
 _LOCK_EXCESS, _LOCK_SD = 3, 5  # times chance, and Poisson SDs on top: many pairs and lags are tried
 
 
@@ -57,12 +57,10 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
             spent += np.bincount((found.start + cutter.window.before) // slot, surprise(some, found), len(audited))
         return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
 
-    # Synchrony is not identity: of two cells that fire together, the second's spike is no surprise.
-    if (
-        len(parts)
-        and np.median(costs(parts) - costs(np.union1d(parts, template))) < least + bank.filter_law[parts, 2].max()
-    ):
-        return True
+    if len(parts):  # synchrony is not identity: of two cells that fire together, the second's spike is no surprise
+        allowed = least + bank.filter_law[parts, 2].max() + (_LEFT_BY_TWO * bank.size[template]) ** 2
+        if np.median(costs(parts) - costs(np.union1d(parts, template))) < allowed:
+            return True
     if count >= _SURELY_NEEDED:
         return False
     # Only a commoner template can stand in, or two halves of one would both go. The rarer of those
@@ -124,7 +122,7 @@ def find_ghosts(residual: Residual) -> Bools:
     )
 
 
-def _how_many_like(names: Ints) -> Ints:
+def _how_many_like(names: np.ndarray) -> Ints:
     _, kinds, totals = np.unique(names, return_inverse=True, return_counts=True)
     return np.asarray(totals[kinds])
 

@@ -23,6 +23,7 @@ from si_mci4sc.matching.templates import Template
 
 CLEAR_OF_NOISE = 8.0  # noise SDs: background activity is smaller
 _WORTH_A_ROUND = 4 * LEAST_EVENTS  # split off or dropped; the first round has given fewer their chance
+_LARGE = 25.0  # noise SDs, from which half as many are worth it
 _FIRST_PIECES, _LATER_PIECES = 30, 6  # into which a group is cut before its valleys are sought
 _RARE_SHARE, _NEVER_RARE = 0.1, 30  # of the group of a typical event, and events
 _NEIGHBOURHOOD = 8  # channels
@@ -172,7 +173,8 @@ def _has_news(groups: list[Group], labels: Ints) -> bool:
         row += np.bincount(origins[group.events.spikes[:, 0]], minlength=len(row))
     heirs = {int(column.argmax()) for column in shares.T[1:] if column.any()}
     return any(
-        (index not in heirs and row.sum() >= _WORTH_A_ROUND) or (row[0] > row[1:].sum() and group.norm > CLEAR_OF_NOISE)
+        (index not in heirs and row.sum() >= (LEAST_EVENTS * 2 if group.norm > _LARGE else _WORTH_A_ROUND))
+        or (row[0] > row[1:].sum() and group.norm > CLEAR_OF_NOISE)
         for index, (row, group) in enumerate(zip(shares, groups, strict=True))
         if row[0] <= row[1:].sum() or stands_out(group)
     )

@@ -7,6 +7,7 @@ from scipy import fft, special
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.learning.artefacts import find_artefacts
 from si_mci4sc.learning.drift import can_follow
 from si_mci4sc.learning.relays import are_one_train, near_pairs
 from si_mci4sc.learning.rounds import Learned
@@ -69,6 +70,9 @@ def group_templates(setting: Setting, templates: list[Template], own_trains: lis
     are_candidates = (
         (agreement > _LEAST_AGREEMENT) & (peaks < _MOST_LARGER * peaks[:, None]) & ~np.eye(len(peaks), dtype=bool)
     )
+
+    is_artefact = find_artefacts(whitener, templates, trains)
+    are_candidates &= is_artefact == is_artefact[:, None]
 
     def likenesses(a: int) -> dict[tuple[int, int], Likeness]:
         others = np.flatnonzero(are_candidates[a] & fire & fire[a]).tolist()

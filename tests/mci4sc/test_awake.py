@@ -8,6 +8,7 @@ from benchmarks.troubles import TROUBLES, troubled
 from tests.helpers import accuracies
 
 SECONDS = 20
+LONGER = {"population": 40, "purkinje": 40}  # whose cells fire seldom
 
 
 def assert_cells_and_nothing_else(truth, sorting, least=0.95):
@@ -20,14 +21,14 @@ def assert_cells_and_nothing_else(truth, sorting, least=0.95):
 
 @pytest.mark.parametrize("trouble", TROUBLES)
 def test_on_a_tetrode(sort, trouble):
-    recording, truth = troubled(trouble, seconds=2 * SECONDS if trouble == "population" else SECONDS)
+    recording, truth = troubled(trouble, seconds=LONGER.get(trouble, SECONDS))
     assert_cells_and_nothing_else(truth, sort(recording)[0], 0.9 if trouble in ("population", "hiss") else 0.95)
 
 
 @pytest.mark.parametrize("sorter", ["pouzat_em", "ubd_lite"])
 @pytest.mark.parametrize("trouble", ["chewing", "ageing", "light", "far-apart", "purkinje"])
 def test_the_other_sorters(sort, sorter, trouble):
-    recording, truth = troubled(trouble, seconds=SECONDS)
+    recording, truth = troubled(trouble, seconds=LONGER.get(trouble, SECONDS))
     assert_cells_and_nothing_else(truth, sort(recording, sorter)[0])
 
 
@@ -45,7 +46,7 @@ def test_the_spikes_that_light_evokes_are_found(sort):
 
 
 def test_complex_spikes_are_one_unit_with_a_saved_model_too(sort, tmp_path):
-    recording, truth = troubled("purkinje", seconds=SECONDS)
+    recording, truth = troubled("purkinje", seconds=LONGER["purkinje"])
     sorting, results = sort(recording, folder=tmp_path / "first")
     assert accuracies(truth, sorting)[-2:].min() > 0.9
     later, truth = troubled("purkinje", seconds=8, seed=1)

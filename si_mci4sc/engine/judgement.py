@@ -1,0 +1,82 @@
+"""Judge a model's units by their spikes in the whole recording: which are cells, and which of those are good."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
+from si_mci4sc.base.trains import on_one_clock
+from si_mci4sc.engine.complex_spikes import count_once, with_complex_units
+from si_mci4sc.engine.model import Model
+from si_mci4sc.learning.artefacts import find_artefacts, follow_exactly
+from si_mci4sc.learning.faint import cut_off
+from si_mci4sc.learning.grouping import LEAST_EVENTS
+from si_mci4sc.learning.parts import find_crumbs, find_tails
+from si_mci4sc.learning.quality import judge
+from si_mci4sc.learning.timeline import RAISED
+from si_mci4sc.learning.units import BACKGROUND, Units
+from si_mci4sc.traces.faults import STIMULUS
+from si_mci4sc.traces.source import Source
+
+_STANDS_OUT = 7.0  # SDs of a raised noise, whose own peaks are often nearly as large
+_ABOVE_A_CROWD = 20.0  # SDs of the usual noise, which a few small cells that fire at once can add up to
+_LEAST_IN_NOISE = 60  # spikes: where much happens at once, fewer can be alike by chance
+_ONLY_IN_BURSTS = 0.85  # share of a unit's spikes
+
+
+def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> tuple[Model, np.ndarray]:
+    """The model with its units' quality, and the spikes to match. Good units come first, and those with no spike go.
+
+    `rooms` are the shares of the spikes' energy that the noise of their moments left.
+    """
+    times = model.clock(spikes)
+    is_artefact, is_part = _no_cells(model, spikes, source)
+    is_false = (is_artefact | is_part)[spikes["template_index"]]
+    model, spikes = with_complex_units(model, spikes, ~is_artefact)
+    spikes, is_kept = count_once(model, spikes)
+    spikes, times, rooms, is_false = spikes[is_kept], times[is_kept], rooms[is_kept], is_false[is_kept]
+
+    count = model.units.max(initial=-1) + 1
+    sizes = spikes["amplitude"] * np.array([template.norm for template in model.templates])[spikes["template_index"]]
+    by_unit, sure, missed = rows_by_label(spikes["unit_index"], count), np.ones(count), np.zeros(count)
+    is_cell, trains = np.zeros(count, bool), []
+    for unit, rows in enumerate(by_unit):
+        if len(rows):
+            sure[unit], missed[unit] = spikes["confidence"][rows].mean(), cut_off(sizes[rows])[1]
+            is_cell[unit] = 2 * is_false[rows].sum() < len(rows) and _is_more_than_noise(sizes[rows], rooms[rows])
+        # A burst of noise gives its few false spikes in heaps, which would pass for many if they were spread evenly.
+        calm = rows[rooms[rows] > 1 / RAISED]
+        trains.append(np.sort(times[calm if 2 * len(calm) > len(rows) else rows]))
+    quality = judge(model.timeline(source), trains, 1 - sure, missed)
+
+    # The last entry of these is the background's.
+    purities = np.append(np.minimum((1 - quality.errors) / sure, 1), 1)
+    is_good = np.append(quality.is_good & is_cell & model.is_good[:count], False)
+    mains = np.array([unit for unit in np.argsort(~is_good[:count], kind="stable") if len(by_unit[unit])], np.int64)
+    numbers = np.full(count + 1, BACKGROUND)
+    numbers[mains] = np.arange(len(mains))
+    model = replace(model, purities=purities[model.units], kept_shares=0 * model.kept_shares)
+    model, order = model.with_units(Units(numbers[model.units], model.stamps, mains, is_good[model.units]))
+    spikes["unit_index"] = numbers[spikes["unit_index"]]
+    spikes["template_index"] = np.argsort(order)[spikes["template_index"]]
+    return model, spikes
+
+
+def _no_cells(model: Model, spikes: np.ndarray, source: Source) -> tuple[Bools, Bools]:
+    """Which templates are artefacts, and which are parts of larger spikes."""
+    trains, per_ms = model.trains(spikes), model.whitener.grid.rate / 1000
+    given = source.given[source.given["cause"] == STIMULUS]
+    stimuli = on_one_clock(given["segment_index"], 0) + given["start"] / model.whitener.grid.ratio
+    is_artefact = find_artefacts(model.whitener, model.templates, trains) | follow_exactly(trains, stimuli, per_ms)
+    is_tail = find_tails(model.templates, trains, source.distances, per_ms)
+    return is_artefact, is_tail | find_crumbs(model.templates, trains, per_ms)
+
+
+def _is_more_than_noise(sizes: Floats, rooms: Floats) -> bool:
+    """Whether a unit's spikes are enough and large enough, for the bursts of noise that they lie in."""
+    is_loud = rooms < 1 / RAISED
+    if (~is_loud).sum() < LEAST_EVENTS and len(sizes) < _LEAST_IN_NOISE:
+        return False
+    if (rooms < 1).mean() > _ONLY_IN_BURSTS and np.median(sizes) < _ABOVE_A_CROWD:
+        return False
+    return bool(2 * (is_loud & (sizes**2 * rooms < _STANDS_OUT**2)).sum() < len(sizes))
