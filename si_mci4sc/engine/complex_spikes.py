@@ -13,8 +13,8 @@ from si_mci4sc.learning.units import BACKGROUND, Units
 
 NONE, LEADER, COMPLEX, SPIKELET, PART = range(5)  # values of `Model.roles`
 _MOSTLY = 0.5  # share of a leader's spikes that are complex, from which it is a template of theirs
-_HELD = 0.3  # of its size: the trail that a template of complex spikes holds within its own window
-_LEAST_TRAIL, _USUAL_TRAIL = 0.4, 0.75  # a share of this quantile of all trails
+_HELD = 0.2  # of its size: the trail that a template of complex spikes holds within its own window
+_LEAST_TRAIL, _USUAL_TRAIL = 0.48, 0.75  # a share of this quantile of all trails
 _NEVER = 1e-12  # the rate of a template that only stands for its unit, and should match nothing
 
 

@@ -57,13 +57,14 @@ def is_too_slow(whitener: Conditioner, template: Template) -> bool:
 
 
 def keeps_time(train: Floats, tolerance: float) -> bool:
-    """Whether most intervals are whole periods of a clock. A driven cell jitters more."""
-    if len(train) < LEAST_EVENTS:
-        return False
-    intervals = np.diff(train)
-    period = densest(intervals, 2 * tolerance).mean()
-    periods = np.clip(np.round(intervals / max(period, 1)), 1, _SKIPPED)
-    return bool((np.abs(intervals - periods * period) <= tolerance * np.sqrt(periods)).mean() >= _ON_THE_CLOCK)
+    """Whether most spikes, or every other one, are whole periods of a clock apart. A driven cell jitters more."""
+
+    def on_the_clock(intervals: Floats) -> float:
+        period = densest(intervals, 2 * tolerance).mean()
+        periods = np.clip(np.round(intervals / max(period, 1)), 1, _SKIPPED)
+        return float((np.abs(intervals - periods * period) <= tolerance * np.sqrt(periods)).mean())
+
+    return len(train) >= LEAST_EVENTS and any(on_the_clock(train[k:] - train[:-k]) >= _ON_THE_CLOCK for k in (1, 2))
 
 
 def follow_exactly(trains: list[Floats], stimuli: Floats, per_ms: float) -> Bools:

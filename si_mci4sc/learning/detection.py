@@ -11,7 +11,7 @@ from si_mci4sc.base.trains import pairs_between
 from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.templates import Window
-from si_mci4sc.traces.bursts import general_levels
+from si_mci4sc.traces.bursts import general_levels, lone_levels
 from si_mci4sc.traces.source import Source
 
 BUMP = np.exp(-0.5 * (np.arange(-4, 5) / 1.2) ** 2)  # the shape to look for before any is known
@@ -40,7 +40,8 @@ def detect(residual: Residual, window: Window, shape: Floats, threshold: float) 
         peaks = find_peaks(sample.source, traces / sds[:, None] if sds.max() > 1 else traces, shape, threshold)
         peaks[:, 2] *= sds[peaks[:, 1].astype(np.int64)]
         noise = noise_around(sample.source, traces, peaks, shape)
-        return np.column_stack([peaks, noise])[peaks[:, 2] ** 2 > _STANDS_OUT**2 * (noise - 1)]
+        nearby = sample.loudest_near(lone_levels(traces), peaks[:, 1].astype(np.int64), peaks[:, 0])
+        return np.column_stack([peaks, np.maximum(noise, nearby)])[peaks[:, 2] ** 2 > _STANDS_OUT**2 * (noise - 1)]
 
     peaks = sample.workers.map(search, list(sample.traces[::stride]))
     chunk = np.repeat(stride * np.arange(len(peaks)), [len(found) for found in peaks])

@@ -20,7 +20,7 @@ FAR_COMMONER = 3  # times as many spikes: the parts of a collision are far commo
 _SAMPLES_PER_FREEDOM = 3  # in a smooth waveform
 _LEAST_PART, _PART_SHARE, _LARGER_PART = 8.0, 0.2, 1.2  # sizes of a sum's parts: in noise SDs, and relative to it
 _PART_LAGS, _NEAR_SUM = 30, 0.3  # samples either way; and the share of its size that whole lags may leave of a sum
-# Two cells add up to a third by chance, unless it is so many noise SDs large or they correlate less than this.
+# Two cells can add up to a third by chance, unless that is so large on several channels, or they correlate so little.
 _NO_CHANCE_SUM, _APART = 35.0, 0.3
 _CELL_UM = 300.0  # the farthest that one cell's spike is seen
 _GHOST_SIZE = 0.45  # of the spike that it follows, at most
@@ -58,7 +58,8 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
         return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
 
     if len(parts):  # synchrony is not identity: of two cells that fire together, the second's spike is no surprise
-        allowed = least + bank.filter_law[parts, 2].max() + (_LEFT_BY_TWO * bank.size[template]) ** 2
+        allowed = least + bank.filter_law[parts, 2].max()
+        allowed += (_LEFT_BY_TWO * bank.size[template]) ** 2 * (_overlaps(bank, *parts).max() < _APART)
         if np.median(costs(parts) - costs(np.union1d(parts, template))) < allowed:
             return True
     if count >= _SURELY_NEEDED:
@@ -69,6 +70,11 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
     common = rivals[counts[rivals] >= FAR_COMMONER * count]
     without = costs(others) if len(others) == len(common) else np.minimum(costs(others), costs(common))
     return bool(np.median(without - costs(np.sort(np.append(others, template)))) < least)
+
+
+def _overlaps(bank: Bank, a: int, b: int) -> Floats:
+    """The correlation of two templates at each lag."""
+    return np.asarray(bank.gram[bank.pair[a, b], 0, 0] * (bank.pair[a, b] >= 0))
 
 
 def _two_parts(bank: Bank, u: int) -> Ints:
@@ -84,8 +90,8 @@ def _two_parts(bank: Bank, u: int) -> Ints:
     nearest, parts = (_NEAR_SUM**2 - 1) * size[u] ** 2, np.zeros(0, np.int64)
     for i, j in combinations(range(len(rivals)), 2):
         a, b = rivals[i], rivals[j]
-        overlaps = bank.gram[bank.pair[a, b], 0, 0] * (bank.pair[a, b] >= 0)
-        if size[u] > _NO_CHANCE_SUM or overlaps.max() < _APART:
+        overlaps = _overlaps(bank, a, b)
+        if (size[u] > _NO_CHANCE_SUM and bank.width[u] > 2) or overlaps.max() < _APART:
             across = 2 * size[a] * size[b] * overlaps[middle + lags - lags[:, None]]
             if (distance := (alone[i, :, None] + alone[j] + across).min()) < nearest:
                 nearest, parts = distance, np.array([a, b])

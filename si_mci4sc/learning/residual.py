@@ -14,7 +14,7 @@ from si_mci4sc.matching.peeling import Fit, add_chosen, add_spikes, spikes_of
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.matching.unrest import noise_around
 from si_mci4sc.matching.weighing import Weigher
-from si_mci4sc.traces.bursts import find_bursts
+from si_mci4sc.traces.bursts import find_bursts, lone_levels
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.motion import Motion
 
@@ -65,13 +65,14 @@ def peel(
         add_spikes(old.bank, old.by_chunk[index], traces)
         if index % stride:
             return Matches.empty(0), np.zeros(0)
-        now = bank.at(chunks[index].number)
+        now, levels = bank.at(chunks[index].number), lone_levels(traces)
         spikes = spikes_of(now, fit := matcher(now, traces))
         if weighs and (bursts := [one for one in find_bursts(traces, old.sample.source.patches) if one.is_uneven]):
             noise = Weigher(now, window, traces.shape).calm(traces, bursts, spikes, partial(add_chosen, now, spikes))[0]
             spikes = spikes_of(now, matcher(now, traces))
             traces += noise
-        return spikes, noise_around(fit.unrest, fit.first_power, spikes.template, spikes.start)
+        nearby = old.sample.loudest_near(levels, now.channels[spikes.template, 0], spikes.peak_times(now, window))
+        return spikes, np.maximum(noise_around(fit.unrest, fit.first_power, spikes.template, spikes.start), nearby)
 
     sample, peeled = old.sample.every(stride).rewrite(peel_chunk, label)
     by_chunk, noise = [spikes for spikes, _ in peeled], np.concatenate([noise for _, noise in peeled])

@@ -9,16 +9,18 @@ from typing import TypeVar
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, spread
+from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.base.storage import disk_space
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.learning.timeline import Timeline
+from si_mci4sc.traces.bursts import BIN
 from si_mci4sc.traces.chunks import CHUNK, STEP, Chunk, Grid
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.source import Source
 
 _MOST_BYTES = 2**31
 _MOST_IN_MEMORY = 2**26
+_SEEN_UM = 120.0  # the usual radius of a template
 _LINKED = 0.06  # of a channel's own gain: a neighbour's is about half this by chance
 _Result = TypeVar("_Result")
 
@@ -57,6 +59,12 @@ class Sample:
         is_near = self.source.distances <= radius_um
         enters = is_near[rows, neighbours] | (gains > _LINKED * gains[:, :1])
         return np.column_stack([is_near[:, row[used]].any(1) for row, used in zip(neighbours, enters, strict=True)])
+
+    def loudest_near(self, levels: Floats, channels: Ints, times: Floats) -> Floats:
+        """From `lone_levels`, the highest around some events. A template holds those channels too, loud or not."""
+        bins = np.clip(times // BIN, 0, levels.shape[1] - 1).astype(np.int64)
+        is_near = self.distances[channels] <= _SEEN_UM
+        return np.asarray((levels[:, bins].T * is_near).max(1))
 
     def every(self, stride: int) -> "Sample":
         """The same traces, of which only every so many chunks are searched."""

@@ -20,7 +20,7 @@ class Events:
     chunk: Ints  # index into the sample's chunks
     time: Floats  # of the peak within that chunk, in fractional samples
     spikes: Ints  # (n, 2): the subtracted spikes that are part of each event, or -1
-    noise: Floats  # the variance of the noise beside it, in its own direction, relative to the usual
+    noise: Floats  # the variance beside it, in its own direction or on the loudest channel near, over the usual
 
     @classmethod
     def at(cls, chunk: Ints, time: Floats) -> "Events":

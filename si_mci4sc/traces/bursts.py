@@ -25,6 +25,7 @@ _WATCHED = 2  # mixtures of channels that are watched beside the channels: the w
 # A burst has this power in most of so many bins. A spike is too brief for either.
 _LASTING_POWER, _LASTING_BINS = 2.5, 17
 _BRIEF_POWER, _BRIEF_BINS = 6.0, 5
+_ALONE = 4.0  # times the power of the median channel
 _GUARD = 2  # bins either side, in which it fades
 _LONGEST = 64  # frames, about 100 ms, after which its covariance is measured anew
 _STEADY_FRAMES, _SMOOTH_FRAMES = 7, 3  # over which its course is measured
@@ -84,6 +85,18 @@ def bin_powers(traces: Floats) -> Floats:
 def general_levels(traces: Floats) -> Floats:
     """(channels,): by how much the variance of a chunk's noise is raised throughout, if at all."""
     return np.asarray(np.maximum(np.median(bin_powers(traces)[:, ::2], axis=1) / _USUAL_POWER, 1))
+
+
+def lone_levels(traces: Floats) -> Floats:
+    """(channels, bins): the lasting power of a channel that is far louder than most, as a bad contact is. Else 1."""
+    powers, most = bin_powers(traces), 2 * _LASTING_BINS // 3
+    levels = np.ones_like(powers)
+    if len(traces) > 2:
+        powers *= powers > _ALONE * np.maximum(np.partition(powers, len(powers) // 2, axis=0)[len(powers) // 2], 1)
+        shares = ndimage.uniform_filter1d((powers > 0).astype(np.float32), _LASTING_BINS)
+        if (is_loud := shares.max(1) * _LASTING_BINS > most).any():
+            levels[is_loud] = np.maximum(ndimage.rank_filter(powers[is_loud], -1 - most, (1, _LASTING_BINS)), 1)
+    return levels
 
 
 def loud_frames(traces: Floats) -> Bools:

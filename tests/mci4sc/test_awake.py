@@ -36,7 +36,7 @@ def test_the_other_sorters(sort, sorter, trouble):
     ("layout", "trouble"), [("wire", "whistle"), ("wire", "light"), ("probe32", "chewing"), ("probe32", "contact")]
 )
 def test_on_a_wire_and_a_probe(sort, layout, trouble):
-    recording, truth = troubled(trouble, layout, seconds=SECONDS if layout == "wire" else 8)
+    recording, truth = troubled(trouble, layout, seconds=SECONDS if layout == "wire" else 15)
     assert_cells_and_nothing_else(truth, sort(recording)[0])
 
 
