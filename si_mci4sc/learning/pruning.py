@@ -58,8 +58,9 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
         return np.asarray(np.einsum("cns,cns->n", residual, residual) + spent)
 
     if len(parts):  # synchrony is not identity: of two cells that fire together, the second's spike is no surprise
-        allowed = least + bank.filter_law[parts, 2].max()
-        allowed += (_LEFT_BY_TWO * bank.size[template]) ** 2 * (_overlaps(bank, *parts).max() < _APART)
+        is_far = cutter.residual.sample.source.distances[*bank.channels[parts, 0]] > _CELL_UM / 2
+        leeway = _NEAR_SUM if is_far else _LEFT_BY_TWO * (_overlaps(bank, *parts).max() < _APART)
+        allowed = least + bank.filter_law[parts, 2].max() + (leeway * bank.size[template]) ** 2
         if np.median(costs(parts) - costs(np.union1d(parts, template))) < allowed:
             return True
     if count >= _SURELY_NEEDED:
