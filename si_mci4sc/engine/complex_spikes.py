@@ -8,10 +8,19 @@ from si_mci4sc.base.arrays import Bools
 from si_mci4sc.base.trains import count_between
 from si_mci4sc.engine.model import Model
 from si_mci4sc.learning.grouping import LEAST_EVENTS
-from si_mci4sc.learning.parts import SPIKELETS_MS, are_in_wake, find_complexes, trail_sizes
+from si_mci4sc.learning.parts import (
+    COMPLEX,
+    LEADER,
+    NONE,
+    PART,
+    SPIKELET,
+    SPIKELETS_MS,
+    are_in_wake,
+    find_complexes,
+    trail_sizes,
+)
 from si_mci4sc.learning.units import BACKGROUND, Units
 
-NONE, LEADER, COMPLEX, SPIKELET, PART = range(5)  # values of `Model.roles`
 _MOSTLY = 0.5  # share of a leader's spikes that are complex, from which it is a template of theirs
 _HELD = 0.2  # of its size: the trail that a template of complex spikes holds within its own window
 _LEAST_TRAIL, _USUAL_TRAIL = 0.48, 0.75  # a share of this quantile of all trails
@@ -59,8 +68,9 @@ def count_once(model: Model, spikes: np.ndarray) -> tuple[np.ndarray, Bools]:
     order = np.argsort(times, kind="stable")
     norms = np.array([template.norm for template in model.templates])
     sizes = spikes["amplitude"] * norms[spikes["template_index"]]
-    for family in np.unique(model.families[model.roles == COMPLEX]):
+    for family in np.unique(model.families[(model.roles == COMPLEX) & (model.units != BACKGROUND)]):
         roles = np.where(model.families == family, model.roles, NONE)
+        roles[(roles < SPIKELET) & (model.units == BACKGROUND)] = NONE
         found = roles[spikes["template_index"][order]]
         is_peak = (found == LEADER) | (found == COMPLEX)
         peaks, parts, seem_complex = order[is_peak], order[found >= SPIKELET], found[is_peak] == COMPLEX
@@ -78,4 +88,4 @@ def count_once(model: Model, spikes: np.ndarray) -> tuple[np.ndarray, Bools]:
             spikes["amplitude"][moved] *= norms[spikes["template_index"][moved]] / norms[template]
             spikes["template_index"][moved], spikes["unit_index"][moved] = template, model.units[template]
         is_kept[parts] = ~are_in_wake(times[parts], times[peaks[trails > 0]], per_ms)
-    return spikes, is_kept
+    return spikes, is_kept & (spikes["unit_index"] != BACKGROUND)

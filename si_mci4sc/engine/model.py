@@ -15,6 +15,7 @@ from si_mci4sc.engine.explanation import NOTHING, Explanation, by_matching, expl
 from si_mci4sc.engine.leftovers import CLEAR, are_one_event, cut_strays, misfits, unexplained_peaks
 from si_mci4sc.engine.noise_record import noise_levels, weighed_stretches
 from si_mci4sc.engine.spikes import EVENT, SPIKE
+from si_mci4sc.learning.parts import SPIKELET
 from si_mci4sc.learning.rare import kept_shares
 from si_mci4sc.learning.rounds import Learned
 from si_mci4sc.learning.timeline import Timeline
@@ -69,7 +70,7 @@ class Model:
     purities: Floats  # the share of its unit's sure spikes that are one cell's
     is_good: Bools  # whether its unit is a single cell
     kept_shares: Floats  # of its spikes, which are set aside because the sample held too few to learn it from
-    roles: Ints  # what it is in a complex spike, if anything: see `complex_spikes`
+    roles: Ints  # what it is in a complex spike, if anything: see `learning.parts`
     families: Ints  # and whose that is
     noise_covariance: Floats  # (channels, channels)
     positions: Floats  # (channels, 2 or 3)
@@ -157,7 +158,8 @@ class Model:
         samples = np.round((chunk.start + times) * self.whitener.grid.ratio).astype(np.int64)
         kept = (times >= MARGIN - _EDGE) & (times < CHUNK - MARGIN + _EDGE)
         kept &= (samples >= 0) & (samples < source.lengths[chunk.segment])
-        kept &= (self.units[found.template] != BACKGROUND) & (found.amplitude >= floors[found.template])
+        is_wanted = (self.units != BACKGROUND) | (self.roles == SPIKELET)  # which `count_once` needs, and then drops
+        kept &= is_wanted[found.template] & (found.amplitude >= floors[found.template])
         kept &= explanation.is_trusted & ~_parts_of_giants(bank, found)
         spikes = np.zeros(len(kept), SPIKE)
         spikes["sample_index"], spikes["segment_index"] = samples, chunk.segment

@@ -17,6 +17,7 @@ from si_mci4sc.traces.conditioning import WAVEFORM_BLOCK, Conditioner
 
 _FAST_HZ, _LEAST_FAST = 700.0, 0.03  # the broadest simulated neurons have a tenth of their energy above this
 _CLOCK_MS, _SKIPPED, _ON_THE_CLOCK = 0.04, 8, 0.7  # how far an interval may be off, in periods missed, and the share
+_LEAST_TICKS = 100  # a cell that is driven hard can keep time for a short train
 _EXACTLY_MS = 0.12  # within which such a share of the lags after a stimulus lie
 _ALIKE = 0.9  # cosine
 _SAME_SOURCE, _ONE_KIND = 0.995, 0.75  # cosines of the sizes on all channels, and of the waveforms
@@ -64,7 +65,7 @@ def keeps_time(train: Floats, tolerance: float) -> bool:
         periods = np.clip(np.round(intervals / max(period, 1)), 1, _SKIPPED)
         return float((np.abs(intervals - periods * period) <= tolerance * np.sqrt(periods)).mean())
 
-    return len(train) >= LEAST_EVENTS and any(on_the_clock(train[k:] - train[:-k]) >= _ON_THE_CLOCK for k in (1, 2))
+    return len(train) >= _LEAST_TICKS and any(on_the_clock(train[k:] - train[:-k]) >= _ON_THE_CLOCK for k in (1, 2))
 
 
 def follow_exactly(trains: list[Floats], stimuli: Floats, per_ms: float) -> Bools:

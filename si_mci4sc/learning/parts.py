@@ -9,6 +9,8 @@ from si_mci4sc.base.trains import count_between, densest, pairs_between
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.matching.templates import Template, profiles_of
 
+# What a template may be in a complex spike: the peak of simple spikes too, or of complex ones alone; or what follows.
+NONE, LEADER, COMPLEX, SPIKELET, PART = range(5)
 _SAME_PLACE, _SAME_CELL = 0.85, 0.99  # cosines of the sizes on all channels
 _SMALLER = 0.7  # than the spike that it is part of, at least
 _TAIL_SIZE, _TAIL_MS, _TAIL_UM = 0.5, 10.0, 300.0  # the most: of its leader's size, and from its peak

@@ -1,6 +1,6 @@
 """Find templates that are no waveform of their own: sums of others, or parts of one."""
 
-from itertools import combinations
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _LEAST_GAIN = 4.0  # for each spike, beyond what fitting its own noise gave
 FAR_COMMONER = 3  # times as many spikes: the parts of a collision are far commoner than it is
 _SAMPLES_PER_FREEDOM = 3  # in a smooth waveform
 _LEAST_PART, _PART_SHARE, _LARGER_PART = 8.0, 0.2, 1.2  # sizes of a sum's parts: in noise SDs, and relative to it
+_FIRST_PARTS = 5  # templates, the nearest to it, of which one must be a part
 _PART_LAGS, _NEAR_SUM = 30, 0.3  # samples either way; and the share of its size that whole lags may leave of a sum
 # Two cells can add up to a third by chance, unless that is so large on several channels, or they correlate so little.
 _NO_CHANCE_SUM, _APART = 35.0, 0.3
@@ -80,22 +81,20 @@ def _overlaps(bank: Bank, a: int, b: int) -> Floats:
 
 def _two_parts(bank: Bank, u: int) -> Ints:
     """The two clear templates whose sum comes nearest to a template, if that is near and cannot be chance. Or none."""
-    size, middle = bank.size, bank.gram.shape[3] // 2
-    rivals = bank.rivals[u, : bank.rival_count[u]]
-    rivals = rivals[(size[rivals] > max(_LEAST_PART, _PART_SHARE * size[u])) & (size[rivals] < _LARGER_PART * size[u])]
-    rivals, lags = rivals[rivals != u], np.arange(-_PART_LAGS, _PART_LAGS + 1)
+    size, middle, lags = bank.size, bank.gram.shape[3] // 2, np.arange(-_PART_LAGS, _PART_LAGS + 1)
+    could_be = (bank.pair[u] >= 0) & (size > max(_LEAST_PART, _PART_SHARE * size[u])) & (size < _LARGER_PART * size[u])
+    others = np.setdiff1d(np.flatnonzero(could_be), u)
     # What each adds to the squared distance at each lag, but for its overlap with the other.
-    alone = size[rivals, None] * (
-        size[rivals, None] - 2 * size[u] * bank.gram[bank.pair[u, rivals], 0, 0][:, middle + lags]
-    )
+    sizes, likeness = size[others, None], bank.gram[bank.pair[u, others], 0, 0][:, middle + lags]
+    alone = sizes * (sizes - 2 * size[u] * likeness)
     nearest, parts = (_NEAR_SUM**2 - 1) * size[u] ** 2, np.zeros(0, np.int64)
-    for i, j in combinations(range(len(rivals)), 2):
-        a, b = rivals[i], rivals[j]
+    for i, j in product(np.argsort(alone.min(1), kind="stable")[:_FIRST_PARTS], range(len(others))):
+        a, b = others[i], others[j]
         overlaps = _overlaps(bank, a, b)
-        if (size[u] > _NO_CHANCE_SUM and bank.width[u] > 2) or overlaps.max() < _APART:
+        if a != b and ((size[u] > _NO_CHANCE_SUM and bank.width[u] > 2) or overlaps.max() < _APART):
             across = 2 * size[a] * size[b] * overlaps[middle + lags - lags[:, None]]
             if (distance := (alone[i, :, None] + alone[j] + across).min()) < nearest:
-                nearest, parts = distance, np.array([a, b])
+                nearest, parts = distance, np.sort([a, b])
     return parts
 
 

@@ -9,6 +9,7 @@ import spikeinterface.core as si
 import spikeinterface.sorters as ss
 
 from benchmarks.tissue import hc1
+from benchmarks.troubles import troubled
 from si_mci4sc import read_results, resume
 from si_mci4sc.engine.model import Model
 from si_mci4sc.simulation import WIRE, Cell, poisson_train, simulate, tetrode_cells
@@ -37,7 +38,7 @@ def crowd(count, rate, seed=0):
 
 
 @every_sorter
-def test_a_burst_of_noise_costs_a_cell_nothing_else_and_is_counted(sort, sorter):
+def test_a_burst_of_noise_costs_a_cell_nothing_else_and_is_listed(sort, sorter):
     recording, truth = simulate(tetrode_cells(8)[:3], seconds=20)
     traces, rng = recording.get_traces().copy(), np.random.default_rng(0)
     burst = slice(10 * RATE, round(10.4 * RATE))
@@ -45,10 +46,15 @@ def test_a_burst_of_noise_costs_a_cell_nothing_else_and_is_counted(sort, sorter)
         traces[burst, channel] += 60 * np.convolve(
             rng.standard_normal(burst.stop - burst.start), np.hanning(9) / 2, "same"
         )
-    with pytest.warns(UserWarning, match=r"No unit explains .* from 10\.\d to 10\.\d s"):
-        sorting, results = sort(si.NumpyRecording(traces, RATE), sorter)
+    sorting, results = sort(si.NumpyRecording(traces, RATE), sorter)
     assert len(good_part(sorting).unit_ids) == 3 and accuracies(truth, good_part(sorting)).min() > 0.92
-    assert np.mean(np.abs(results.unexplained["sample_index"] / RATE - 10.2) < 0.21) > 0.95
+    assert np.ravel(results.weighed[["start", "stop"]].tolist()) / RATE == pytest.approx([10, 10.4], abs=0.02)
+
+
+def test_events_like_no_unit_are_counted_and_warned_of(sort):
+    with pytest.warns(UserWarning, match=r"No unit explains \d+ clear events"):
+        results = sort(troubled("licks", seconds=10)[0])[1]
+    assert np.mean((results.unexplained["sample_index"] / RATE - 0.05) % 0.125 < 0.03) > 0.95
 
 
 @every_sorter
