@@ -24,10 +24,8 @@ _EARLIER, _BRIEF = 200, 10.0  # samples before which such an artefact has not be
 _SEARCHED = 12  # chunks, for mirror images
 _HALF = 12  # samples either side of its peak, which hold most of a spike
 _LEAST_HEIGHT = 0.4  # of the group's peak, for a mirror image
-_LEEWAY, _ALIKE = (
-    0.85,
-    0.8,
-)  # on its own events' size and cosine, which chance has favoured; and a cosine that always does
+# On its own events' size and cosine, which chance has favoured; and a cosine that always does.
+_LEEWAY, _ALIKE = 0.85, 0.8
 _MIRRORED = 0.45  # images for each event, from which a group is noise
 
 

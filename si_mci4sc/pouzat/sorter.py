@@ -35,10 +35,8 @@ _DIMENSIONS = 12  # principal axes of the whitened space, on which the mixture i
 _CHANNELS, _BEFORE, _LENGTH = 4, 20, 60  # the paper's sweep: a tetrode for 3 ms
 _ONE_EVENT, _ONE_EVENT_UM = 20, 50.0  # spikes this close are one event
 _MISFIT = 0.15  # of an event's size: what templates may leave of it, unless only noise is allowed for
-_BESIDE, _ABOVE_BESIDE = (
-    (-180, -90, 90, 180),
-    1.4,
-)  # samples from an event; where noise is raised, the limit over its χ²
+# Samples from an event; where noise is raised, the limit over its χ².
+_BESIDE, _ABOVE_BESIDE = (-180, -90, 90, 180), 1.4
 _PLACE = np.dtype(EVENT.descr[:3])
 
 

@@ -21,10 +21,8 @@ _WIDE_UM = 100.0  # no cell is large all along so much of a probe
 # Sizes of an artefact, in noise SDs on three channels in four: on a wide probe, and on a small one
 # if it is a step, if it is equal on all channels, or if it is roughly so.
 _ON_WIDE, _AS_STEP, _EQUAL, _ROUGHLY_EQUAL = 8.0, 20.0, 40.0, 150.0
-_AROUND_MS, _CALM_SHARE = (
-    20.0,
-    0.6,
-)  # either side of an artefact, and the quantile that gives the noise there
+# Either side of an artefact, and the quantile that gives the noise there.
+_AROUND_MS, _CALM_SHARE = 20.0, 0.6
 _BRIEF_MS = 3.0
 _MOST_CHANNELS = 0.75  # that share of the channels
 _EQUAL_SHARE, _ROUGHLY_EQUAL_SHARE = 0.9, 0.7  # of the largest channel's size
