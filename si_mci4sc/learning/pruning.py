@@ -19,6 +19,7 @@ _LEAST_GAIN = 4.0  # for each spike, beyond what fitting its own noise gave
 FAR_COMMONER = 3  # times as many spikes: the parts of a collision are far commoner than it is
 _SAMPLES_PER_FREEDOM = 3  # in a smooth waveform
 _LEAST_PART, _PART_SHARE, _LARGER_PART = 8.0, 0.2, 1.2  # sizes of a sum's parts: in noise SDs, and relative to it
+_BOTH_NEEDED = 3.0  # times the squared distance of the sum, which either part alone must leave
 _FIRST_PARTS = 5  # templates, the nearest to it, of which one must be a part
 _PART_LAGS, _NEAR_SUM = 30, 0.3  # samples either way; and the share of its size that whole lags may leave of a sum
 # Two cells can add up to a third by chance, unless that is so large on several channels, or they correlate so little.
@@ -87,13 +88,16 @@ def _two_parts(bank: Bank, u: int) -> Ints:
     # What each adds to the squared distance at each lag, but for its overlap with the other.
     sizes, likeness = size[others, None], bank.gram[bank.pair[u, others], 0, 0][:, middle + lags]
     alone = sizes * (sizes - 2 * size[u] * likeness)
-    nearest, parts = (_NEAR_SUM**2 - 1) * size[u] ** 2, np.zeros(0, np.int64)
+    nearest, parts = (_NEAR_SUM * size[u]) ** 2, np.zeros(0, np.int64)
     for i, j in product(np.argsort(alone.min(1), kind="stable")[:_FIRST_PARTS], range(len(others))):
         a, b = others[i], others[j]
         overlaps = _overlaps(bank, a, b)
         if a != b and ((size[u] > _NO_CHANCE_SUM and bank.width[u] > 2) or overlaps.max() < _APART):
             across = 2 * size[a] * size[b] * overlaps[middle + lags - lags[:, None]]
-            if (distance := (alone[i, :, None] + alone[j] + across).min()) < nearest:
+            distance = size[u] ** 2 + (alone[i, :, None] + alone[j] + across).min()
+            by_one = size[u] ** 2 + min(alone[i].min(), alone[j].min())
+            # A near twin is no part: with any small cell beside it, each of the two would be the other's sum.
+            if distance < nearest and by_one > max(_BOTH_NEEDED * distance, (_NEAR_SUM * size[u]) ** 2):
                 nearest, parts = distance, np.sort([a, b])
     return parts
 

@@ -72,7 +72,9 @@ def group_templates(setting: Setting, templates: list[Template], own_trains: lis
     )
 
     is_artefact = find_artefacts(whitener, templates, trains)
-    are_candidates &= is_artefact == is_artefact[:, None]
+    are_candidates &= (
+        is_artefact | ~is_artefact[:, None]
+    )  # no cell is an artefact's variant, though its own may be slow
 
     def likenesses(a: int) -> dict[tuple[int, int], Likeness]:
         others = np.flatnonzero(are_candidates[a] & fire & fire[a]).tolist()
