@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, NumpyRecording, load, read_binary
 
+from si_mci4sc.plugin.channels import auxiliary_channels
 from si_mci4sc.plugin.recordings import LEAST_RATE, MOST_CHANNELS
 
 _SUFFIXES = {
@@ -42,6 +43,24 @@ class Reading:
     header_bytes: int = 0
     gain: float | None = None
     spikes: bool = True
+
+
+class Recognised(NamedTuple):
+    """A recording with its format, the stream that was opened, all streams, and the ids of the channels left out."""
+
+    recording: BaseRecording
+    format: str
+    stream: str | None
+    streams: list[str]
+    left_out: list[str]
+
+
+class SeveralStreams(ValueError):
+    """Any of several `streams` could be meant, or of several `blocks` (their number, or else 0)."""
+
+    def __init__(self, message: str, format: str = "", streams: list[str] | None = None, blocks: int = 0) -> None:
+        super().__init__(message)
+        self.format, self.streams, self.blocks = format, streams or [], blocks
 
 
 def detect_format(path: Path, reading: Reading) -> str:
@@ -82,14 +101,17 @@ def _from_streams(names: list[str], opener: Callable[[str], BaseRecording], read
         chosen = exact or [name for name in names if reading.stream.casefold() in name.casefold()]
         if len(chosen) != 1:
             raise ValueError(f"--stream {reading.stream} does not name one stream. Choose from {listed}.")
-        return opener(chosen[0])
+        recording = opener(chosen[0])
+        recording.annotate(stream=chosen[0], streams=names)
+        return recording
     if not names:
         raise ValueError("The file holds no voltage traces. Check that it is the right one.")
     opened = {name: opener(name) for name in [n for n in names if not _NOT_NEURAL.search(n.split("#")[-1])] or names}
     is_lfp = {name: bool(_LFP.search(name)) or one.sampling_frequency < LEAST_RATE for name, one in opened.items()}
     chosen = [name for name in opened if is_lfp[name] != reading.spikes] or list(opened)
     if len(chosen) > 1:
-        raise ValueError(f"There are several streams: {listed}. Choose one with --stream.")
+        raise SeveralStreams(f"There are several streams: {listed}. Choose one with --stream.", streams=names)
+    opened[chosen[0]].annotate(stream=chosen[0], streams=names)
     return opened[chosen[0]]
 
 
@@ -106,7 +128,9 @@ def _through_neo(name: str, path: Path, reading: Reading) -> BaseRecording:
         name = "openephyslegacy" if any(path.glob("*.continuous")) else "openephysbinary"
         blocks = extractors.get_neo_num_blocks(name, path)
         if blocks > 1 and reading.block not in range(blocks):
-            raise ValueError(f"{path} holds {blocks} experiments. Choose one with --block, from 0 to {blocks - 1}.")
+            raise SeveralStreams(
+                f"{path} holds {blocks} experiments. Choose one with --block, from 0 to {blocks - 1}.", blocks=blocks
+            )
         options = {"block_index": reading.block} if blocks > 1 else {}
     opener = read.get(name, extractors.read_openephys)
     names = [str(stream) for stream in extractors.get_neo_streams(name, path)[0]]
@@ -224,6 +248,11 @@ READERS = {
 
 def open_recording(path: Path, reading: Reading) -> BaseRecording:
     """A file or a folder as a recording."""
+    return recognise(path, reading).recording
+
+
+def recognise(path: Path, reading: Reading) -> Recognised:
+    """A file or a folder as a recording, with what was found in it."""
     if not path.exists():
         raise ValueError(f"There is no {path}. Check the path.")
     name = (reading.format or detect_format(path, reading)).casefold()
@@ -234,6 +263,9 @@ def open_recording(path: Path, reading: Reading) -> BaseRecording:
             raise ValueError(f"{flag} {value} is out of range. Give a number above 0.")
     try:
         recording = READERS[name](path.absolute(), reading)
+    except SeveralStreams as error:
+        error.format = name
+        raise
     except ImportError as error:
         raise ValueError(f"Reading {name} needs a package ({error}). Install it with pip.") from None
     except Exception as error:  # a reader raises whatever a damaged file leads to
@@ -252,4 +284,10 @@ def open_recording(path: Path, reading: Reading) -> BaseRecording:
     if reading.gain is not None:
         recording.set_channel_gains(reading.gain)
         recording.set_channel_offsets(0.0)
-    return recording
+    stream, streams = recording.get_annotation("stream"), recording.get_annotation("streams") or []
+    auxiliary = auxiliary_channels(recording)
+    left_out = [] if auxiliary.all() else [str(one) for one in recording.channel_ids[auxiliary]]
+    if left_out:
+        warnings.warn(f"Left out {', '.join(left_out)}, which are not electrodes.", stacklevel=2)
+        recording = recording.select_channels(recording.channel_ids[~auxiliary])
+    return Recognised(recording, name, stream, streams, left_out)

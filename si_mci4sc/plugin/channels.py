@@ -1,0 +1,30 @@
+"""Tell the channels that are no electrodes: accelerometers, analog and digital inputs, sync lines."""
+
+import re
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+# What rigs call such channels, as a word of its own: A-AUX1, ADC3, AP_SYNC, imec0.ap#SY0, ainp2, ANALOG-IN-1, AI01.
+_AUXILIARY_NAME = re.compile(
+    r"(?<![a-z])("
+    r"aux(iliary)?|adc|dac|sync|ttl|trig(ger)?|vdd|accel(erometer)?[xyz]?|gyro[xyz]?|ainp|din|dout|dig(ital)?"
+    r"|analog[ _-]?(in|out)(put)?|(sy|xa|xd|ma|ai|ain|aout)(?=[ _-]?\d)"
+    r")(?![a-z])",
+    re.IGNORECASE,
+)
+_VOLTS = re.compile(r"([munµμ]|milli|micro|nano)?v(olts?)?", re.IGNORECASE)
+_NAME_PROPERTIES = "channel_name", "channel_names"
+
+
+def auxiliary_channels(recording: BaseRecording) -> np.ndarray:
+    """For each channel, whether its name says that it is no electrode, or it is not in volts though others are."""
+    found = np.zeros(recording.get_num_channels(), bool)
+    for names in (recording.channel_ids, *map(recording.get_property, _NAME_PROPERTIES)):
+        if names is not None:  # what stands before a # is the stream's name
+            found |= np.array([bool(_AUXILIARY_NAME.search(str(name).split("#")[-1])) for name in names], bool)
+    if (units := recording.get_property("physical_unit")) is not None:
+        units = [str(unit).strip() for unit in units]
+        in_volts = np.array([bool(_VOLTS.fullmatch(unit)) for unit in units], bool)
+        found |= in_volts.any() & ~in_volts & np.array([bool(unit) for unit in units], bool)
+    return found
