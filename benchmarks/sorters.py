@@ -20,6 +20,7 @@ SECOND_PASSES: dict[str, Any] = {
 }
 DEFAULT = (*OURS, PUBLISHED, "mci4sc" + RECOVERY, PUBLISHED + RECOVERY, *PEERS)
 _SLOW_RATE = 14_000.0  # Hz, below which the peers' pass bands reach past half the sampling rate
+_FEW_FOR_KILOSORT = 64  # channels, up to which its documentation advises against drift correction
 _IN_MATLAB = {"kilosort2": "KILOSORT2_PATH", "ironclust": "IRONCLUST_PATH"}
 _PACKAGES = {"mountainsort5": "mountainsort5", "kilosort4": "kilosort", "lupin": "torch"}
 
@@ -52,6 +53,8 @@ def advised(sorter: str, recording: BaseRecording, drifts: bool) -> dict[str, An
     if sorter == "kilosort4" and channels <= 4:
         near = dict.fromkeys(("nearest_chans", "nearest_templates", "whitening_range"), channels)
         return {"nblocks": 0, "do_CAR": False} | near
+    if sorter == "kilosort4" and channels <= _FEW_FOR_KILOSORT:
+        return {"nblocks": 0}
     band = {"freq_max": 0.45 * recording.sampling_frequency} if recording.sampling_frequency < _SLOW_RATE else {}
     if sorter == "mountainsort5":
         return band

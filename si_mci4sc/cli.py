@@ -1,8 +1,10 @@
 """The `si-mci4sc` command: its flags, and how a mistake is told."""
 
+import io
 import itertools
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -59,7 +61,7 @@ Format = Annotated[
     str | None,
     Option(
         "--format",
-        help="openephys, spikeglx, intan, nwb, mearec, spikeinterface, wav, npy or raw.",
+        help="Such as openephys, neuralynx or raw: any that SpikeInterface reads.",
         show_default="detected",
         rich_help_panel=_READING,
     ),
@@ -67,7 +69,7 @@ Format = Annotated[
 Stream = Annotated[
     str | None, Option(help="Its name, or a part of it, if several could be meant.", rich_help_panel=_READING)
 ]
-Block = Annotated[int | None, Option(min=0, help="Which Open Ephys experiment, from 0.", rich_help_panel=_READING)]
+Block = Annotated[int | None, Option(min=0, help="Which experiment or block, from 0.", rich_help_panel=_READING)]
 Rate = Annotated[
     float | None, Option("--rate", "--sampling-rate", help="In Hz, for raw and .npy files.", rich_help_panel=_READING)
 ]
@@ -79,10 +81,32 @@ Dtype = Annotated[str | None, Option(help="Of a raw file's samples.", show_defau
 HeaderBytes = Annotated[int, Option(min=0, help="Before a raw file's samples.", rich_help_panel=_READING)]
 Gain = Annotated[float | None, Option(help="µV for one unit of the samples.", rich_help_panel=_READING)]
 
+_GEOMETRY = "Where the channels are"
+ProbeName = Annotated[
+    Path | None,
+    Option(
+        "--probe",
+        help="A probeinterface JSON, a .prb, a CSV with x and y in µm, or MAKER/NAME in probeinterface's library.",
+        rich_help_panel=_GEOMETRY,
+    ),
+]
+OnlyProbeChannels = Annotated[
+    bool, Option("--only-probe-channels", help="Leave out channels that the probe lacks.", rich_help_panel=_GEOMETRY)
+]
+Wiring = Annotated[
+    str | None, Option(help="A pathway of probeinterface's, such as 'H32>RHD2132'.", rich_help_panel=_GEOMETRY)
+]
+GroupSize = Annotated[
+    int | None, Option(min=1, help="Channels in a row that make a group: 4 for tetrodes.", rich_help_panel=_GEOMETRY)
+]
+
 
 @app.callback()
 def _main() -> None:
     """A spike sorter for SpikeInterface that resolves collisions, on a CPU."""
+    for stream in (sys.stdout, sys.stderr):  # a log on Windows is in a code page, which lacks most letters
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _use(jobs: float) -> None:
@@ -90,7 +114,7 @@ def _use(jobs: float) -> None:
 
     if jobs == 0:
         raise ValueError("--jobs is 0. Give a count, or -1 for all cores.")
-    set_global_job_kwargs(n_jobs=jobs, progress_bar=True)
+    set_global_job_kwargs(n_jobs=jobs, progress_bar=False)  # each command shows one of its own
 
 
 @app.command()
@@ -99,14 +123,17 @@ def sort(
     output: Annotated[
         Path | None, Option("--output", "-o", help="The folder to write.", show_default="PATH's name with -sorted")
     ] = None,
-    probe: Annotated[Path | None, Option(help="A probeinterface JSON, a .prb, or a CSV with x and y in µm.")] = None,
-    only_probe_channels: Annotated[
-        bool, Option("--only-probe-channels", help="Leave out channels that the probe lacks.")
-    ] = False,
+    probe: ProbeName = None,
+    only_probe_channels: OnlyProbeChannels = False,
+    wiring: Wiring = None,
+    group_size: GroupSize = None,
+    start: Annotated[float | None, Option(help="Sort from so many seconds after the first sample.")] = None,
+    stop: Annotated[float | None, Option(help="Sort up to so many seconds after the first sample.")] = None,
     sorter: Annotated[str | None, Option(help="mci4sc, pouzat_em or ubd_lite.", show_default="mci4sc")] = None,
     params: Annotated[Path | None, Option(help="A TOML or JSON file of the sorter's parameters.")] = None,
     settings: Settings = None,
     phy: Annotated[bool, Option("--phy", help="Write a Phy folder too.")] = False,
+    nwb: Annotated[bool, Option("--nwb", help="Write the units as an NWB file too.")] = False,
     overwrite: Overwrite = False,
     jobs: Jobs = -1,
     format_: Format = None,
@@ -125,7 +152,8 @@ def sort(
     ] = None,
 ) -> None:
     """Sort a recording, test its units, and write the sorting, an analyzer, tables and a report."""
-    from si_mci4sc.commands.sort import run_sort
+    from si_mci4sc.commands.selection import Geometry
+    from si_mci4sc.commands.sort import NWB, PHY, run_sort
     from si_mci4sc.files.parameters import parse_settings, read_parameters
     from si_mci4sc.files.recordings import Reading
 
@@ -136,7 +164,33 @@ def sort(
     values |= {name: file for name, file in files.items() if file}
     reading = Reading(format_, stream, block, rate, channels, dtype, header_bytes, gain)
     output = output or Path(f"{path.resolve().stem}-sorted")
-    run_sort(path, reading, probe, only_probe_channels, values, output, phy, overwrite)
+    geometry = Geometry(probe, only_probe_channels, wiring, group_size)
+    run_sort(path, reading, geometry, (start, stop), values, output, [NWB] * nwb + [PHY] * phy, overwrite)
+
+
+@app.command()
+def info(
+    path: Recorded,
+    probe: ProbeName = None,
+    only_probe_channels: OnlyProbeChannels = False,
+    wiring: Wiring = None,
+    group_size: GroupSize = None,
+    format_: Format = None,
+    stream: Stream = None,
+    block: Block = None,
+    rate: Rate = None,
+    channels: Channels = None,
+    dtype: Dtype = None,
+    header_bytes: HeaderBytes = 0,
+    gain: Gain = None,
+) -> None:
+    """Say what is recognised in a recording: its format, streams, channels, groups, gains and duration."""
+    from si_mci4sc.commands.info import run_info
+    from si_mci4sc.commands.selection import Geometry
+    from si_mci4sc.files.recordings import Reading
+
+    reading = Reading(format_, stream, block, rate, channels, dtype, header_bytes, gain)
+    run_info(path, reading, Geometry(probe, only_probe_channels, wiring, group_size))
 
 
 @app.command()

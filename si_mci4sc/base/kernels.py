@@ -1,7 +1,9 @@
 """The way every kernel is compiled, and two loops that many share."""
 
+import warnings
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -22,7 +24,15 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Numba renews a cached kernel only when its own file changes, so the files that others draw on go into its name.
-_DRAWN_ON = "base/kernels", "matching/subsets", "matching/peeling", "matching/unrest", "ubd/dictionary", "ubd/tabu"
+_DRAWN_ON = (
+    "base/kernels",
+    "traces/bursts",
+    "matching/subsets",
+    "matching/peeling",
+    "matching/unrest",
+    "ubd/dictionary",
+    "ubd/tabu",
+)
 _STAMP = zlib.crc32(b"".join((Path(__file__).parents[1] / f"{name}.py").read_bytes() for name in _DRAWN_ON))
 
 
@@ -33,7 +43,20 @@ def kernel(function: _Function) -> _Function:
     smaller kernels do.
     """
     function.__qualname__ += f"_{_STAMP:08x}"
-    return cast(_Function, numba.njit(**_OPTIONS)(function))
+    try:
+        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    except RuntimeError:  # Numba found no place that it may write to
+        _warn_of_no_cache()
+        return cast(_Function, numba.njit(**_OPTIONS | {"cache": False})(function))
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "There is no writable place for Numba's cache, so si-mci4sc compiles its kernels anew in every process. "
+        "Set NUMBA_CACHE_DIR to a folder of your own.",
+        stacklevel=3,
+    )
 
 
 def inner_kernel(function: _Function) -> _Function:

@@ -1,13 +1,14 @@
-"""Threads and progress bars."""
+"""Threads."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
+
+from si_mci4sc.base.progress import Progress, showing
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -18,15 +19,21 @@ class Workers:
     """Runs independent tasks and returns their results in order."""
 
     pool: ThreadPoolExecutor | None = None
-    progress_bar: bool = False
-    name: str = "mci4sc"  # of the work, before each bar's label
+    progress: Progress = field(default_factory=Progress)
 
     def map(self, task: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None) -> list[_Result]:
-        """Apply `task` to each item; with a label, show progress if that was asked for."""
+        """Apply `task` to each item. With a label, that is a stage of the run's progress."""
         results = self.pool.map(task, items) if self.pool else map(task, items)
-        if self.progress_bar and label:
-            return list(tqdm(results, total=len(items), desc=f"{self.name}: {label}"))
-        return list(results)
+        return self.gather(results, len(items), label) if label else list(results)
+
+    def gather(self, results: Iterable[_Result], count: int, label: str) -> list[_Result]:
+        """Wait for `count` results, as a stage."""
+        gathered = []
+        with self.progress.stage(label):
+            for result in results:
+                gathered.append(result)
+                self.progress.reach(len(gathered) / count)
+        return gathered
 
 
 @contextmanager
@@ -37,8 +44,8 @@ def start_workers(n_jobs: int = 1, progress_bar: bool = False, name: str = "mci4
     """
     pool = ThreadPoolExecutor(n_jobs) if n_jobs > 1 else None
     try:
-        with threadpool_limits(1, user_api="blas"):
-            yield Workers(pool, progress_bar, name)
+        with showing(name, progress_bar) as progress, threadpool_limits(1, user_api="blas"):
+            yield Workers(pool, progress)
     finally:
         if pool:
             pool.shutdown(cancel_futures=True)

@@ -1,5 +1,6 @@
 """Sort a simulated tetrode, and measure the result against its true spikes."""
 
+import gc
 import tempfile
 from pathlib import Path
 
@@ -7,8 +8,10 @@ from spikeinterface.comparison import compare_sorter_to_ground_truth
 from spikeinterface.core import set_global_job_kwargs
 from spikeinterface.sorters import run_sorter
 
-from si_mci4sc.commands.sort import analyze
+from si_mci4sc.base.progress import showing
+from si_mci4sc.commands.analysis import analyze
 from si_mci4sc.engine.results import read_results
+from si_mci4sc.plugin.recordings import as_sorting
 from si_mci4sc.report.overview import overview
 from si_mci4sc.report.sorting import write_report
 from si_mci4sc.simulation import simulate, tetrode_cells
@@ -21,15 +24,18 @@ def run_demo(figure_path: Path, report_path: Path, seed: int) -> None:
     set_global_job_kwargs(n_jobs=-1, progress_bar=False)
     cells = tetrode_cells(_RATE)
     recording, truth = simulate(cells, seconds=_SECONDS, seed=seed)
-    print(f"Sorting {_SECONDS:g} s of a simulated tetrode: {len(cells)} cells at {_RATE:g} Hz.")
-    print("The first run after installing also compiles the kernels.", flush=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch) / "sorted"
-        sorting = run_sorter("mci4sc", recording, folder=folder)
-        results = read_results(folder)
-        comparison = compare_sorter_to_ground_truth(truth, sorting, delta_time=0.4)
-        analyzer = analyze(sorting, recording, results)
+    print(f"Sorting {_SECONDS:g} s of a simulated tetrode: {len(cells)} cells at {_RATE:g} Hz.", flush=True)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, showing("mci4sc") as progress:
+        progress.plan({"sorting": 1, "testing": 1})
+        with progress.stage("sorting"):
+            run_sorter("mci4sc", recording, folder=Path(scratch) / "sorted")
+        results = read_results(Path(scratch) / "sorted")
+        sorting = as_sorting(results, recording)  # in memory, since Windows removes no folder whose files are open
+        with progress.stage("testing"):
+            analyzer = analyze(sorting, recording, results)
         write_report(analyzer, report_path, "A simulated tetrode", {"Sorter": "mci4sc"}, results.warnings, results)
+        gc.collect()  # a recording closes its files only when it is collected
+    comparison = compare_sorter_to_ground_truth(truth, sorting, delta_time=0.4)
     accuracies = comparison.get_performance()["accuracy"]
 
     titles = [f"unit {unit}\nno true cell" for unit in results.unit_ids]

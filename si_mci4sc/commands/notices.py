@@ -1,10 +1,11 @@
 """Warnings as plain lines, kept for the report."""
 
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from si_mci4sc.base.progress import say
 
 
 @contextmanager
@@ -16,7 +17,7 @@ def noting() -> Iterator[list[str]]:
         text = " ".join(str(message).split())
         if not issubclass(category, DeprecationWarning | FutureWarning | ResourceWarning) and text not in notes:
             notes.append(text)
-            print(f"Warning: {text}", file=sys.stderr)
+            say(f"Warning: {text}")
 
     with warnings.catch_warnings(action="always"):
         warnings.showwarning = note

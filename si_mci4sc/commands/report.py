@@ -4,6 +4,7 @@ from pathlib import Path
 
 from spikeinterface.core import load_sorting_analyzer
 
+from si_mci4sc.base.progress import showing
 from si_mci4sc.commands.notices import noting
 from si_mci4sc.commands.sort import ANALYZER, REPORT, SORTING
 from si_mci4sc.engine.results import read_results
@@ -40,13 +41,15 @@ def run_report(folder: Path, output: Path | None, overwrite: bool) -> None:
     output = output or (folder / REPORT if folder == home and record else folder.with_name(f"{folder.stem}-{REPORT}"))
     check_page(output, overwrite)
     results = read_results(home / SORTING) if record else None
-    with noting() as notes:
+    with noting() as notes, showing("report") as progress:
+        progress.plan({"noise_model": 1, "pouzat_tests": 4, "writing": 1})
         analyzer = load_sorting_analyzer(stored)
         for name in ("noise_model", "pouzat_tests"):
             if can_read(analyzer) and not analyzer.has_extension(name):
-                analyzer.compute(name, save=False)
+                with progress.stage(name):
+                    analyzer.compute(name, save=False)
         facts = {"Sorter": results.sorter_name} if results else {}
-        write_report(
-            analyzer, output, record.get("title", folder.name), facts, [*record.get("warnings", []), *notes], results
-        )
+        title, warned = record.get("title", folder.name), [*record.get("warnings", []), *notes]
+        with progress.stage("writing"):
+            write_report(analyzer, output, title, facts, warned, results)
     print(f"Open {output}")

@@ -1,113 +1,121 @@
 """`si-mci4sc sort`: from a rig's files to a sorting, an analyzer, tables and a report."""
 
-import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from spikeinterface.core import BaseRecording, BaseSorting, ChannelSparsity, SortingAnalyzer, create_sorting_analyzer
 from spikeinterface.sorters import run_sorter
 
+from si_mci4sc.base.progress import say, showing
+from si_mci4sc.commands.analysis import analyze
 from si_mci4sc.commands.notices import noting
-from si_mci4sc.engine.results import Results, read_results
+from si_mci4sc.commands.selection import Geometry, Stretch, stretch_of
+from si_mci4sc.engine.results import Results, output_folder, read_results
+from si_mci4sc.files import nwb_units
 from si_mci4sc.files.output import check_output, claimed, write_csv
-from si_mci4sc.files.probes import with_any_probe, with_probe
 from si_mci4sc.files.recordings import Reading, open_recording
 from si_mci4sc.files.stimuli import read_artefact_times, read_periods
+from si_mci4sc.plugin.geometry import channel_groups
+from si_mci4sc.plugin.periods import within
 from si_mci4sc.plugin.recordings import check_recording
 from si_mci4sc.plugin.sorters import SORTERS
 from si_mci4sc.report.sorting import unit_table, write_report
 
-SORTING, ANALYZER, REPORT = "sorting", "analyzer", "report.html"
-_SPARSE_UM = 100.0
+SORTING, ANALYZER, REPORT, PHY, NWB = "sorting", "analyzer", "report.html", "phy", "units.nwb"
 _READERS = {"artefact_times": read_artefact_times, "exclude_periods": read_periods}
+_COSTS = {"sorting": 10, "testing": 8, "writing the report": 1}  # roughly, for the time left
+_EXPORT_COSTS = {PHY: 10, NWB: 0.1}
 
 
-def analyze(
-    sorting: BaseSorting, recording: BaseRecording, results: Results, folder: Path | None = None
-) -> SortingAnalyzer:
-    """An analyzer with the Pouzat tests. Channels come from our templates, since the traces may be unfiltered."""
-    recording, main = with_any_probe(recording), np.abs(results.mixing_matrix).argmax(0)
-    places = recording.get_channel_locations()
-    near = np.linalg.norm(places[main, None] - places, axis=2) <= _SPARSE_UM
-    options: dict[str, Any] = (
-        {"sparsity": ChannelSparsity(near, sorting.unit_ids, recording.channel_ids)} if len(main) else {"sparse": False}
-    )
-    if "main_channel_indices" in inspect.signature(create_sorting_analyzer).parameters:
-        options["main_channel_indices"] = main
-    if folder:
-        options |= {"format": "binary_folder", "folder": folder}
-    analyzer = create_sorting_analyzer(sorting, recording, return_in_uV=recording.has_scaleable_traces(), **options)
-    analyzer.compute(["noise_model", "pouzat_tests"])
-    return analyzer
-
-
-def _spike_table(results: Results) -> pd.DataFrame:
-    spikes = results.spikes
-    table = {"unit": spikes["unit_index"], "segment": spikes["segment_index"], "sample": spikes["sample_index"]}
-    table["time_s"] = np.round(spikes["sample_index"] / results.sampling_frequency, 6)
+def _spike_table(results: Results, stretch: Stretch) -> pd.DataFrame:
+    """Segments and samples are the whole recording's."""
+    spikes, recording = results.spikes, stretch.recording
+    segments, clock = spikes["segment_index"], np.zeros(len(spikes))
+    for segment in range(recording.get_num_segments()):
+        rows = segments == segment
+        clock[rows] = recording.sample_index_to_time(spikes["sample_index"][rows], segment)
+    samples = spikes["sample_index"] + stretch.firsts[segments]
+    table = {"unit": spikes["unit_index"], "segment": stretch.segments[segments], "sample": samples}
+    table["time_s"] = np.round(samples / results.sampling_frequency, 6)
     table[f"amplitude_{results.voltage_unit}"] = spikes["amplitude"]
-    return pd.DataFrame(
-        table | {name: spikes[name] for name in ("collision", "confidence") if name in (spikes.dtype.names or ())}
-    )
+    table |= {name: spikes[name] for name in ("collision", "confidence") if name in (spikes.dtype.names or ())}
+    return pd.DataFrame(table | {"clock_s": np.round(clock, 6)})
+
+
+def _check_exports(exports: Collection[str], stretch: Stretch) -> None:
+    if PHY in exports and len(stretch.segments) > 1:
+        raise ValueError(f"Phy takes one segment, and the recording has {len(stretch.segments)}. Leave --phy out.")
+    if NWB in exports:
+        nwb_units.check_can_write()
 
 
 def run_sort(
     path: Path,
     reading: Reading,
-    probe: Path | None,
-    drop_others: bool,
+    geometry: Geometry,
+    span: tuple[float | None, float | None],
     params: Mapping[str, Any],
     output: Path,
-    phy: bool,
+    exports: Collection[str],
     overwrite: bool,
 ) -> None:
-    """`params` name the `sorter` too. Everything is checked before anything is written."""
+    """`params` name the `sorter` too, and `exports` are PHY and NWB. All is checked before anything is written."""
     params = dict(params)
     name = params.pop("sorter", "mci4sc")
     if name not in SORTERS:
         raise ValueError(f"No sorter is called {name}. Choose from {', '.join(SORTERS)}.")
     lists = {key: Path(params.pop(key)) for key in _READERS if isinstance(params.get(key), str | Path)}
-    model = SORTERS[name].checked(params).model
-    entries = [SORTING, ANALYZER, "spikes.csv", "units.csv", REPORT] + ["phy"] * phy
-    inputs = [Path(one) for one in (path, probe, model, *lists.values()) if one]
+    checked = SORTERS[name].checked(params)
+    entries = [SORTING, ANALYZER, "spikes.csv", "units.csv", REPORT, *exports]
+    inputs = [one for one in (path, geometry.probe, checked.model and output_folder(checked.model)) if one]
+    inputs += lists.values()
     check_output(output, entries, overwrite, inputs)
     with noting() as notes:
-        recording = open_recording(path, reading)
-        recording = with_probe(recording, probe, drop_others) if probe else recording
-        check_recording(recording)
-        params |= {key: _READERS[key](file, recording.get_num_segments()) for key, file in lists.items()}
+        whole = geometry.of(open_recording(path, reading))
+        check_recording(whole)
+        stretch = stretch_of(whole, *span)
+        recording = stretch.recording
+        params |= {key: _READERS[key](file, whole.get_num_segments()) for key, file in lists.items()}
+        if recording is not whole:
+            given = SORTERS[name].checked(params)
+            params |= {key: within(whole, recording, stretch.segments, key, getattr(given, key)) for key in _READERS}
         SORTERS[name]._check_params(recording, output, params)
-        if phy and recording.get_num_segments() > 1:
-            raise ValueError(
-                f"Phy takes one segment, and the recording has {recording.get_num_segments()}. Leave --phy out."
-            )
-        if not recording.has_probe() and recording.get_num_channels() > 1:
+        _check_exports(exports, stretch)
+        channels, seconds = recording.get_num_channels(), recording.get_total_duration()
+        if not (recording.has_probe() or geometry.group_size or channel_groups(recording).any()) and channels > 1:
             warnings.warn(
                 "No probe was given, so all channels are neighbours, and the map shows them on a ring.", stacklevel=1
             )
-        channels, seconds = recording.get_num_channels(), recording.get_total_duration()
-        print(
-            f"Sorting {channels} channels, {seconds:.1f} s at {recording.sampling_frequency:g} Hz, with {name}.",
-            flush=True,
-        )
+        rate = recording.sampling_frequency
+        print(f"Sorting {channels} channels, {seconds:.1f} s at {rate:g} Hz, with {name}.", flush=True)
 
-        with claimed(output, entries, overwrite, inputs) as record:
-            sorting = run_sorter(name, recording, folder=output / SORTING, **params)
+        with (
+            claimed(output, entries, overwrite, inputs) as record,
+            showing(name, checked.progress_bar is not False) as progress,
+        ):
+            progress.plan(_COSTS | {f"writing {export}": _EXPORT_COSTS[export] for export in exports})
+            with progress.stage("sorting"):
+                sorting = run_sorter(name, recording, folder=output / SORTING, **params)
             results = read_results(output / SORTING)
-            write_csv(_spike_table(results), output / "spikes.csv")
-            print(f"Found {len(sorting.unit_ids)} units and {len(results.spikes)} spikes. Testing them.", flush=True)
+            write_csv(_spike_table(results, stretch), output / "spikes.csv")
+            say(f"Found {len(sorting.unit_ids)} units and {len(results.spikes)} spikes. Testing them.")
             if not recording.check_serializability("json"):
                 recording = SORTERS[name].load_recording_from_folder(output / SORTING)
-            analyzer = analyze(sorting, recording, results, output / ANALYZER)
-            write_csv(unit_table(analyzer), output / "units.csv")
-            if phy and len(sorting.unit_ids):
+            with progress.stage("testing"):
+                analyzer = analyze(sorting, recording, results, output / ANALYZER)
+            write_csv(units := unit_table(analyzer), output / "units.csv")
+            record |= {"title": path.absolute().name, "warnings": notes}
+            with progress.stage("writing the report"):
+                write_report(analyzer, output / REPORT, record["title"], {"Sorter": name}, notes, results)
+            if NWB in exports:
+                with progress.stage(f"writing {NWB}"):
+                    nwb_units.write_units(sorting, recording, units, path, output / NWB)
+            if PHY in exports and len(results.spikes):
                 from si_mci4sc.commands.phy import write_phy
 
-                write_phy(analyzer, output / "phy")
-            record |= {"title": path.absolute().name, "warnings": notes}
-            write_report(analyzer, output / REPORT, record["title"], {"Sorter": name}, notes, results)
+                with progress.stage(f"writing {PHY}"):
+                    write_phy(analyzer, output / PHY)
     print(f"Open {output / REPORT}")

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.storage import load_arrays, save_arrays
@@ -19,7 +18,6 @@ from si_mci4sc.traces.source import Source
 _PART = 4  # chunks in one task, and in one file
 _ALL_PARTS = -1, -1  # the key of their faults, which other processes may have found
 _BULKY = "stray_waveforms"
-_LABEL = "classifying"
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,9 @@ class Classified(NamedTuple):
             yield from load_arrays(self.paths[part], [_BULKY])[_BULKY][rows[parts == part] - self.strays_before[part]]
 
 
-def classify(model: Model, source: Source, folder: Path, workers: Workers, scheduler: str | None) -> Classified:
+def classify(
+    model: Model, source: Source, folder: Path, workers: Workers, scheduler: str | None, label: str
+) -> Classified:
     """Classify every part of a recording, but for those that are already in `folder`."""
     paths = [folder / f"{part}.npz" for part in range(-(-len(model.whitener.grid.chunks(source)) // _PART))]
     # Parts from before format 4 lack some tables, and are done again.
@@ -64,10 +64,10 @@ def classify(model: Model, source: Source, folder: Path, workers: Workers, sched
         save_arrays(paths[part], found)
 
     if scheduler:
-        _on_cluster(model, source, missing, keep, scheduler, workers.progress_bar)
+        workers.gather(_on_cluster(model, source, missing, keep, scheduler), len(missing), label)
     else:
         classifier = _Classifier(model, model.bank(workers), source)
-        workers.map(lambda part: keep(part, classifier(part)), missing, _LABEL)
+        workers.map(lambda part: keep(part, classifier(part)), missing, label)
     parts = [{name: table for name, table in load_arrays(path).items() if name != _BULKY} for path in paths]
     tables = _joined(parts)
     source.faults[_ALL_PARTS] = tables.pop("faults")
@@ -90,13 +90,14 @@ def _on_cluster(
     parts: Sequence[int],
     keep: Callable[[int, dict[str, np.ndarray]], None],
     scheduler: str,
-    progress_bar: bool,
-) -> None:
+) -> Iterator[None]:
+    """Yields as each part is kept."""
     from distributed import Client, as_completed
 
     with Client(scheduler, set_as_default=False) as client:
         # A task rather than scattered data, so that the scheduler can make it again if its worker dies.
         classifier = client.submit(_prepare, model, source, pure=False)
         tasks = as_completed([client.submit(_run, classifier, part, pure=False) for part in parts], loop=client.loop)
-        for task in tqdm(tasks, total=len(parts), desc=f"{model.sorter_name}: {_LABEL}", disable=not progress_bar):
+        for task in tasks:
             keep(*task.result())
+            yield

@@ -213,6 +213,7 @@ class Model:
             "band": whitener.band,
             "neighbours": whitener.neighbours,
             "response": whitener.response,
+            "aligns": whitener.aligns,
             "window": self.window,
         }
         arrays |= {name: getattr(self, name) for name in self._plain()}
@@ -229,7 +230,8 @@ class Model:
         if (maker := str(arrays.get("sorter_name", "mci4sc"))) != cls.sorter_name:  # format 1 has no name
             raise ValueError(f"{path} is a model of {maker}, not of {cls.sorter_name}. Use it with {maker}.")
         low, high = arrays["band"].tolist()
-        whitener = Conditioner(Grid(*arrays["rates"].tolist()), (low, high), arrays["neighbours"], arrays["response"])
+        grid, aligns = Grid(*arrays["rates"].tolist()), bool(arrays.get("aligns", False))
+        whitener = Conditioner(grid, (low, high), arrays["neighbours"], arrays["response"], aligns=aligns)
         templates = [
             Template(*(arrays[f"template{index}_{part.name}"][()] for part in fields(Template)))  # type: ignore[arg-type]
             for index in range(len(arrays["units"]))

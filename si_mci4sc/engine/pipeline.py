@@ -17,10 +17,15 @@ from si_mci4sc.engine.model import Model
 from si_mci4sc.engine.results import MODEL_FILE, PARTS_FOLDER, output_folder
 from si_mci4sc.engine.reuse import adapt, check_same_probe
 from si_mci4sc.engine.revision import amend
+from si_mci4sc.learning.sample import sample_chunks
 from si_mci4sc.learning.units import BACKGROUND
+from si_mci4sc.traces.chunks import Grid
 from si_mci4sc.traces.source import Source
 
 _FIRST = "first-model.npz"  # as learned on the sample
+# What a stage takes for each chunk, roughly, against classifying it. The second pass is not always needed.
+_LEARNING_COSTS = {"whitening": 0.8, "looking for motion": 0.3} | {f"learning, round {n}": 1.3 for n in range(1, 5)}
+_CLASSIFYING_COSTS = {"classifying": 1.0, "looking for rare cells": 0.1, "classifying again": 0.8}
 
 
 def sort_with_model(
@@ -40,26 +45,38 @@ def sort_with_model(
             make().save(path)
         return kind.load(path)
 
-    def classify_into(name: str, model: Model) -> Classified:
-        return classify(model, source, parts / name, workers, params.dask_scheduler)
+    def classify_into(name: str, model: Model, label: str = "classifying") -> Classified:
+        return classify(model, source, parts / name, workers, params.dask_scheduler, label)
 
     def reused() -> Model:
         return adapt(saved_model(kind, str(params.model), source), source, params.correct_motion, workers)
 
     if params.model or ((folder / MODEL_FILE).exists() and not (parts / _FIRST).exists()):
+        workers.progress.plan(_costs(source, params, learns=False))
         model = kept(folder / MODEL_FILE, reused)
         tables = classify_into("", model).tables
         spikes, is_kept = count_once(model, tables["spikes"])
         tables["spikes"] = spikes[is_kept]
     else:
+        workers.progress.plan(_costs(source, params, learns=not (parts / _FIRST).exists()))
         model = kept(parts / _FIRST, learn_model)
         found = classify_into("first", model)
-        if amended := amend(model, found, source, params, workers):
-            model, found = amended, classify_into("amended", amended)
+        with workers.progress.stage("looking for rare cells"):
+            amended = amend(model, found, source, params, workers)
+        if amended:
+            model, found = amended, classify_into("amended", amended, "classifying again")
         model, spikes = judged(model, found.tables["spikes"], found.tables["spikes_rooms"], source)
         model.save(folder / MODEL_FILE)
         tables = found.tables | {"spikes": spikes}
     return _findings(model, tables, source, workers)
+
+
+def _costs(source: Source, params: SharedParams, learns: bool) -> dict[str, float]:
+    """Of each stage, for the time left."""
+    grid = Grid(source.rate)
+    sampled, whole = len(sample_chunks(source, grid, params.learning_seconds)), len(grid.chunks(source))
+    costs = {stage: cost * sampled for stage, cost in _LEARNING_COSTS.items() if learns}
+    return costs | {stage: cost * whole for stage, cost in _CLASSIFYING_COSTS.items() if not params.model or cost == 1}
 
 
 def _findings(model: Model, tables: dict[str, np.ndarray], source: Source, workers: Workers) -> Findings:

@@ -129,9 +129,9 @@ def write_results(folder: Path, results: Results) -> None:
 
 
 def output_folder(folder: str | os.PathLike[str]) -> Path:
-    """The `sorter_output` of a sorter folder, given either."""
-    inner = Path(folder) / "sorter_output"
-    return inner if inner.is_dir() else Path(folder)
+    """The `sorter_output` of a sorter folder, given either of them or the folder that the command wrote."""
+    inner = (Path(folder, *between, "sorter_output") for between in ([], ["sorting"]))
+    return next((one for one in inner if one.is_dir()), Path(folder))
 
 
 def read_results(folder: str | os.PathLike[str]) -> Results:

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from si_mci4sc.base.arrays import spread
+from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.model import Model
 from si_mci4sc.learning.drift import can_follow, find_motion
 from si_mci4sc.matching.peeling import match
+from si_mci4sc.traces.geometry import APART_UM, standard
 from si_mci4sc.traces.motion import Motion
 from si_mci4sc.traces.source import Source
 
@@ -25,13 +26,20 @@ def check_same_probe(model: Model, source: Source) -> None:
         fault = f"has {source.channels} channels, and the model {len(model.positions)}"
     elif abs(source.rate / rate - 1) > 1e-3:
         fault = f"is sampled at {source.rate:g} Hz, and the model at {rate:g} Hz"
-    elif source.positions.shape != model.positions.shape or np.abs(source.positions - model.positions).max() > 1:
+    elif not any(_are_same(source.positions, stored) for stored in (model.positions, standard(model.positions))):
         fault = "has its channels at other positions, or in another order, than the model"
     elif source.has_gains == np.isnan(model.gains).any():
         fault = "and the model's own must both have gains, or both have none"
     else:
         return
     raise ValueError(f"The recording {fault}. Give one from the same probe and rig, or sort it without `model`.")
+
+
+def _are_same(positions: Floats, others: Floats) -> bool:
+    """To within a µm. Before format 4, a model kept its probe's own unit and axes, and its two sides apart."""
+    if positions.shape[1] > others.shape[1]:
+        return bool(np.abs((positions[:, :2] - others + APART_UM / 2) % APART_UM - APART_UM / 2).max() <= 1)
+    return positions.shape == others.shape and bool(np.abs(positions - others).max() <= 1)
 
 
 def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -> Model:
@@ -44,6 +52,7 @@ def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -
         whitener=replace(model.whitener, response=response),
         templates=[template.untracked() for template in model.templates],
         noise_covariance=model.noise_covariance / np.outer(scale, scale),
+        positions=source.positions,
         gains=gains,
         motion=None,
     )

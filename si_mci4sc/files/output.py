@@ -1,8 +1,10 @@
 """An output folder that is ours to write, and CSV that a spreadsheet shows as it is."""
 
+import gc
 import json
 import shutil
 import tempfile
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -64,8 +66,10 @@ def claimed(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequenc
         _write_record(folder, record)
         yield record
         _write_record(folder, record)
-    except BaseException:
+    except BaseException as error:
         if earlier:
+            traceback.clear_frames(error.__traceback__)  # they hold files open, which Windows would then not remove
+            gc.collect()
             for entry in (folder / name for name in [*names, RECORD]):
                 shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
             for entry in list(earlier.iterdir()):

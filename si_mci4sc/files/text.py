@@ -23,6 +23,9 @@ _SPACES = " "
 _TITLE_LINES = 50
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
+# A quote opens a cell only at the cell's start, and closes it only at its end. Any other is a letter, as in 2".
+_RECORD = re.compile(r'(?:(?<![^\n,;\t|]) *"(?:[^"]|"")*+"(?= *(?:[\n,;\t|]|\Z))|[^\n])*+\n?')
+_NO_UNIT = "", "-", "#", "n/a"
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's #DIV/0! is a cell
 
 
@@ -150,15 +153,45 @@ def _heading(cell: str, names: Mapping[str, Sequence[str]], units: Sequence[str]
     return next(((name, unit) for name, spellings in names.items() if "".join(words) in spellings), None)
 
 
+def _records(text: str) -> list[tuple[int, str]]:
+    """Each line with its number. One that breaks inside a quoted cell goes on, after a space."""
+    records, number = [], 1
+    for match in _RECORD.finditer(text):
+        records.append((number, match[0].rstrip("\n").replace("\n", " ")))
+        number += match[0].count("\n")
+    return records
+
+
+def _with_row_of_units(table: Table, units: Sequence[str]) -> Table:
+    """If the first row gives units in place of values, with those as its columns' units."""
+    if not table.columns or not table.rows:
+        return table
+    line, row = table.rows[0]
+    spelled = [cell.casefold().replace("\u03bc", "u").strip("()[] ") for cell in row]
+    given = {name: spelled[place] for name, place in table.columns.items() if place < len(row)}
+    given = {name: unit for name, unit in given.items() if unit in units}
+    if not given or any(map(_is_number, row)):
+        return table
+    for name, place in table.columns.items():
+        unit = spelled[place] if place < len(row) else ""
+        if name in given and table.units[name] not in ("", unit):
+            raise table.fault(line, f"the column {name} is in {table.units[name]} and in {unit}. Remove one of them.")
+        if name not in given and unit not in _NO_UNIT and not table.units[name]:
+            given[name] = unit  # an unknown one is refused if the column is scaled
+    return table._replace(units=table.units | given, rows=table.rows[1:])
+
+
 def read_table(path: Path, names: Mapping[str, Sequence[str]], needed: Sequence[str], units: Sequence[str]) -> Table:
     """A table whose header has the `needed` of some names, each with its spellings, or one of numbers alone."""
-    lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(',;\t"| \xa0')]
+    lines = [(n, line) for n, line in _records(read_text(path)) if line.strip(',;\t"| \xa0')]
     lines = [(n, line) for n, line in lines if not line.casefold().strip('"').startswith("sep=")]
 
     def table(start: int, delimiter: str, headings: list[tuple[str, str] | None]) -> Table:
         known = [(heading, place) for place, heading in enumerate(headings) if heading]
         rows = [(n, _split(line, delimiter)) for n, line in lines[start:] if not _COMMENT.match(line)]
         found = Table(path, delimiter, {h[0]: place for h, place in known}, dict(h for h, _ in known), rows)
+        found = _with_row_of_units(found, units)
+        rows = found.rows
         if len(found.columns) < len(known):
             raise found.fault(lines[start - 1][0], "two columns mean the same. Rename or remove one.")
         if not rows:

@@ -56,6 +56,7 @@ def sort_published(source: Source, params: Params, workers: Workers) -> Findings
         return single_spikes(traces, find_events(traces, params.detect_threshold * sd), covariance)
 
     sampled = spread(len(chunks), int(np.ceil(params.learning_seconds * grid.rate / STEP)))
+    workers.progress.plan({"learning": len(sampled), "classifying": len(chunks)})
     singles = np.concatenate(workers.map(singles_of, list(sampled), "learning"))
     mixture = learn_mixture(singles, sd, params.num_units, np.random.default_rng(params.seed))
     tables = [np.zeros(0, SPIKE)]

@@ -30,6 +30,21 @@ def given_masks(
     return join_faults([*tables, excluded])
 
 
+def within(
+    whole: BaseRecording, part: BaseRecording, segments: np.ndarray, name: str, values: list[Any] | None
+) -> list[Any] | None:
+    """Those of a recording's `artefact_times` or `exclude_periods` that touch a part, cut from some `segments`."""
+    width = 1 if name == "artefact_times" else 2
+    if not (lists := _by_segment(whole, values, name, width)):
+        return None
+    inside = [_touching(lists[segment], *clock) for segment, clock in zip(segments, _clocks(part), strict=True)]
+    return [(own[:, 0] if width == 1 else own).tolist() for own in inside]
+
+
+def _touching(spans: Floats, start: float, end: float) -> Floats:
+    return np.asarray(spans[(spans[:, -1] >= start) & (spans[:, 0] <= end)])
+
+
 def _clocks(recording: BaseRecording) -> Floats:
     """(segments, 2): when each starts and ends."""
     segments = range(recording.get_num_segments())
@@ -54,7 +69,7 @@ def _by_segment(recording: BaseRecording, values: list[Any] | None, name: str, w
     else:
         values = [values] * len(clocks)
     given = [np.reshape(own, (-1, width)).astype(float) for own in values]
-    inside = [own[(own[:, -1] >= start) & (own[:, 0] <= end)] for own, (start, end) in zip(given, clocks, strict=True)]
+    inside = [_touching(own, *clock) for own, clock in zip(given, clocks, strict=True)]
     if any(map(len, given)) and not any(map(len, inside)):
         everything = np.concatenate(given)
         raise ValueError(

@@ -8,10 +8,13 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
+from spikeinterface.preprocessing.phase_shift import PhaseShiftRecording
 
 from si_mci4sc.base.storage import disk_space
 from si_mci4sc.base.trains import Spikes
 from si_mci4sc.engine.results import Results
+from si_mci4sc.plugin.geometry import channel_groups, contact_positions
+from si_mci4sc.plugin.spike_band import as_recorded
 from si_mci4sc.traces.faults import EXCLUDED, FAULT, STIMULUS
 
 if TYPE_CHECKING:
@@ -20,7 +23,6 @@ if TYPE_CHECKING:
 LEAST_RATE = 7000.0
 MOST_CHANNELS = 16_384
 _MOST_WITHOUT_PROBE = 16
-_APART_UM = 1e4
 _GIVEN = "mci4sc_masked"  # an annotation
 
 
@@ -36,11 +38,12 @@ def check_recording(recording: BaseRecording) -> None:
         raise ValueError("The recording has no samples or no channels. Check how it was loaded or sliced.")
     if channels > MOST_CHANNELS:
         raise ValueError(f"The recording has {channels} channels, and the limit is {MOST_CHANNELS}. Sort it in parts.")
-    largest = np.bincount(_groups(recording)).max()
+    largest = np.bincount(channel_groups(recording)).max()
     if largest > _MOST_WITHOUT_PROBE and not recording.has_probe():
         raise ValueError(
             f"The recording has {largest} channels in one group and no probe; more than {_MOST_WITHOUT_PROBE} need "
-            "their positions. Attach a probe with set_probe or --probe, or name the tetrodes with set_channel_groups."
+            "their positions. Attach a probe with set_probe or --probe, or name the tetrodes with set_channel_groups "
+            "or --group-size."
         )
 
 
@@ -65,24 +68,26 @@ def check_sorting(sorting: BaseSorting | None, recording: BaseRecording) -> None
     raise ValueError(f"The sorting {fault}. Give the recording that it was made from.")
 
 
-def _groups(recording: BaseRecording) -> np.ndarray:
-    groups = recording.get_channel_groups()
-    if groups is None:
-        return np.zeros(recording.get_num_channels(), np.int64)
-    return np.unique(groups, return_inverse=True)[1]
+def _stated_delays(recording: BaseRecording) -> np.ndarray | None:
+    step, delays = recording, recording.get_property("inter_sample_shift")
+    while step is not None and not isinstance(step, PhaseShiftRecording):
+        step = step.get_parent()
+    return np.nan_to_num(np.asarray(delays, float)) if step is None and delays is not None else None
 
 
-def as_source(recording: BaseRecording, mask_artefacts: bool = True, given: np.ndarray | None = None) -> "Source":
-    """The recording with its geometry and gains, and the faults that the user has `given`."""
+def as_source(
+    recording: BaseRecording, mask_artefacts: bool = True, given: np.ndarray | None = None, aligns: bool = False
+) -> "Source":
+    """The recording with its geometry and gains, and the faults that the user has `given`.
+
+    If it `aligns`, channels that were sampled in turn are brought into step. What is fitted to be used on the traces
+    themselves, or models the noise between channels at every lag, has no use for that.
+    """
     from si_mci4sc.traces.source import Source
 
-    groups = _groups(recording)
-    positions = np.zeros((len(groups), 2))
-    if recording.has_probe():
-        positions = recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy")
-    if len(np.unique(positions, axis=0)) < len(np.unique(np.column_stack([positions, groups]), axis=0)):
-        positions = positions + _APART_UM * groups[:, None] * np.eye(positions.shape[1])[0]  # each has its own axes
-    return Source(recording, positions, recording.get_channel_gains(), mask_artefacts, given)
+    recording = as_recorded(recording)
+    delays = _stated_delays(recording) if aligns else None
+    return Source(recording, contact_positions(recording), recording.get_channel_gains(), mask_artefacts, given, delays)
 
 
 def as_spikes(sorting: BaseSorting) -> Spikes:
@@ -101,14 +106,21 @@ def save_quietly(extractor: Any, folder: Path, **options: Any) -> Any:
         return extractor.save(folder=folder, **options)
 
 
-def as_sorting(results: Results, segments: int) -> BaseSorting:
+def main_channels(results: Results) -> np.ndarray:
+    """The index of each unit's largest channel. SpikeInterface would seek it in the traces, which may be unfiltered."""
+    return np.asarray(np.abs(results.templates[: len(results.unit_ids)]).max(1).argmax(1))
+
+
+def as_sorting(results: Results, recording: BaseRecording) -> BaseSorting:
     """The spike trains, with as many segments as the recording even if the last are silent."""
     spikes = np.zeros(len(results.spikes), minimum_spike_dtype)
     for name in ("sample_index", "unit_index", "segment_index"):
         spikes[name] = results.spikes[name]
     sorting = NumpySorting(spikes, results.sampling_frequency, results.unit_ids)
-    for segment in range(sorting.get_num_segments(), segments):
+    for segment in range(sorting.get_num_segments(), recording.get_num_segments()):
         sorting.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment, results.unit_ids))
+    if len(results.unit_ids):
+        sorting.set_property("main_channel_id", recording.channel_ids[main_channels(results)])
     if results.quality is not None and len(results.quality):
         sorting.set_property("quality", results.quality)
     if len(given := results.masked[np.isin(results.masked["cause"], [STIMULUS, EXCLUDED])]):

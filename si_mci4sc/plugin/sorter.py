@@ -18,6 +18,7 @@ from spikeinterface.sorters.basesorter import BaseSorter
 
 from si_mci4sc.base.params import validated
 from si_mci4sc.engine.results import PARTS_FOLDER, read_results, write_results
+from si_mci4sc.plugin.channels import auxiliary_channels
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
 from si_mci4sc.plugin.periods import given_masks
 from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording, save_quietly
@@ -121,14 +122,20 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         checked = cls.checked(params)
         recording = cls.load_recording_from_folder(sorter_output_folder.parent)
         given = given_masks(recording, checked.artefact_times, checked.exclude_periods)
-        source = as_source(recording, checked.mask_artefacts, given)
+        source = as_source(recording, checked.mask_artefacts, given, aligns=True)
+        if len(others := recording.channel_ids[auxiliary_channels(recording)]):
+            warnings.warn(
+                f"Channels {', '.join(map(str, others))} seem to be no electrodes, and are sorted all the same. "
+                "Leave them out with recording.remove_channels.",
+                stacklevel=2,
+            )
         with checked.workers(cls.sorter_name) as workers:
             findings = cls.sort(source, checked, workers, sorter_output_folder)
         results = findings.results(source, cls.sorter_name, checked.keep_mua)
         for remark in results.warnings:
             warnings.warn(remark, stacklevel=2)
         shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)
-        save_quietly(as_sorting(results, len(source.lengths)), sorter_output_folder / "sorting")
+        save_quietly(as_sorting(results, recording), sorter_output_folder / "sorting")
         write_results(sorter_output_folder, results)
         shutil.rmtree(sorter_output_folder / PARTS_FOLDER, ignore_errors=True)
         if verbose:

@@ -12,6 +12,7 @@ from spikeinterface.core import SortingAnalyzer
 from si_mci4sc.base.trains import on_one_clock
 from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.extension import can_read, contents
+from si_mci4sc.plugin.geometry import contact_table
 from si_mci4sc.plugin.jobs import global_workers
 from si_mci4sc.report import noise_plots, unit_plots
 from si_mci4sc.report.glimpse import BAND, Glimpse, UnitGlimpse, centres, glimpse
@@ -41,9 +42,13 @@ def _seconds(analyzer: SortingAnalyzer, table: np.ndarray, field: str = "sample_
     return np.asarray((origins[table["segment_index"]] + table[field]) / analyzer.sampling_frequency)
 
 
+def _contacts(analyzer: SortingAnalyzer) -> np.ndarray:
+    return contact_table(analyzer.get_probegroup())[0][:, :2]
+
+
 def _from_extensions(analyzer: SortingAnalyzer) -> dict[int, UnitGlimpse]:
     """Without the recording: the means that the analyzer holds, and its amplitudes if it has any."""
-    places, spikes, found = analyzer.get_channel_locations(), analyzer.sorting.to_spike_vector(), {}
+    places, spikes, found = _contacts(analyzer), analyzer.sorting.to_spike_vector(), {}
     seconds = _seconds(analyzer, spikes)
     held = {
         name: analyzer.get_extension(name) for name in ("templates", "pouzat_tests", "noise_model", "spike_amplitudes")
@@ -173,7 +178,7 @@ def write_report(
             f"Unit {ids[unit]}", text, plots=plots, anchor=f"unit-{unit}", badge=row.get("pouzat_verdict", "")
         )
 
-    cards, contacts = [card(*pair) for pair in enumerate(table.to_dict("records"))], analyzer.get_channel_locations()
+    cards, contacts = [card(*pair) for pair in enumerate(table.to_dict("records"))], _contacts(analyzer)
     maps = [unit_plots.probe_map(contacts, units, ids)]
     if can_read(analyzer) and np.ptp(contacts[:, 1]):
         maps.append(unit_plots.drift(contacts, units, seconds, results))

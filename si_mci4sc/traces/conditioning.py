@@ -37,6 +37,7 @@ class Conditioner:
     neighbours: Ints  # (channels, k): those that enter each output channel
     response: Floats  # (channels, k, frequencies): their gains on top of the band-pass, from 0 to half the working rate
     drops_tones: bool = True  # as a whitener does, and a plain band-pass does not
+    aligns: bool = True  # whether it undoes the source's delays, which a model from before format 4 must not
 
     @classmethod
     def band_pass(cls, grid: Grid, band: tuple[float, float], scales: Floats) -> "Conditioner":
@@ -106,6 +107,8 @@ class Conditioner:
             for c in range(0, min(len(centred), source.channels - row), _BATCH):
                 blocks = sliding_window_view(centred[c : min(c + _BATCH, source.channels - row)], block, 1)[:, ::hop]
                 spectra[row + c : row + c + _BATCH] = fft.rfft(blocks).view(np.float32)[:, :, : spectra.shape[2]]
+        if self.aligns and source.delays is not None:
+            _align(spectra.view(np.complex64), source.delays, block)
         traces = np.empty((source.channels, CHUNK), np.float32)
         has_tones = np.zeros(source.channels, bool)
         mixed = np.zeros((_BATCH, BLOCKS_PER_CHUNK, BLOCK // 2 + 1), np.complex64)
@@ -133,6 +136,13 @@ class Conditioner:
         if len(faults):
             source.faults[chunk.segment, chunk.start] = faults
         return traces
+
+
+def _align(spectra: np.ndarray, delays: Floats, block: int) -> None:
+    """Turn (channels, blocks, frequencies) spectra into those of channels that were sampled all at once."""
+    distinct, kinds = np.unique(delays, return_inverse=True)
+    turns = np.exp(-2j * np.pi * np.outer(distinct, np.arange(spectra.shape[2]) / block)).astype(np.complex64)
+    spectra *= turns[kinds, None]
 
 
 @kernel

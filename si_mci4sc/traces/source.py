@@ -8,11 +8,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.traces.delays import still_lag
 from si_mci4sc.traces.faults import EXCLUDED, FAULT, SURVEYED_MS, Survey, blank_out
 
 _SURVEYED, _TRIED = 40, 10_000  # pieces, and the places at which they are sought outside excluded periods
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # spreads them evenly, and out of step with any regular stimulus
 _PATCH = 32  # channels
+_COMPARED = 4  # neighbours of each channel, to see whether it lags them
 _LEAST_FOR_A_PROBE = 8  # channels: fewer may be wires far apart, on each of which a cell can be large
 
 
@@ -31,7 +33,7 @@ class Source:
 
     `positions` are (channels, 2 or 3), in µm. Channels that share one all neighbour each other, as do all without any.
     `gains` are µV for one unit of the traces, and scale only the results. `given` is a table of faults
-    that the user knows of, in time order.
+    that the user knows of, in time order. `stated_delays` say by what share of a sample each channel is taken late.
     """
 
     def __init__(
@@ -41,7 +43,9 @@ class Source:
         gains: Floats | None = None,
         mask_artefacts: bool = True,
         given: np.ndarray | None = None,
+        stated_delays: Floats | None = None,
     ) -> None:
+        self._stated_delays = stated_delays
         self.given = np.zeros(0, FAULT) if given is None else given
         self.mask_artefacts = mask_artefacts
         self.faults: dict[tuple[int, int], np.ndarray] = {}  # found so far, by the segment and the start of a chunk
@@ -60,11 +64,25 @@ class Source:
 
     def __reduce__(self) -> tuple[Any, ...]:
         gains = self.gains if self.has_gains else None
-        return Source, (self._recording, self.positions, gains, self.mask_artefacts, self.given)
+        return Source, (self._recording, self.positions, gains, self.mask_artefacts, self.given, self._stated_delays)
 
     @cached_property
     def survey(self) -> Survey:
         """Of pieces from all over the recording."""
+        is_one_group = self._together in (1, self.channels)
+        span = float(self.distances.max()) if self.channels >= _LEAST_FOR_A_PROBE or not is_one_group else 0.0
+        return Survey.of(self.pieces(), self.rate, self.gains, span)
+
+    @cached_property
+    def delays(self) -> Floats | None:
+        """The stated ones, unless the traces show that they have been undone."""
+        stated = self._stated_delays
+        if stated is None or not np.ptp(stated):
+            return None
+        return stated if still_lag(self.pieces(), stated, self.nearest(_COMPARED + 1)[:, 1:]) else None
+
+    def pieces(self) -> list[Floats]:
+        """Short (samples, channels) stretches from all over the recording."""
         length, pieces = round(SURVEYED_MS * self.rate / 1000), []
         for point in (np.arange(1, _TRIED + 1) * _GOLDEN_RATIO % 1 * self.origins[-1]).astype(np.int64):
             segment = int(np.searchsorted(self.origins, point, "right") - 1)
@@ -75,9 +93,7 @@ class Source:
                 break
         if not pieces:
             raise ValueError("exclude_periods leave next to nothing of the recording. Exclude less.")
-        is_one_group = self._together in (1, self.channels)
-        span = float(self.distances.max()) if self.channels >= _LEAST_FOR_A_PROBE or not is_one_group else 0.0
-        return Survey.of(pieces, self.rate, self.gains, span)
+        return pieces
 
     def read(self, segment: int, start: int, stop: int) -> Floats:
         """Samples `start` to `stop` as (samples, channels) float32, mirrored past the segment's ends."""

@@ -81,7 +81,7 @@ def test_a_rigs_files_need_no_flags(rig, tmp_path, monkeypatch):
 
 
 def test_an_empty_sorting_gets_a_report_with_the_reason(tmp_path):
-    run = command("sort", rigs.npy(tmp_path, 0 * TRACES.T), "--rate", 30_000, "-o", tmp_path / "out", "--phy")
+    run = command("sort", rigs.npy(tmp_path, 0 * TRACES.T), "--rate", 30_000, "-o", tmp_path / "out", "--phy", "--nwb")
     assert run.exit_code == 0 and "The traces are flat" in Page(tmp_path / "out" / "report.html").text, run.output
 
 

@@ -40,6 +40,9 @@ def test_encodings(tmp_path, encoding):
         "0,-20.5\n20,0\n0,1200",
         "ch,x,y\n1.0,20,0\n# a comment\n0.0,0,-20.5\n2.0,0,1200",
         "x_mm,y_mm\n0,-0.0205\n0.02,0\n0,1.2",
+        "ch,x,y,note\n,µm,[mm],free text\nA,0,-0.0205\nB,20,0\nC,0,1.2",
+        'note,"x\n(µm)",y\n"wide,\r\n\r\n7,7 ""or"" so",0,-20.5\n2" deep,20,0\n3" deep,0,1200',
+        "channel (from 1),x,y\n3,0,1200\n1,0,-20.5\n2,20,0",
     ],
 )
 def test_ways_to_write_a_table(tmp_path, content):
@@ -58,6 +61,9 @@ def test_ways_to_write_a_table(tmp_path, content):
         ("p.csv", "depth,width\n0,1\n20,0\n0,9", "no header that names x and y"),
         ("p.csv", "x,X,y\n0,0,1", "two columns mean the same"),
         ("p.csv", "x (in),y\n0,1\n20,0\n0,9", "is in 'in'"),
+        ("p.csv", "x,y\nin,mm\n0,1\n20,0\n0,9", "is in 'in'"),
+        ("p.csv", "x (mm),y\num,um\n0,1\n20,0\n0,9", "line 2: the column x is in mm and in um"),
+        ("p.csv", 'x,y,note\n0,1,"a\nb"\n20,n/a\n0,9', "line 4: 'n/a' is not a number"),
         ("p.csv", "x,y\n0,1\n20,0", "2 contacts.*3 channels.*--only-probe-channels"),
         ("p.csv", "ch,x,y\nA,0,1\nB,20,0\nD,0,9", "line 4: there is no channel 'd'"),
         ("p.csv", "ch,x,y\nA,0,1\nB,20,0\nB,0,9", "channel 1 twice"),

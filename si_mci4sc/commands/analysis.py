@@ -1,0 +1,55 @@
+"""The analyzer that the commands make of a sorting."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording, BaseSorting, ChannelSparsity, SortingAnalyzer, create_sorting_analyzer
+
+from si_mci4sc.base.progress import showing
+from si_mci4sc.engine.results import Results
+from si_mci4sc.files.probes import with_any_probe
+from si_mci4sc.plugin.recordings import as_source, main_channels
+from si_mci4sc.plugin.spike_band import spike_band
+from si_mci4sc.traces.faults import NAN
+
+_SPARSE_UM = 100.0
+# SpikeInterface collects garbage after each chunk, which takes longer than filtering a small one.
+JOBS: dict[str, Any] = {"chunk_memory": "30M", "progress_bar": False}
+
+
+def analyze(
+    sorting: BaseSorting, recording: BaseRecording, results: Results, folder: Path | None = None
+) -> SortingAnalyzer:
+    """On band-passed traces, with the Pouzat tests and what SpikeInterface's metrics and viewers start from."""
+    recording, main = _filtered(with_any_probe(recording), results), main_channels(results)
+    places = recording.get_channel_locations()
+    near = np.linalg.norm(places[main, None] - places, axis=2) <= _SPARSE_UM
+    options: dict[str, Any] = (
+        {"sparsity": ChannelSparsity(near, sorting.unit_ids, recording.channel_ids)} if len(main) else {"sparse": False}
+    )
+    if folder:
+        options |= {"format": "binary_folder", "folder": folder}
+    analyzer = create_sorting_analyzer(
+        sorting, recording, main_channel_indices=main, return_in_uV=recording.has_scaleable_traces(), **options
+    )
+    with showing(results.sorter_name, is_wanted=False) as progress:
+        progress.plan({"measuring the noise": 1, "testing the units": 4, "averaging waveforms": 1})
+        with progress.stage("measuring the noise"):
+            analyzer.compute("noise_model")
+        with progress.stage("testing the units"):
+            analyzer.compute("pouzat_tests")
+        with progress.stage("averaging waveforms"):
+            analyzer.compute("random_spikes", seed=0)
+            if len(results.spikes):
+                analyzer.compute("templates", **JOBS)
+                analyzer.compute("noise_levels", random_slices_kwargs={"seed": 0}, n_jobs=1, progress_bar=False)
+    return analyzer
+
+
+def _filtered(recording: BaseRecording, results: Results) -> BaseRecording:
+    source, levels = as_source(recording, aligns=True), None
+    some = np.concatenate(source.pieces())
+    if NAN in results.masked["cause"] or not np.isfinite(some).all():
+        levels = np.ma.median(np.ma.masked_invalid(some), axis=0).filled(0)
+    return spike_band(recording, source.delays, levels)

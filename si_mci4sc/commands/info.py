@@ -1,0 +1,75 @@
+"""`si-mci4sc info`: what was recognised in a file."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from si_mci4sc.commands.notices import noting
+from si_mci4sc.commands.selection import Geometry
+from si_mci4sc.files.recordings import Reading, SeveralStreams, recognise
+from si_mci4sc.plugin.geometry import channel_groups, contact_positions
+from si_mci4sc.plugin.recordings import check_recording
+
+_LISTED = 8  # names, beyond which the middle ones are left out
+
+
+def run_info(path: Path, reading: Reading, geometry: Geometry) -> None:
+    """Print it. Where several streams or blocks could be meant, each is described."""
+    with noting():
+        _describe(path, reading, geometry, is_first=True)
+
+
+def _describe(path: Path, reading: Reading, geometry: Geometry, is_first: bool) -> None:
+    try:
+        found = recognise(path, reading)
+    except SeveralStreams as several:
+        flag, choices = ("block", range(several.blocks)) if several.blocks else ("stream", several.streams)
+        _print({"Format": several.format} if is_first else {})
+        _print({f"{flag.title()}s": f"{', '.join(map(str, choices))}. Choose one with --{flag}"})
+        for choice in choices:
+            print(f"\n--{flag} {choice!r}")
+            try:
+                _describe(path, replace(reading, **{flag: choice}), geometry, is_first=False)  # type: ignore[arg-type]
+            except ValueError as error:
+                _print({"Not read": str(error)})
+        return
+    if is_first:
+        streams = [f"{name} (this one)" if name == found.stream else name for name in found.streams]
+        _print({"Format": found.format, "Streams": ", ".join(streams) or "one"})
+    _print(_facts(geometry.of(found.recording), found.left_out))
+
+
+def _facts(recording: BaseRecording, left_out: Sequence[str]) -> dict[str, str]:
+    segments, gains = recording.get_num_segments(), recording.get_channel_gains()
+    sizes = Counter(np.bincount(channel_groups(recording)).tolist())
+    facts = {"Channels": f"{recording.get_num_channels()}: {_some(recording.channel_ids.tolist())}"}
+    if left_out:
+        facts["Left out"] = _some(left_out)
+    facts["Groups"] = ", ".join(f"{count} of {size} channels" for size, count in sizes.items())
+    facts["Probe"] = "none"
+    if recording.has_probe():
+        facts["Probe"] = " by ".join(f"{span:g}" for span in np.ptp(contact_positions(recording), axis=0)) + " µm"
+    facts["Gains"] = "unknown" if gains is None else f"{_some([f'{gain:.6g}' for gain in np.unique(gains)])} µV a unit"
+    facts["Samples"] = f"{recording.get_dtype()} at {recording.sampling_frequency:g} Hz"
+    facts["Duration"] = f"{recording.get_total_samples() / recording.sampling_frequency:.6g} s"
+    facts["Duration"] += f" in {segments} segments" * (segments > 1)
+    facts["Clock"] = f"{recording.get_start_time(0):.9g} to {recording.get_end_time(segments - 1):.9g} s"
+    try:
+        check_recording(recording)
+    except ValueError as error:
+        facts["Not sortable"] = str(error)
+    return facts
+
+
+def _some(names: Sequence[object]) -> str:
+    shown = names if len(names) <= _LISTED else [*names[: _LISTED // 2], "...", *names[-2:]]
+    return ", ".join(map(str, shown))
+
+
+def _print(facts: dict[str, str]) -> None:
+    for name, value in facts.items():
+        print(f"{name + ':':14}{value}")
