@@ -1,48 +1,94 @@
 """Tell what a rig wrote, and open it through SpikeInterface."""
 
-import re
+import shutil
+import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from spikeinterface.core import BaseRecording, NumpyRecording, load, read_binary
+from spikeinterface.core import BaseRecording
 
+from si_mci4sc.files.formats import arrays, meas, rigs
+from si_mci4sc.files.formats.detection import detect_format
+from si_mci4sc.files.formats.extractors import any_format, table
+from si_mci4sc.files.formats.intan import intan
+from si_mci4sc.files.formats.nwb import nwb
+from si_mci4sc.files.formats.spikeglx import compressed, spikeglx
+from si_mci4sc.files.formats.streams import NO_ELECTRODE, Reading, Refusal, SeveralStreams, Stream, choose_stream
 from si_mci4sc.plugin.channels import auxiliary_channels
-from si_mci4sc.plugin.recordings import LEAST_RATE, MOST_CHANNELS
 
-_SUFFIXES = {
-    ".nwb": "nwb",
-    ".rhd": "intan",
-    ".rhs": "intan",
-    ".h5": "mearec",
-    ".wav": "wav",
-    ".npy": "npy",
-    ".oebin": "openephys",
-    ".continuous": "openephys",
-    ".meta": "spikeglx",
+__all__ = [
+    "Reading",
+    "Recognised",
+    "SeveralStreams",
+    "format_names",
+    "ignore_readers_noise",
+    "open_recording",
+    "recognise",
+]
+
+# The formats that need more than a file's name handed to their extractor. First, those without streams.
+_RECORDINGS: dict[str, Callable[[Path, Reading], BaseRecording]] = {
+    "mda": arrays.mda,
+    "mearec": rigs.mearec,
+    "npy": arrays.npy,
+    "raw": arrays.raw,
+    "spikeinterface": arrays.saved,
+    "wav": arrays.wav,
+    "whitematter": arrays.white_matter,
 }
-_RAW_SUFFIXES = ".bin", ".dat", ".raw", ".i16", ".f32"
-_NOT_NEURAL = re.compile(r"sync|nidq|ni-daq|obx|adc|dac|aux|digital|supply|stim|dc amp", re.IGNORECASE)
-_LFP = re.compile(r"lfp|\.lf$", re.IGNORECASE)
-_OUR_FOLDERS = "si_folder.json", "binary.json", ".zattrs", "zarr.json"
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The flags that say how to read a file. `spikes` is False where field potentials are wanted."""
-
-    format: str | None = None
-    stream: str | None = None
-    block: int | None = None
-    rate: float | None = None
-    channels: int | None = None
-    dtype: str | None = None
-    header_bytes: int = 0
-    gain: float | None = None
-    spikes: bool = True
+_STREAMS: dict[str, Callable[[Path, Reading], list[Stream]]] = {
+    "alphaomega": rigs.alpha_omega,
+    "axona": rigs.axona,
+    "biocam": meas.biocam,
+    "blackrock": rigs.blackrock,
+    "ced": partial(rigs.spike2, "ced"),
+    "compressedbinaryibl": compressed,
+    "intan": intan,
+    "maxwell": meas.maxwell,
+    "mcsh5": meas.mcs,
+    "neuralynx": rigs.neuralynx,
+    "neuroscope": rigs.neuroscope,
+    "nwb": nwb,
+    "openephys": rigs.open_ephys,
+    "plexon": rigs.plexon,
+    "spike2": partial(rigs.spike2, "spike2"),
+    "spikegadgets": rigs.spikegadgets,
+    "spikeglx": spikeglx,
+    "tdt": rigs.tdt,
+}
+_ALIASES = {
+    "abf": "axon",
+    "binary": "raw",
+    "binaryfolder": "spikeinterface",
+    "cbin": "compressedbinaryibl",
+    "numpy": "npy",
+    "openephysbinary": "openephys",
+    "openephyslegacy": "openephys",
+    "zarr": "spikeinterface",
+}
+_NO_FILE = "ibl"  # in SpikeInterface's table, but it reads from a database
+# The module that a format's reader imports, and what pip calls it.
+_PACKAGES = {
+    "ced": ("sonpy", "sonpy"),
+    "compressedbinaryibl": ("mtscomp", "mtscomp"),
+    "edf": ("pyedflib", "pyedflib"),
+    "mearec": ("MEArec", "MEArec"),
+    "nix": ("nixio", "nixio"),
+    "shybrid": ("hybridizer", "shybrid"),
+}
+# Warnings that readers give of sound files, whenever they are opened.
+_NOISE = (
+    "Found a mix of voltage and non-voltage",  # the latter are left out
+    "`exclude_filename` is deprecated",  # SpikeInterface has no other way to pick Neuralynx files
+    "Could not identify sev files",  # TDT's .tev then has the samples
+)
+_LONGEST_CAUSE = 300  # characters of a reader's own message: some are whole tables
+_MOST_NAMED = 40  # channels in a warning
 
 
 class Recognised(NamedTuple):
@@ -55,239 +101,95 @@ class Recognised(NamedTuple):
     left_out: list[str]
 
 
-class SeveralStreams(ValueError):
-    """Any of several `streams` could be meant, or of several `blocks` (their number, or else 0)."""
-
-    def __init__(self, message: str, format: str = "", streams: list[str] | None = None, blocks: int = 0) -> None:
-        super().__init__(message)
-        self.format, self.streams, self.blocks = format, streams or [], blocks
+def format_names() -> list[str]:
+    """All that --format takes."""
+    return sorted({*_RECORDINGS, *_STREAMS, *_ALIASES, *table()} - {_NO_FILE})
 
 
-def detect_format(path: Path, reading: Reading) -> str:
-    """By the name of a file, or by what a folder holds."""
-    if path.is_dir():
-        if any((path / name).exists() for name in _OUR_FOLDERS):
-            return "spikeinterface"
-        for pattern, name in (("structure.oebin", "openephys"), ("*.continuous", "openephys"), ("*.meta", "spikeglx")):
-            if any(any(path.glob("*/" * depth + pattern)) for depth in range(5)):
-                return name
-        if any(path.glob("*.rh[ds]")):
-            return "intan"
-        raise ValueError(
-            f"{path} holds no Open Ephys, SpikeGLX, Intan or SpikeInterface recording. Give the file itself."
-        )
-    if path.suffix.casefold() in _SUFFIXES:
-        return _SUFFIXES[path.suffix.casefold()]
-    if not reading.channels and path.with_suffix(".meta").is_file():
-        return "spikeglx"
-    if not reading.channels and path.name == "continuous.dat" and _oebin(path):
-        return "openephys"
-    if reading.channels or path.suffix.casefold() in _RAW_SUFFIXES:
-        return "raw"
-    raise ValueError(
-        f"The format of {path} is unknown. Give --format, or --rate, --channels and --dtype for raw binary."
-    )
+def ignore_readers_noise() -> None:
+    """Filter out the warnings that say nothing to a user. They come again when a sorter reloads the recording."""
+    for opening in _NOISE:
+        warnings.filterwarnings("ignore", opening)
 
 
-def _oebin(path: Path) -> Path | None:
-    return next((folder for folder in path.absolute().parents[:3] if (folder / "structure.oebin").is_file()), None)
+def _check_packages(name: str) -> None:
+    needs_wine = name == "plexon2" and sys.platform != "win32"  # Plexon's library is for Windows
+    module, package = ("zugbruecke", "zugbruecke") if needs_wine else _PACKAGES.get(name, ("", ""))
+    if module and find_spec(module) is None:
+        also = ", and install Wine" * needs_wine
+        raise Refusal(f"Reading {name} needs the package {package}. Run: pip install {package}{also}.")
+    if needs_wine and not shutil.which("wine"):
+        raise Refusal("Reading plexon2 needs Wine, except on Windows. Install it, or export the file as .plx.")
 
 
-def _from_streams(names: list[str], opener: Callable[[str], BaseRecording], reading: Reading) -> BaseRecording:
-    """The stream that was asked for, or the only one in the wanted band."""
-    listed = ", ".join(map(repr, names))
-    if reading.stream is not None:
-        exact = [name for name in names if name.casefold() == reading.stream.casefold()]
-        chosen = exact or [name for name in names if reading.stream.casefold() in name.casefold()]
-        if len(chosen) != 1:
-            raise ValueError(f"--stream {reading.stream} does not name one stream. Choose from {listed}.")
-        recording = opener(chosen[0])
-        recording.annotate(stream=chosen[0], streams=names)
-        return recording
-    if not names:
-        raise ValueError("The file holds no voltage traces. Check that it is the right one.")
-    opened = {name: opener(name) for name in [n for n in names if not _NOT_NEURAL.search(n.split("#")[-1])] or names}
-    is_lfp = {name: bool(_LFP.search(name)) or one.sampling_frequency < LEAST_RATE for name, one in opened.items()}
-    chosen = [name for name in opened if is_lfp[name] != reading.spikes] or list(opened)
-    if len(chosen) > 1:
-        raise SeveralStreams(f"There are several streams: {listed}. Choose one with --stream.", streams=names)
-    opened[chosen[0]].annotate(stream=chosen[0], streams=names)
-    return opened[chosen[0]]
+def _open(name: str, path: Path, reading: Reading) -> Recognised:
+    _check_packages(name)
+    if name in _RECORDINGS:
+        return Recognised(_RECORDINGS[name](path, reading), name, None, [], [])
+    streams = _STREAMS[name](path, reading) if name in _STREAMS else any_format(name, path, reading)
+    chosen = choose_stream(streams, reading)
+    return Recognised(chosen.open(), name, chosen.name or None, [one.name for one in streams if one.name], [])
 
 
-def _through_neo(name: str, path: Path, reading: Reading) -> BaseRecording:
-    from spikeinterface import extractors
-
-    read = {
-        "openephys": extractors.read_openephys,
-        "spikeglx": extractors.read_spikeglx,
-        "intan": extractors.read_intan,
-    }
-    options: dict[str, Any] = {}
-    if name == "openephys":
-        name = "openephyslegacy" if any(path.glob("*.continuous")) else "openephysbinary"
-        blocks = extractors.get_neo_num_blocks(name, path)
-        if blocks > 1 and reading.block not in range(blocks):
-            raise SeveralStreams(
-                f"{path} holds {blocks} experiments. Choose one with --block, from 0 to {blocks - 1}.", blocks=blocks
-            )
-        options = {"block_index": reading.block} if blocks > 1 else {}
-    opener = read.get(name, extractors.read_openephys)
-    names = [str(stream) for stream in extractors.get_neo_streams(name, path)[0]]
-    return _from_streams(names, lambda stream: opener(path, stream_name=stream, **options), reading)
-
-
-def _open_ephys(path: Path, reading: Reading) -> BaseRecording:
-    if path.name == "continuous.dat" and reading.stream is None:
-        reading = replace(reading, stream=path.absolute().parent.name)
-    return _through_neo("openephys", path if path.is_dir() else _oebin(path) or path.parent, reading)
-
-
-def _spikeglx(path: Path, reading: Reading) -> BaseRecording:
-    if path.is_file() and reading.stream is None:
-        reading = replace(reading, stream=".".join(path.name.split(".")[1:-1]))
-    return _through_neo("spikeglx", path if path.is_dir() else path.parent, reading)
-
-
-def _intan(path: Path, reading: Reading) -> BaseRecording:
-    files = sorted(path.glob("*.rh[ds]")) if path.is_dir() else [path]
-    if len(files) > 1:
-        raise ValueError(f"{path} holds {len(files)} Intan files. Give one of them, such as {files[0].name}.")
-    return _through_neo("intan", files[0], reading)
-
-
-def _nwb(path: Path, reading: Reading) -> BaseRecording:
-    from spikeinterface.extractors.nwbextractors import NwbRecordingExtractor
-
-    names = list(NwbRecordingExtractor.fetch_available_electrical_series_paths(path))
-    return _from_streams(names, lambda name: NwbRecordingExtractor(path, electrical_series_path=name), reading)
-
-
-def _mearec(path: Path, _: Reading) -> BaseRecording:
-    from spikeinterface.extractors.neoextractors import MEArecRecordingExtractor
-
-    return MEArecRecordingExtractor(path)
-
-
-def _saved(path: Path, _: Reading) -> BaseRecording:
-    if not isinstance(recording := load(path), BaseRecording):
-        raise ValueError(f"{path} holds a {type(recording).__name__}. Give the folder of a recording.")
-    return recording
-
-
-def _from_array(path: Path, traces: np.ndarray, rate: float) -> BaseRecording:
-    """Read from the file itself where its layout allows, so that no copy is made."""
-    traces = traces[:, None] if traces.ndim == 1 else traces
-    if traces.ndim != 2 or traces.dtype.kind not in "iuf" or not traces.size:
-        raise ValueError(
-            f"{path} holds {traces.dtype} in the shape {traces.shape}. Give numbers, as samples by channels."
-        )
-    traces = traces.T if traces.shape[1] > len(traces) else traces
-    is_whole = isinstance(traces, np.memmap) and traces.offset + traces.nbytes == path.stat().st_size
-    if is_whole and traces.flags.c_contiguous and traces.dtype.isnative:
-        return read_binary(path, rate, traces.dtype, num_channels=traces.shape[1], file_offset=traces.offset)  # type: ignore[attr-defined]
-    return NumpyRecording(np.asarray(traces, traces.dtype.newbyteorder("=")), rate)
-
-
-def _wav(path: Path, _: Reading) -> BaseRecording:
-    from scipy.io import wavfile
-
-    with warnings.catch_warnings(action="ignore", category=wavfile.WavFileWarning):
-        try:
-            rate, traces = wavfile.read(path, mmap=True)
-        except ValueError:  # 24-bit samples cannot be mapped
-            try:
-                rate, traces = wavfile.read(path)
-            except ValueError as error:
-                raise OSError(error) from None
-    return _from_array(path, traces, float(rate))
-
-
-def _npy(path: Path, reading: Reading) -> BaseRecording:
-    if reading.rate is None:
-        raise ValueError(f"{path} does not say its sampling rate. Give --rate, in Hz.")
-    try:
-        traces = np.load(path, mmap_mode="r")
-    except ValueError:
-        raise OSError("it is no whole array of numbers") from None
-    return _from_array(path, traces, reading.rate)
-
-
-def _raw(path: Path, reading: Reading) -> BaseRecording:
-    if reading.rate is None or reading.channels is None:
-        raise ValueError(f"{path} is raw binary. Give --rate and --channels, and --dtype unless it is int16.")
-    try:
-        dtype = np.dtype((reading.dtype or "int16").casefold())
-    except (TypeError, SyntaxError, ValueError):
-        dtype = np.dtype(object)
-    if dtype.kind not in "iuf":
-        raise ValueError(f"--dtype {reading.dtype} is unknown. Give one such as int16, uint16 or float32.")
-    if reading.channels > MOST_CHANNELS:
-        raise ValueError(f"--channels {reading.channels} is over the limit of {MOST_CHANNELS}. Check the number.")
-    size, frame = path.stat().st_size - reading.header_bytes, reading.channels * dtype.itemsize
-    if size <= 0 or size % frame:
-        raise ValueError(
-            f"{path} has {size} bytes of data, which is no whole number of samples of {reading.channels} {dtype} "
-            f"channels ({frame} bytes each). Check --channels, --dtype and --header-bytes."
-        )
-    return read_binary(path, reading.rate, dtype, num_channels=reading.channels, file_offset=reading.header_bytes)
-
-
-READERS = {
-    "openephys": _open_ephys,
-    "spikeglx": _spikeglx,
-    "intan": _intan,
-    "nwb": _nwb,
-    "mearec": _mearec,
-    "spikeinterface": _saved,
-    "wav": _wav,
-    "npy": _npy,
-    "raw": _raw,
-}
-
-
-def open_recording(path: Path, reading: Reading) -> BaseRecording:
-    """A file or a folder as a recording."""
-    return recognise(path, reading).recording
+def _not_electrodes(recording: BaseRecording, reading: Reading) -> np.ndarray:
+    """The channels to leave out. Where all would be, the wires are on those inputs, or the user wants them."""
+    marked = recording.get_property(NO_ELECTRODE)
+    marked = np.zeros(recording.get_num_channels(), bool) if marked is None else marked
+    found: np.ndarray = auxiliary_channels(recording) | marked
+    if not found.all():
+        return found
+    return marked & (reading.stream is None and not marked.all())
 
 
 def recognise(path: Path, reading: Reading) -> Recognised:
     """A file or a folder as a recording, with what was found in it."""
     if not path.exists():
         raise ValueError(f"There is no {path}. Check the path.")
-    name = (reading.format or detect_format(path, reading)).casefold()
-    if name not in READERS:
-        raise ValueError(f"--format {name} is unknown. Choose from {', '.join(READERS)}.")
     for flag, value in (("--rate", reading.rate), ("--gain", reading.gain)):
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"{flag} {value} is out of range. Give a number above 0.")
+    name = (reading.format or detect_format(path, reading)).casefold()
+    name = _ALIASES.get(name, name)
+    if name not in _RECORDINGS and name not in format_names():
+        raise ValueError(f"--format {name} is unknown. Choose from {', '.join(format_names())}.")
     try:
-        recording = READERS[name](path.absolute(), reading)
+        with warnings.catch_warnings():
+            ignore_readers_noise()
+            found = _open(name, path.absolute(), reading)
     except SeveralStreams as error:
         error.format = name
         raise
-    except ImportError as error:
-        raise ValueError(f"Reading {name} needs a package ({error}). Install it with pip.") from None
+    except Refusal:
+        raise
     except Exception as error:  # a reader raises whatever a damaged file leads to
-        if isinstance(error, ValueError) and str(error).endswith("."):
-            raise
+        if isinstance(error, ModuleNotFoundError) and error.name:
+            package = error.name.partition(".")[0]
+            raise ValueError(f"Reading {name} needs the package {package}. Run: pip install {package}.") from None
+        cause = " ".join(str(error).split())[:_LONGEST_CAUSE] or type(error).__name__
         raise ValueError(
-            f"{path} cannot be read as {name} ({error}). Check that it is whole, or give --format."
-        ) from None
+            f"{path} cannot be read as {name} ({cause}). Check that it is whole, or give --format."
+        ) from error
+    recording, dropped = found.recording, _not_electrodes(found.recording, reading)
     given = {
-        "--rate": (reading.rate, recording.sampling_frequency),
-        "--channels": (reading.channels, recording.get_num_channels()),
+        "--rate": (reading.rate, [recording.sampling_frequency]),
+        "--channels": (reading.channels, [len(dropped), (~dropped).sum()]),
     }
     for flag, (value, own) in given.items():
-        if value is not None and abs(value / own - 1) > 1e-4:
-            raise ValueError(f"{path} says {own:g}, and {flag} says {value:g}. Leave {flag} out.")
+        if value is not None and all(abs(value / one - 1) > 1e-4 for one in own):
+            raise ValueError(f"{path} says {own[0]:g}, and {flag} says {value:g}. Leave {flag} out.")
+    left_out = [str(one) for one in recording.channel_ids[dropped]]
+    if left_out:
+        names = recording.get_property("channel_name")
+        names = left_out if names is None else [str(one) for one in names[dropped]]
+        listed = ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        warnings.warn(f"These channels are not electrodes, and are left out: {listed}.", stacklevel=2)
+        recording = recording.select_channels(recording.channel_ids[~dropped])
     if reading.gain is not None:
         recording.set_channel_gains(reading.gain)
         recording.set_channel_offsets(0.0)
-    stream, streams = recording.get_annotation("stream"), recording.get_annotation("streams") or []
-    auxiliary = auxiliary_channels(recording)
-    left_out = [] if auxiliary.all() else [str(one) for one in recording.channel_ids[auxiliary]]
-    if left_out:
-        warnings.warn(f"Left out {', '.join(left_out)}, which are not electrodes.", stacklevel=2)
-        recording = recording.select_channels(recording.channel_ids[~auxiliary])
-    return Recognised(recording, name, stream, streams, left_out)
+    return found._replace(recording=recording, left_out=left_out)
+
+
+def open_recording(path: Path, reading: Reading) -> BaseRecording:
+    """A file or a folder as a recording."""
+    return recognise(path, reading).recording

@@ -5,12 +5,13 @@ import re
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-# What rigs call such channels, as a word of its own: A-AUX1, ADC3, AP_SYNC, imec0.ap#SY0, ainp2, ANALOG-IN-1, AI01.
+# What rigs call such channels. AI1 and MA1 are not among them, since wires in the insula and amygdala are so named.
 _AUXILIARY_NAME = re.compile(
-    r"(?<![a-z])("
-    r"aux(iliary)?|adc|dac|sync|ttl|trig(ger)?|vdd|accel(erometer)?[xyz]?|gyro[xyz]?|ainp|din|dout|dig(ital)?"
-    r"|analog[ _-]?(in|out)(put)?|(sy|xa|xd|ma|ai|ain|aout)(?=[ _-]?\d)"
-    r")(?![a-z])",
+    # as a word of its own: A-AUX1, ADC3, AP_SYNC, ainp2, ANALOG-IN-1, ECU_Ain1
+    r"(?<![a-z])(aux(iliary)?|adc|dac|sync|ttl|trig(ger)?|vdd|accel(erometer)?[xyz]?|gyro[xyz]?|ainp|din|dout"
+    r"|digital(in|out)?|analog[ _-]?(in|out)(put)?|ecu_a(in|out))(?![a-z])"
+    r"|^((sy|xa|xd)\d+|ma\d+c\d+)$"  # SpikeGLX's
+    r"|^(an|di)_[ad]?\d+$",  # MCS's
     re.IGNORECASE,
 )
 _VOLTS = re.compile(r"([munµμ]|milli|micro|nano)?v(olts?)?", re.IGNORECASE)

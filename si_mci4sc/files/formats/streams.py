@@ -1,0 +1,104 @@
+"""What the user asks of a file, the streams that it offers, and the choice between them."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from spikeinterface.core import BaseRecording
+
+from si_mci4sc.plugin.recordings import LEAST_RATE
+
+# A boolean property, for the formats that tell such channels by something other than their names.
+NO_ELECTRODE = "no_electrode"
+# What rigs call their streams of inputs, outputs and sensors. NI cards and the OneBox record those beside a probe.
+_NOT_NEURAL = re.compile(
+    r"sync|nidq|ni-daq|obx|adc|dac|aux|digital|supply|stim|dc amp|analog input|accelerometer|user defined",
+    re.IGNORECASE,
+)
+_LFP = re.compile(r"lfp|field potential|\.lf(\.cbin)?$", re.IGNORECASE)
+# Plexon and AlphaOmega save a high-passed copy beside the wide band, which has lost nothing and is preferred.
+_FILTERED_COPY = re.compile(r"^(spkc|spike train$)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The flags that say how to read a file. `spikes` is False where field potentials are wanted."""
+
+    format: str | None = None
+    stream: str | None = None
+    block: int | None = None
+    rate: float | None = None
+    channels: int | None = None
+    dtype: str | None = None
+    header_bytes: int = 0
+    gain: float | None = None
+    spikes: bool = True
+
+
+class Stream(NamedTuple):
+    """Channels that are read together. A format without streams has one, with no name and no need of a rate."""
+
+    name: str
+    open: Callable[[], BaseRecording]
+    rate: float = 0.0
+    is_auxiliary: bool = False  # though its name does not say so
+    is_named: bool = False  # the user gave its own file
+
+
+class Refusal(ValueError):
+    """A message of ours, as against whatever a reader raises."""
+
+
+class SeveralStreams(Refusal):
+    """Any of several `streams` could be meant, or of several `blocks` (their number, or else 0)."""
+
+    def __init__(self, message: str, format: str = "", streams: list[str] | None = None, blocks: int = 0) -> None:
+        super().__init__(message)
+        self.format, self.streams, self.blocks = format, streams or [], blocks
+
+
+def only_cut_outs(path: object) -> Refusal:
+    """The message for a file of spikes or events without the traces that they were cut from."""
+    return Refusal(
+        f"{path} holds only cut-out spikes or events, and sorting needs continuous traces. "
+        "Give the continuous recording, or have the rig save one."
+    )
+
+
+def choose_block(path: object, count: int, reading: Reading, called: str = "blocks") -> int:
+    """The index of the block that was asked for, or of the only one."""
+    if count <= 1:
+        return 0
+    if reading.block is None or reading.block not in range(count):
+        message = f"{path} holds {count} {called}. Choose one with --block, from 0 to {count - 1}."
+        raise SeveralStreams(message, blocks=count) if reading.block is None else Refusal(message)
+    return reading.block
+
+
+def _neural(streams: list[Stream]) -> list[Stream]:
+    """Those from electrodes, or all where there are none."""
+    return [one for one in streams if not (one.is_auxiliary or _NOT_NEURAL.search(one.name.split("#")[-1]))] or streams
+
+
+def choose_stream(streams: list[Stream], reading: Reading) -> Stream:
+    """The stream that was asked for, or the only one in the wanted band."""
+    names = [one.name for one in streams]
+    listed = ", ".join(map(repr, names))
+    if not streams:
+        raise Refusal("The file holds no voltage traces. Check that it is the right one.")
+    if reading.stream is not None and any(names):
+        wanted = reading.stream.casefold()
+        chosen = [one for one in streams if one.name.casefold() == wanted]
+        chosen = chosen or _neural([one for one in streams if wanted in one.name.casefold()])
+        if len(chosen) != 1:
+            raise Refusal(f"--stream {reading.stream} does not name one stream. Choose from {listed}.")
+        return chosen[0]
+    chosen = _neural([one for one in streams if one.is_named] or streams)
+    chosen = [
+        one for one in chosen if (bool(_LFP.search(one.name)) or one.rate < LEAST_RATE) != reading.spikes
+    ] or chosen
+    chosen = [one for one in chosen if not _FILTERED_COPY.search(one.name)] or chosen
+    if len(chosen) > 1:
+        raise SeveralStreams(f"There are several streams: {listed}. Choose one with --stream.", streams=names)
+    return chosen[0]
