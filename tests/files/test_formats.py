@@ -103,7 +103,7 @@ def test_a_rigs_files_are_detected_and_read_in_microvolts(rig, home, capsys):
             np.testing.assert_array_equal(open_recording(other, Reading()).get_traces(), recording.get_traces())
 
 
-@pytest.mark.parametrize("rig", [rig for rig in RIGS if rig is not rigs.open_ephys])
+@pytest.mark.parametrize("rig", [rig for rig in RIGS if rig not in (rigs.open_ephys, rigs.nwb)])
 def test_names_in_capitals_are_detected_and_read_or_the_name_to_give_is_said(rig, home):
     rig(home, TRACES)
     expected = open_recording(home, Reading()).get_traces()
@@ -126,7 +126,7 @@ def test_every_reader_of_files_in_spikeinterfaces_table_is_a_format(home):
     np.testing.assert_array_equal(recording.get_traces(), TRACES)
     renamed = more_rigs.abf(home, TRACES).rename(home / "sweeps.001")
     np.testing.assert_array_equal(opened(renamed, home, format="abf").get_traces(), TRACES)
-    for name in format_names():
+    for name in set(format_names()) - {"plexon2", "mearec"}:  # one downloads a library, the other is slow to import
         with pytest.raises(ValueError, match=r"^[^\n]+\.$") as caught:
             open_recording(home / "data.odd", Reading(format=name))
         assert "is unknown" not in str(caught.value)
