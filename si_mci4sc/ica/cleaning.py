@@ -7,6 +7,7 @@ from si_mci4sc.ica.peaks import owned
 from si_mci4sc.learning.sample import Sample
 
 _PARTS = 4  # of the sample, in each of which a source must be skewed
+_LEAST_PART = 0.25  # of the longest part: a shorter one, such as a brief last segment, may hold no spike
 _CHUNKS = 32
 _LEAST_FOR_FOCUS = 8  # channels
 _RIM = 0.3  # of a column's peak, below which a channel says nothing of its place
@@ -26,7 +27,8 @@ def skewness(sample: Sample, unmixing: Floats) -> Floats:
 
     sums = np.array(sample.workers.map(moments, chosen.tolist()), float)
     count, second, third = np.stack([part.sum(0) for part in np.array_split(sums, min(_PARTS, len(sums)))], 1)
-    return np.asarray(np.sqrt(count) * third / np.maximum(second, 1e-30) ** 1.5)
+    is_long = (count >= _LEAST_PART * count.max(0)).all(1)
+    return np.asarray((np.sqrt(count) * third / np.maximum(second, 1e-30) ** 1.5)[is_long])
 
 
 def least_skewness(parts: Floats) -> Floats:

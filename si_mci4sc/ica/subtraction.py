@@ -75,7 +75,8 @@ def _derivative(template: Floats) -> Floats:
     return np.asarray((8 * (padded[3:-1] - padded[1:-3]) - (padded[4:] - padded[:-4])) / 12)
 
 
-def _chunks(source: Source) -> list[tuple[int, int, int]]:
+def chunks_of(source: Source) -> list[tuple[int, int, int]]:
+    """The segment, the first sample and the end of pieces that cover a recording, and a little before it."""
     step = round(_CHUNK_SECONDS * source.rate)
     return [
         (segment, first, first + step)
@@ -112,7 +113,7 @@ def _averaged(source: Source, model: Subtraction, lag: int) -> Subtraction:
     chance = _AVERAGED / np.maximum(np.bincount(model.units, minlength=units), 1)
     is_used = np.random.default_rng(0).random(len(model.units)) < chance[model.units]
     variances = []
-    for segment, first, last in _chunks(source):
+    for segment, first, last in chunks_of(source):
         rows = [n for n in model.between(segment, first, last) if is_used[n]]
         if rows:
             first, last = model.starts[rows[0]], model.starts[rows[-1]] + length
@@ -174,7 +175,7 @@ def _fitted(source: Source, model: Subtraction, lag: int, workers: Workers) -> S
             delays[n] = min(max(-slope / max(amplitude, _LEAST_TIMED), -1), 1)
             window[shift : shift + length] -= model.waveform(unit, amplitudes[n], delays[n])
 
-    workers.map(fit_chunk, _chunks(source), "fitting spikes")
+    workers.map(fit_chunk, chunks_of(source), "fitting spikes")
     order = np.lexsort((starts, model.segments))
     return replace(
         model, starts=starts[order], units=model.units[order], amplitudes=amplitudes[order], delays=delays[order]

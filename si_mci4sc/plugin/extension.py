@@ -1,6 +1,8 @@
 """What our analyzer extensions have in common."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -33,9 +35,21 @@ class Extension(AnalyzerExtension):  # type: ignore[misc]
 
     @classmethod
     def get_required_dependencies(cls, **params: Any) -> list[str]:
-        # SpikeInterface asks this before it clears the stored extension, which a slip should not cost.
+        """None, since SpikeInterface deletes what requires an extension before it even checks the parameters.
+
+        `safely` holds to `depend_on` instead. This is asked before any of a list is computed, so slips are found here.
+        """
         cls.checked({name: value for name, value in params.items() if name not in JobParams.model_fields})
+        return []
+
+    @classmethod
+    def get_optional_dependencies(cls, **params: Any) -> list[str]:
+        """What is computed, copied and merged first."""
         return list(cls.depend_on)
+
+    def load_data(self, lazy: bool = False) -> None:
+        """Always whole, since it is small. SpikeInterface leaves lazy arrays out of a copy, or closes them under it."""
+        super().load_data(lazy=False)
 
     def _checked_call(self, arguments: dict[str, Any]) -> dict[str, Any]:
         return dict(self.checked({name: arguments[name] for name in self.Params.model_fields}).model_dump())
@@ -73,6 +87,35 @@ class Extension(AnalyzerExtension):  # type: ignore[misc]
     def _after_curation(self, analyzer: SortingAnalyzer, changed: list[Any], jobs: dict[str, Any]) -> dict[str, Any]:
         """The data for an analyzer in which some units are new."""
         raise NotImplementedError
+
+
+def safely(compute: Callable[..., Any], ours: dict[str, type[Extension]]) -> Callable[..., Any]:
+    """`SortingAnalyzer.compute_one_extension`, such that one of ours replaces a result only once it has its own.
+
+    SpikeInterface's way is to delete first, so that any error or interruption costs the old result.
+    """
+
+    @wraps(compute)
+    def compute_one_extension(
+        self: SortingAnalyzer, extension_name: str, save: bool = True, verbose: bool = False, **kwargs: Any
+    ) -> Any:
+        if extension_name not in ours:
+            return compute(self, extension_name, save=save, verbose=verbose, **kwargs)
+        for parent in ours[extension_name].depend_on:
+            if self.get_extension(parent) is None:  # the error is SpikeInterface's own
+                raise AssertionError(f"Extension {extension_name} requires {parent} to be computed first")
+        extension = compute(self, extension_name, save=False, verbose=verbose, **kwargs)
+        is_kept = self.format == "memory" or (save and not self.is_read_only())
+        for child in (name for name, kind in ours.items() if extension_name in kind.depend_on):
+            if is_kept:
+                self.delete_extension(child)
+            else:
+                self.extensions.pop(child, None)
+        if is_kept:
+            extension.save()
+        return extension
+
+    return compute_one_extension
 
 
 def can_read(analyzer: SortingAnalyzer) -> bool:

@@ -40,6 +40,32 @@ _TYPES = {"verdict": str, "nearest_unit": object, "num_spikes": int}
 _BY_UNIT = "unit_channels", "unit_means", "unit_sds", "unit_chi2", "unit_freedom"
 _BY_PAIR = "pair_measures", "pair_edges", "pair_counts"
 _BINS = 60
+_RANKS = {"noise": 0.0, "mixed": 1.0, "split": 2.0, "truncated": 3.0, "single": 4.0}  # in the order of their tests
+# Columns that the sorting holds too, and their types there. The text is as wide as the longest verdict.
+_PROPERTIES = {"verdict": f"U{len('too_few_spikes')}", "expected_accuracy": "float64"}
+
+
+class _Text(str):
+    """Text in the table, which SpikeInterface casts whole to float to train a classifier or to use one."""
+
+    __slots__ = ()
+
+    def __float__(self) -> float:
+        try:
+            return float(str(self))
+        except ValueError:
+            return float("nan")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled table opens without the plugin."""
+        return str, (str(self),)
+
+
+class _Verdict(_Text):
+    __slots__ = ()
+
+    def __float__(self) -> float:
+        return _RANKS.get(self, float("nan"))
 
 
 class _Pouzat(BaseMetric):  # type: ignore[misc]
@@ -86,7 +112,25 @@ class ComputePouzatTests(Extension, BaseMetricExtension):  # type: ignore[misc]
         self.data = self._assess(self.sorting_analyzer, job_kwargs)
 
     def _get_data(self) -> "pd.DataFrame":
-        return self.data["metrics"]
+        import pandas as pd
+
+        table = self.data["metrics"].copy()
+        for column, kind in ((_PREFIX + "verdict", _Verdict), (_PREFIX + "nearest_unit", _Text)):
+            values = [kind(value) if isinstance(value, str) else value for value in table[column]]
+            table[column] = pd.Series(values, table.index, object)
+        return table
+
+    def save(self) -> None:
+        """The main columns become properties too: those are copied even where the extension is unknown."""
+        super().save()
+        analyzer = self.sorting_analyzer
+        for name, kind in _PROPERTIES.items():
+            column = _PREFIX + name
+            if analyzer.format == "zarr":  # which would cut new text to the width of the old
+                stored = analyzer._get_zarr_root(mode="r+")["sorting"]["properties"]
+                if column in stored:
+                    del stored[column]
+            analyzer.set_sorting_property(column, np.array(self.data["metrics"][column].tolist(), kind))
 
     def get_pairs(self) -> "pd.DataFrame":
         """The projection test, with a row for each pair of nearby units."""

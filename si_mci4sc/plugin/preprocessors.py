@@ -13,21 +13,28 @@ from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.params import validated
 from si_mci4sc.base.storage import check_version
 from si_mci4sc.ica.params import IcaParams
+from si_mci4sc.plugin.geometry import contact_positions
 from si_mci4sc.plugin.jobs import global_workers
-from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording, check_sorting
+from si_mci4sc.plugin.recordings import as_spikes, check_recording, check_sorting
 
 if TYPE_CHECKING:
     from si_mci4sc.ica.fitting import Ica
+    from si_mci4sc.traces.source import Source
 
-_FORMAT_VERSION = 1
+_ICA_VERSION, _SUBTRACTION_VERSION = 1, 2  # of the formats of the fits
 _Change = Callable[[Floats, int], Floats]
 
 
-def _stored(fit: Any) -> dict[str, Any]:
-    """A dataclass of arrays as plain lists, which JSON and pickle both keep exactly."""
-    arrays = {name: getattr(fit, name) for name in fit.__dataclass_fields__}
-    lists = {name: [a.tolist() for a in v] if isinstance(v, list) else v.tolist() for name, v in arrays.items()}
-    return lists | {"format_version": _FORMAT_VERSION}
+def _as_it_is(recording: BaseRecording) -> "Source":
+    """A fit is of the very traces that it changes. `as_source` would look beneath the command's filter."""
+    from si_mci4sc.traces.source import Source
+
+    return Source(recording, contact_positions(recording), recording.get_channel_gains())
+
+
+def _stored(fit: "Ica") -> dict[str, Any]:
+    """As plain lists, which JSON and pickle both keep exactly."""
+    return {name: array.tolist() for name, array in vars(fit).items()} | {"format_version": _ICA_VERSION}
 
 
 def _ica(
@@ -41,8 +48,8 @@ def _ica(
     if fit is None:
         check_recording(recording)
         with global_workers(name) as workers:
-            fit = _stored(fit_ica(*filtered_sample(as_source(recording), checked, workers), checked))
-    check_version(fit["format_version"], f"The fit of {name}", _FORMAT_VERSION)
+            fit = _stored(fit_ica(*filtered_sample(_as_it_is(recording), checked, workers), checked))
+    check_version(fit["format_version"], f"The fit of {name}", _ICA_VERSION)
     if len(fit["offsets"]) != recording.get_num_channels():
         raise ValueError(f"The fit given to {name} is for {len(fit['offsets'])} channels. Leave it out to fit anew.")
     return Ica.of(fit), {"recording": recording, "fit": fit} | checked.model_dump()
@@ -137,7 +144,7 @@ class SubtractTemplatesRecording(BasePreprocessor):  # type: ignore[misc]
     ms_before, ms_after : float, default: 2, 4
         The extent of a waveform around its spike time.
     fit : dict or None
-        Filled in by the first call, and then used instead of the sorting.
+        Filled in by the first call, and then used instead of the sorting. Any other recording refuses it.
     """
 
     def __init__(
@@ -148,7 +155,8 @@ class SubtractTemplatesRecording(BasePreprocessor):  # type: ignore[misc]
         ms_after: float = 4.0,
         fit: dict[str, Any] | None = None,
     ) -> None:
-        from si_mci4sc.ica.subtraction import Subtraction, fit_subtraction
+        from si_mci4sc.ica.stored_subtraction import packed, unpacked
+        from si_mci4sc.ica.subtraction import fit_subtraction
 
         super().__init__(recording, dtype="float32")
         if fit is None:
@@ -156,10 +164,11 @@ class SubtractTemplatesRecording(BasePreprocessor):  # type: ignore[misc]
             if not (0.5 <= ms_before <= 20 and 0.5 <= ms_after <= 20):
                 raise ValueError(f"ms_before={ms_before} and ms_after={ms_after} must each be from 0.5 to 20 ms.")
             with global_workers("subtract_templates") as workers:
-                fit = _stored(fit_subtraction(as_source(recording), as_spikes(sorting), ms_before, ms_after, workers))
-        check_version(fit["format_version"], "The fit of subtract_templates", _FORMAT_VERSION)
+                found = fit_subtraction(_as_it_is(recording), as_spikes(sorting), ms_before, ms_after, workers)
+            fit = packed(found, recording) | {"format_version": _SUBTRACTION_VERSION}
+        check_version(fit["format_version"], "The fit of subtract_templates", _SUBTRACTION_VERSION)
         self._kwargs = {"recording": recording, "ms_before": ms_before, "ms_after": ms_after, "fit": fit}
-        model = Subtraction.of(fit)
+        model = unpacked(fit, recording)
 
         def subtractor(segment: int) -> _Change:
             def subtract(traces: Floats, first: int) -> Floats:

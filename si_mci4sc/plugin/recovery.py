@@ -9,22 +9,28 @@ from typing import Any, Literal
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
+from spikeinterface.core.base import minimum_spike_dtype
+from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
 from spikeinterface.sorters import run_sorter, sorter_dict
 
 from si_mci4sc.base.params import validated
 from si_mci4sc.base.storage import writing
 from si_mci4sc.ica.params import IcaParams
+from si_mci4sc.plugin.clock import save_with_clock
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS, global_workers
 from si_mci4sc.plugin.noise_model import ComputeNoiseModel
 from si_mci4sc.plugin.pouzat_tests import ComputePouzatTests
 from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtract_templates
 from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording, check_sorting, save_quietly
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _REFRACTORY_S, _MOST_VIOLATIONS, _LEAST_RATE_HZ = 0.001, 0.3, 0.1  # Randazzo's
 _INPUTS = "sources", "backprojection", "residual"
 # Most sorters whiten, which on traces of low rank blows up rounding errors and smears each cell over the probe.
 _BACKPROJECTION = {"dropped_weight": 0.5}
+# By NumPy's kind of a property: the kinds that can be added to it, and what a unit without a value gets.
+_TAKES = {"i": "iu", "u": "iu", "f": "iuf"}
+_BLANKS: dict[str, Any] = {"i": -1, "f": np.nan, "c": np.nan, "M": "NaT", "m": "NaT", "O": ""}
 
 
 def recover_units(
@@ -59,7 +65,7 @@ def recover_units(
     -------
     BaseSorting
         The first units, less those that the second pass sorted better, and the new ones. The
-        property `recovery_pass` is 1 or 2.
+        property `recovery_pass` is 1 or 2. Times and `main_channel_id` are the recording's.
     """
     from si_mci4sc.ica.choice import Judged, reported
     from si_mci4sc.pouzat.silence import fit_noise
@@ -96,9 +102,11 @@ def recover_units(
                 rest = save_quietly(rest, folder / "residual", **IN_LARGE_CHUNKS)
             second = run_sorter(sorter_name, rest, folder=folder / "second_pass", **sorter_params or {})
 
-    both = _together(sorting, second)
+    both = _together(sorting, second, recording)
     kept = reported(as_spikes(both), judge(both), subtracted, source.rate) if len(second.unit_ids) else slice(None)
-    result = save_quietly(both.select_units(both.unit_ids[kept]), folder / "sorting")
+    result = both.select_units(both.unit_ids[kept])
+    result.set_property("main_channel_id", _main_channel_ids(result, sorting, recording))
+    result = save_with_clock(result, folder / "sorting", recording, sorting)
     record = {
         "format_version": _FORMAT_VERSION,
         "sorter_name": sorter_name,
@@ -151,29 +159,53 @@ def _check(
         raise ValueError(f"keep names unit {unknown[0]!r}, which the sorting does not have. Give some of its unit_ids.")
 
 
-def _together(first: BaseSorting, second: BaseSorting) -> BaseSorting:
+def _together(first: BaseSorting, second: BaseSorting, recording: BaseRecording) -> BaseSorting:
     """The units of both. The first keep their ids and properties, and the others are numbered on."""
     old, count = first.unit_ids.tolist(), len(second.unit_ids)
     start = 1 + max((int(unit) for unit in old if str(unit).isdecimal()), default=-1)
     new = [str(n) if first.unit_ids.dtype.kind in "UO" else n for n in range(start, start + count)]
-    members = [(first, unit) for unit in old] + [(second, unit) for unit in second.unit_ids]
-    trains = [
-        {
-            name: owner.get_unit_spike_train(unit, segment)
-            for name, (owner, unit) in zip(old + new, members, strict=True)
-        }
-        for segment in range(first.get_num_segments())
-    ]
-    both = NumpySorting.from_unit_dict(trains, first.sampling_frequency)
+    ids, earlier, later = np.array(old + new), as_spikes(first), as_spikes(second)
+    spikes = np.zeros(len(earlier.samples) + len(later.samples), minimum_spike_dtype)
+    spikes["segment_index"] = np.append(earlier.segments, later.segments)
+    spikes["sample_index"] = np.append(earlier.samples, later.samples)
+    spikes["unit_index"] = np.append(earlier.labels, later.labels + len(old))
+    spikes = spikes[np.lexsort((spikes["sample_index"], spikes["segment_index"]))]
+    both = NumpySorting(spikes, recording.sampling_frequency, ids)
+    for segment in range(both.get_num_segments(), recording.get_num_segments()):  # the last ones, if they are silent
+        both.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment, ids))
     for name in first.get_property_keys():
-        values = np.asarray(first.get_property(name))
-        if name in second.get_property_keys() and second.get_property(name).shape[1:] == values.shape[1:]:
-            values = np.concatenate([values, second.get_property(name)])
-        elif count and name.startswith("main_channel"):  # SpikeInterface works these out again, but not from blanks
-            continue
-        elif count:
-            blank = "" if values.dtype.kind in "USO" else np.nan
-            values = np.concatenate([values, np.full((count, *values.shape[1:]), blank)])
-        both.set_property(name, values)
+        # The second pass has its own channels, which are not the recording's if it sorted sources.
+        theirs = None if name.startswith("main_channel") else second.get_property(name)
+        both.set_property(name, _extended(np.asarray(first.get_property(name)), theirs, count))
     both.set_property("recovery_pass", np.repeat([1, 2], [len(old), count]))
     return both
+
+
+def _extended(values: np.ndarray, more: np.ndarray | None, count: int) -> np.ndarray:
+    """A property with `count` further values of its own type: `more` if those fit it, or else blanks."""
+    kind, shape = values.dtype.kind, (count, *values.shape[1:])
+    if more is not None and more.shape == shape:
+        if kind in "US" and more.dtype.kind == kind:
+            return np.concatenate([values, more])  # as wide as the longest
+        if kind == "O" or more.dtype.kind in _TAKES.get(kind, kind):
+            cast = more.astype(values.dtype)
+            if kind not in "iu" or np.array_equal(cast, more):
+                return np.concatenate([values, cast])
+    blanks = np.zeros(shape, values.dtype)  # which is False, or empty text
+    if kind == "u":
+        blanks[:] = np.iinfo(values.dtype).max
+    elif kind in _BLANKS:
+        blanks[:] = _BLANKS[kind]
+    return np.concatenate([values, blanks])
+
+
+def _main_channel_ids(units: BaseSorting, first: BaseSorting, recording: BaseRecording) -> np.ndarray:
+    """Where each unit is largest on the recording. The first sorter's choice stays if it is about as good."""
+    from si_mci4sc.ica.main_channels import main_channels
+
+    index = {str(channel): n for n, channel in enumerate(recording.channel_ids)}
+    named = first.get_property("main_channel_id")
+    given = {} if named is None else dict(zip(first.unit_ids.tolist(), map(str, named), strict=True))
+    guesses = np.array([index.get(given.get(unit, ""), -1) for unit in units.unit_ids.tolist()], np.int64)
+    channels = main_channels(as_source(recording), as_spikes(units), guesses)
+    return np.asarray(recording.channel_ids[channels])

@@ -6,11 +6,17 @@ from spikeinterface.core import sortinganalyzer
 from spikeinterface.preprocessing import pipeline, preprocessing_classes
 from spikeinterface.sorters import launcher, runsorter, sorterlist
 
+from si_mci4sc.plugin.extension import Extension, safely
 from si_mci4sc.plugin.ica import ComputeIca
 from si_mci4sc.plugin.noise_model import ComputeNoiseModel
 from si_mci4sc.plugin.pouzat_tests import ComputePouzatTests
 from si_mci4sc.plugin.preprocessors import PREPROCESSORS
 from si_mci4sc.plugin.sorters import SORTERS
+
+_EXTENSIONS: dict[str, type[Extension]] = {
+    kind.extension_name: kind for kind in (ComputeNoiseModel, ComputePouzatTests, ComputeIca)
+}
+_COMPUTE = safely(sortinganalyzer.SortingAnalyzer.compute_one_extension, _EXTENSIONS)
 
 
 class _Import(NamedTuple):
@@ -45,7 +51,8 @@ def register() -> None:
     for kind, function in PREPROCESSORS.items():
         preprocessing_classes.preprocessor_dict[kind.__name__] = function
         pipeline.pp_names_to_functions[function.__name__] = function
-    for extension in (ComputeNoiseModel, ComputePouzatTests, ComputeIca):
+    for name, extension in _EXTENSIONS.items():
         sortinganalyzer.register_result_extension(extension)
-        sortinganalyzer._builtin_extensions[extension.extension_name] = "si_mci4sc"
+        sortinganalyzer._builtin_extensions[name] = "si_mci4sc"
+    sortinganalyzer.SortingAnalyzer.compute_one_extension = _COMPUTE
     launcher.run_sorter = _RunSorter()

@@ -2,6 +2,7 @@
 
 `python -m tests.stored.examples NAME.zip` writes the archive of the installed release. It holds what that release
 read back, which every later one must read too. The recordings are left out, and simulated again on unpacking.
+With `--small`, it holds only a fit of `subtract_templates` and a recovered sorting that has a clock.
 """
 
 import contextlib
@@ -115,6 +116,34 @@ def read_examples(folder):
     }
 
 
+def write_small_input(folder):
+    """Two brief segments of whole numbers: one starts late, and the other has a time for each sample."""
+    recording, truth = simulate(tetrode_cells(40)[:2], seconds=1.2, sampling_rate=20_000)
+    traces = np.round(recording.get_traces()).astype("int16")
+    recording = si.NumpyRecording(np.split(traces, [22_000]), 20_000, [100, 0], list("abcd"))
+    recording.set_times(200 + np.arange(2000) ** 1.1 / 20_000, 1)
+    trains = {unit: truth.get_unit_spike_train(unit) for unit in truth.unit_ids}
+    segments = [{unit: train[train // 22_000 == n] % 22_000 for unit, train in trains.items()} for n in range(2)]
+    recording = recording.save(folder=folder / "recording", n_jobs=1, verbose=False, progress_bar=False)
+    return recording, si.NumpySorting.from_unit_dict(segments, 20_000)
+
+
+def write_small_examples(folder):
+    recording, truth = write_small_input(folder)
+    si_mci4sc.subtract_templates(recording, truth).dump_to_json(folder / "subtract_templates.json", relative_to=folder)
+    si_mci4sc.recover_units(recording, truth, folder=folder / "recovery", keep=[0, 1])
+    shutil.rmtree(folder / "recovery" / "second_pass", ignore_errors=True)
+
+
+def read_small_examples(folder):
+    rest, sorting = (
+        si.load(folder / "subtract_templates.json", base_folder=folder),
+        si.load(folder / "recovery/sorting"),
+    )
+    times = {f"times {n}": sorting.get_unit_spike_train(0, n, return_times=True) for n in range(2)}
+    return {"traces": rest.get_traces(1)} | read_sorting(sorting) | times
+
+
 def _repoint(folder, old, new):
     for path in folder.rglob("*.json"):
         path.write_bytes(path.read_bytes().replace(old.encode(), new.encode()))
@@ -129,11 +158,14 @@ def unpack(archive, folder):
 
 if __name__ == "__main__":
     archive = Path(sys.argv[1]).absolute()
+    write, read = (
+        (write_small_examples, read_small_examples) if "--small" in sys.argv else (write_examples, read_examples)
+    )
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        write_examples(root)
-        np.savez(root / EXPECTED, **read_examples(root))
+        write(root)
+        np.savez(root / EXPECTED, **read(root))
         for path in (root / name for name in (*INPUTS, "cache")):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
         _repoint(root, str(root), _HERE)
         shutil.make_archive(str(archive.with_suffix("")), "zip", root)

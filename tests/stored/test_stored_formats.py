@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import spikeinterface.core as si
 import spikeinterface.sorters as ss
 from typer.testing import CliRunner
 
 from benchmarks.__main__ import app as benchmarks
-from si_mci4sc import Results, read_results, resume
+from si_mci4sc import Results, read_results, resume, subtract_templates
 from si_mci4sc.simulation import WIRE, simulate, wire_cells
 from tests.helpers import Page, accuracies, command
 from tests.stored import examples
@@ -108,6 +109,29 @@ def test_the_names_that_were_stored_resolve(release):
     text = " ".join(path.read_text(encoding="utf-8") for path in release[0].rglob("*.json"))
     names = set(re.findall(r"si_mci4sc(?:\.\w+)+", text))
     assert len(names) == 6 and all(isinstance(pkgutil.resolve_name(name), type) for name in names)
+
+
+def test_a_fit_and_a_recovery_of_format_2_are_read_the_same(tmp_path):
+    shutil.unpack_archive(HERE / "fit-and-recovery-format-2.zip", tmp_path)
+    examples.write_small_input(tmp_path)
+    found, expected = examples.read_small_examples(tmp_path), dict(np.load(tmp_path / examples.EXPECTED))
+    np.testing.assert_allclose(found["traces"], expected.pop("traces"), atol=1e-3)
+    for name, old in expected.items():
+        np.testing.assert_array_equal(found[name], old, err_msg=name)
+    assert found["times 0"][0] > 100 and found["times 1"][0] > 200
+
+
+def test_a_fit_of_format_1_is_refused_where_its_spikes_are_not(tmp_path):
+    recording = examples.unpack(HERE / "format-4.zip", tmp_path)[0]
+    fit = json.loads((tmp_path / "subtract_templates.json").read_text())["kwargs"]["fit"]
+    others = {
+        "its spikes are not in this one": si.NumpyRecording(np.roll(recording.get_traces(), 500, 0), 20_000),
+        "that was longer": recording.frame_slice(0, 50_000),
+        "more channels": recording.select_channels(recording.channel_ids[:2]),
+    }
+    for message, other in others.items():
+        with pytest.raises(ValueError, match=message):
+            subtract_templates(other, fit=fit)
 
 
 def test_results_that_a_user_pickled_open_in_a_new_process():
