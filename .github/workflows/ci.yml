@@ -10,11 +10,22 @@ permissions:
 
 jobs:
   test:
-    runs-on: ubuntu-latest
-    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-latest, windows-latest, macos-latest]
+        flags: [""]
+        include:
+          - os: ubuntu-latest
+            flags: --lowest
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 45
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: .ci/run
+      - run: bash .ci/run ${{ matrix.flags }}
+        shell: bash
+        env:
+          PYTHON: python

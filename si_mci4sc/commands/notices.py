@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from si_mci4sc.base.progress import say
+from si_mci4sc.files.recordings import ignore_readers_noise
 
 
 @contextmanager
@@ -22,4 +23,5 @@ def noting() -> Iterator[list[str]]:
     with warnings.catch_warnings(action="always"):
         warnings.showwarning = note
         warnings.filterwarnings("ignore", "The recording registered to this sorting")  # an analyzer keeps its own
+        ignore_readers_noise()
         yield notes

@@ -132,3 +132,9 @@ def test_scores_count_what_was_planted(tetrode):
     result = scores.score(recording, truth, found, scores.describe_cells(recording, truth)["channel"])
     assert np.take(result["accuracy"], [0, 3, 4, 5]) == pytest.approx([1, 2 / 3, 1, 0], abs=0.01)
     assert (result["merged_units"], result["split_units"], result["false_units"]) == (1, 1, 2)
+
+
+@pytest.mark.parametrize(("channels", "blocks"), [(4, 0), (64, 0), (65, None)])
+def test_kilosort4_corrects_drift_only_on_large_probes(channels, blocks):
+    recording = si.NumpyRecording(np.zeros((10, channels)), 30_000)
+    assert sorters.advised("kilosort4", recording, drifts=True).get("nblocks") == blocks
