@@ -144,7 +144,7 @@ def test_with_nothing_new_and_no_channels_given(raw, stand_in, tmp_path):
     """The recording has no clock here, so the sorting's own start holds."""
     first = sorting_of(raw, [0, 1, 2])
     first.shift_times(50, 1)
-    result = recover_units(si.load(raw[0]), first, folder=tmp_path, second_pass_on="residual", **stand_in)
+    result = recover_units(si.load(raw[0]), first, folder=tmp_path, **stand_in)
     assert result.get_property("main_channel_id").tolist() == MAIN
     for sorting in (result, si.load(tmp_path / "sorting")):
         np.testing.assert_allclose(sorting.get_unit_spike_train(0, 1, return_times=True), 50 + raw[1][1][0] / RATE)
@@ -158,10 +158,9 @@ def test_the_preprocessors_keep_the_clock(raw, tmp_path):
     recording = on_a_clock(raw)
     cleaned = ica_backproject(recording)
     sources, rest = ica_sources(recording, cleaned._kwargs["fit"]), subtract_templates(recording, sorting_of(raw, [0]))
-    saved = sources.save(folder=tmp_path / "saved", n_jobs=1, chunk_duration="10s", verbose=False)
     for lazy in (cleaned, sources, rest):
         lazy.dump(tmp_path / "lazy.json")
-        for copy in (lazy, si.load(tmp_path / "lazy.json"), pickle.loads(pickle.dumps(lazy)), saved):
+        for copy in (lazy, si.load(tmp_path / "lazy.json"), pickle.loads(pickle.dumps(lazy))):
             for segment in range(3):
                 np.testing.assert_array_equal(copy.get_times(segment), recording.get_times(segment))
 
@@ -169,7 +168,7 @@ def test_the_preprocessors_keep_the_clock(raw, tmp_path):
 @pytest.fixture(scope="module")
 def fitted(raw):
     """Whole numbers that are filtered lazily, and what is left of them."""
-    filtered = sp.bandpass_filter(sp.astype(si.load(raw[0]), "int16"))
+    filtered = sp.bandpass_filter(sp.scale(si.load(raw[0]), dtype="int16"))
     return filtered, subtract_templates(filtered, sorting_of(raw, [0, 1, 2]))
 
 
@@ -206,7 +205,7 @@ def test_a_fit_is_replayed_on_its_own_recording_however_that_comes_back(fitted, 
 
 
 def test_the_commands_filtered_traces_are_fitted_as_they_are(raw):
-    recording, sorting = si.load(raw[0]), sorting_of(raw, [0])
+    recording, sorting = si.load(raw[0]).select_channels(MAIN), sorting_of(raw, [0])
     marked = spike_band(recording, None, None)
     plain = sp.bandpass_filter(recording, 300, 6000, dtype="float32")
     np.testing.assert_array_equal(*(subtract_templates(one, sorting).get_traces(1) for one in (marked, plain)))

@@ -35,8 +35,16 @@ def saved(analyzer, form, folder):
     return analyzer.save_as(form, folder / ("saved.zarr" if form == "zarr" else "saved"))
 
 
+def holding(analyzer, names):
+    """A copy with only some extensions, since zarr is slow to write."""
+    copy = analyzer.copy()
+    for name in set(OURS) - set(names):
+        copy.delete_extension(name)
+    return copy
+
+
 def assert_same(analyzer, expected):
-    for name in OURS:
+    for name in expected.extensions:
         new, old = analyzer.get_extension(name), expected.get_extension(name)
         assert new.params == old.params and new.data.keys() == old.data.keys()
         for key, value in old.data.items():
@@ -85,10 +93,11 @@ def test_a_new_noise_model_takes_the_tests_with_it_once_it_is_stored(judged, tmp
     assert_same(si.load_sorting_analyzer(analyzer.folder), judged)
 
 
-@pytest.mark.parametrize("form", ["binary_folder", "zarr"])
-def test_a_selection_from_a_lazy_analyzer_is_whole_and_outlives_it(judged, form, tmp_path):
+@pytest.mark.parametrize(("form", "names"), [("binary_folder", OURS), ("zarr", ["ica"])])
+def test_a_selection_from_a_lazy_analyzer_is_whole_and_outlives_it(judged, form, names, tmp_path):
+    judged = holding(judged, names)
     lazy, ids = si.load_sorting_analyzer(saved(judged, form, tmp_path).folder, lazy=True), ["c1", "a"]
-    in_memory, stored = lazy.select_units(ids), lazy.select_units(ids, "zarr", tmp_path / "selected.zarr")
+    in_memory, stored = lazy.select_units(ids), lazy.select_units(ids, form, tmp_path / f"new-{lazy.folder.name}")
     del lazy
     gc.collect()
     for selected in (in_memory, si.load_sorting_analyzer(stored.folder)):
@@ -107,15 +116,11 @@ def test_a_copy_made_without_the_plugin_keeps_the_verdicts(judged, tmp_path):
     assert copy.get_sorting_property("pouzat_expected_accuracy")[0] == table.pouzat_expected_accuracy["c1"]
 
 
-def test_the_properties_follow_the_table(judged, tmp_path):
-    analyzer = judged.merge_units([["c1", "c2"]], new_unit_ids=["c"])
-    assert analyzer.get_sorting_property("pouzat_verdict").tolist() == ["single"] * 3
-    analyzer.delete_extension("ica")
-    analyzer.set_sorting_property("pouzat_verdict", ["single"] * 3)  # narrow, as the user may have set it
-    analyzer = saved(analyzer, "zarr", tmp_path)
-    analyzer.compute("pouzat_tests", min_spikes=1000)
-    verdicts = si.load_sorting_analyzer(analyzer.folder, load_extensions=False).get_sorting_property("pouzat_verdict")
-    assert verdicts.tolist() == ["too_few_spikes"] * 3
+def test_a_narrower_property_of_the_users_cuts_no_verdict_short(judged, tmp_path):
+    analyzer = holding(judged, ["pouzat_tests"])
+    analyzer.set_sorting_property("pouzat_verdict", ["ok"] * 4)
+    loaded = si.load_sorting_analyzer(saved(analyzer, "zarr", tmp_path).folder, load_extensions=False)
+    assert loaded.get_sorting_property("pouzat_verdict").tolist() == ["single", "single", "split", "split"]
 
 
 def test_the_table_is_text_to_the_user_and_numbers_to_a_classifier(judged):

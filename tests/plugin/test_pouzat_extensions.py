@@ -108,6 +108,7 @@ def test_save_load_select_merge_and_split(faulty, form, tmp_path):
         assert len(selected.get_extension("pouzat_tests").get_pairs()) == len(ids) - 1
     merged = reopened(loaded.merge_units, "merged", [["one half", "other half"]], new_unit_ids=["whole"])
     assert table(merged).pouzat_verdict["whole"] == "single" and table(merged).pouzat_expected_accuracy["whole"] > 0.97
+    assert merged.get_sorting_property("pouzat_verdict").tolist() == table(merged).pouzat_verdict.tolist()
     is_first = np.isin(loaded.sorting.get_unit_spike_train("merged"), faulty[1][1])
     parts = {"merged": [np.flatnonzero(is_first), np.flatnonzero(~is_first)]}
     split = reopened(loaded.split_units, "split", parts, new_unit_ids=[["a", "b"]])

@@ -117,20 +117,21 @@ def read_examples(folder):
 
 
 def write_small_input(folder):
-    """Two brief segments of whole numbers: one starts late, and the other has a time for each sample."""
+    """Two brief segments of whole numbers."""
     recording, truth = simulate(tetrode_cells(40)[:2], seconds=1.2, sampling_rate=20_000)
     traces = np.round(recording.get_traces()).astype("int16")
-    recording = si.NumpyRecording(np.split(traces, [22_000]), 20_000, [100, 0], list("abcd"))
-    recording.set_times(200 + np.arange(2000) ** 1.1 / 20_000, 1)
+    recording = si.NumpyRecording(np.split(traces, [22_000]), 20_000, channel_ids=list("abcd"))
     trains = {unit: truth.get_unit_spike_train(unit) for unit in truth.unit_ids}
     segments = [{unit: train[train // 22_000 == n] % 22_000 for unit, train in trains.items()} for n in range(2)]
-    recording = recording.save(folder=folder / "recording", n_jobs=1, verbose=False, progress_bar=False)
+    recording = recording.save(folder=folder / "recording", n_jobs=1, chunk_duration="2s", verbose=False)
     return recording, si.NumpySorting.from_unit_dict(segments, 20_000)
 
 
 def write_small_examples(folder):
     recording, truth = write_small_input(folder)
     si_mci4sc.subtract_templates(recording, truth).dump_to_json(folder / "subtract_templates.json", relative_to=folder)
+    recording.shift_times(100, 0)
+    recording.set_times(200 + np.arange(2000) ** 1.1 / 20_000, 1)
     si_mci4sc.recover_units(recording, truth, folder=folder / "recovery", keep=[0, 1])
     shutil.rmtree(folder / "recovery" / "second_pass", ignore_errors=True)
 

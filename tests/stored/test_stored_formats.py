@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from typer.testing import CliRunner
 
 from benchmarks.__main__ import app as benchmarks
 from si_mci4sc import Results, read_results, resume, subtract_templates
-from si_mci4sc.simulation import WIRE, simulate, wire_cells
+from si_mci4sc.simulation import WIRE, simulate, tetrode_cells, wire_cells
 from tests.helpers import Page, accuracies, command
 from tests.stored import examples
 
@@ -121,9 +122,10 @@ def test_a_fit_and_a_recovery_of_format_2_are_read_the_same(tmp_path):
     assert found["times 0"][0] > 100 and found["times 1"][0] > 200
 
 
-def test_a_fit_of_format_1_is_refused_where_its_spikes_are_not(tmp_path):
-    recording = examples.unpack(HERE / "format-4.zip", tmp_path)[0]
-    fit = json.loads((tmp_path / "subtract_templates.json").read_text())["kwargs"]["fit"]
+def test_a_fit_of_format_1_is_refused_where_its_spikes_are_not():
+    recording = simulate(tetrode_cells(15)[:3], seconds=8, sampling_rate=20_000)[0]
+    fit = json.loads(zipfile.Path(HERE / "format-4.zip", "subtract_templates.json").read_bytes())["kwargs"]["fit"]
+    assert subtract_templates(recording, fit=fit).get_traces().std() < recording.get_traces().std()
     others = {
         "its spikes are not in this one": si.NumpyRecording(np.roll(recording.get_traces(), 500, 0), 20_000),
         "that was longer": recording.frame_slice(0, 50_000),
