@@ -145,7 +145,7 @@ def showing(name: str, is_wanted: bool = True) -> Iterator[Progress]:
     event.Listener.register(Progress)
     token, is_finished = _current.set(progress), False
     try:
-        with event.install_listener("numba:compile", progress):  # type: ignore[arg-type]
+        with event.install_listener("numba:compile", progress):
             yield progress
         is_finished = True
     finally:

@@ -51,5 +51,5 @@ def _filtered(recording: BaseRecording, results: Results) -> BaseRecording:
     source, levels = as_source(recording, aligns=True), None
     some = np.concatenate(source.pieces())
     if NAN in results.masked["cause"] or not np.isfinite(some).all():
-        levels = np.ma.median(np.ma.masked_invalid(some), axis=0).filled(0)
+        levels = np.array([np.median(own[np.isfinite(own)]) if np.isfinite(own).any() else 0 for own in some.T])
     return spike_band(recording, source.delays, levels)

@@ -73,7 +73,8 @@ def _from_probeinterface(path: Path, wiring: str | None) -> Layout:
             stacklevel=2,
         )
         channels = np.arange(len(positions))
-    return Layout(*(column[channels >= 0] for column in (positions, channels, groups, shanks, sides)))
+    wired = channels >= 0
+    return Layout(positions[wired], channels[wired], groups[wired], shanks[wired], sides[wired])
 
 
 def _numbered(names: list[Any]) -> Ints:

@@ -25,7 +25,7 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
 # A quote opens a cell only at the cell's start, and closes it only at its end. Any other is a letter, as in 2".
 _RECORD = re.compile(r'(?:(?<![^\n,;\t|]) *"(?:[^"]|"")*+"(?= *(?:[\n,;\t|]|\Z))|[^\n])*+\n?')
-_NO_UNIT = "", "-", "#", "n/a"
+_NO_UNIT = "", "-"
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's #DIV/0! is a cell
 
 
@@ -170,7 +170,7 @@ def _with_row_of_units(table: Table, units: Sequence[str]) -> Table:
     spelled = [cell.casefold().replace("\u03bc", "u").strip("()[] ") for cell in row]
     given = {name: spelled[place] for name, place in table.columns.items() if place < len(row)}
     given = {name: unit for name, unit in given.items() if unit in units}
-    if not given or any(map(_is_number, row)):
+    if not (given or set(spelled) <= set(_NO_UNIT)) or any(map(_is_number, row)):
         return table
     for name, place in table.columns.items():
         unit = spelled[place] if place < len(row) else ""

@@ -34,7 +34,7 @@ def contact_positions(recording: BaseRecording) -> Floats:
     from si_mci4sc.traces.geometry import APART_UM, with_sides
 
     groups = channel_groups(recording)
-    positions = np.zeros((len(groups), 2))
+    positions: Floats = np.zeros((len(groups), 2))
     if recording.has_probe():
         positions, contacts = contact_table(recording.get_probegroup())
         if "contact_sides" in (contacts.dtype.names or ()):

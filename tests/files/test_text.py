@@ -42,6 +42,7 @@ def test_encodings(tmp_path, encoding):
         "x_mm,y_mm\n0,-0.0205\n0.02,0\n0,1.2",
         "ch,x,y,note\n,µm,[mm],free text\nA,0,-0.0205\nB,20,0\nC,0,1.2",
         'note,"x\n(µm)",y\n"wide,\r\n\r\n7,7 ""or"" so",0,-20.5\n2" deep,20,0\n3" deep,0,1200',
+        "x,y\n-,-\n0,-20.5\n20,0\n0,1200",
         "channel (from 1),x,y\n3,0,1200\n1,0,-20.5\n2,20,0",
     ],
 )

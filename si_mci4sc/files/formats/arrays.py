@@ -89,7 +89,7 @@ class _Wav24Segment(BaseRecordingSegment):  # type: ignore[misc]
         part = self.bytes[start_frame:end_frame, slice(None) if channel_indices is None else channel_indices]
         upper = np.zeros((*part.shape[:2], 4), np.uint8)
         upper[..., 1:] = part
-        return upper.view("<i4")[..., 0] >> 8  # the shift keeps the sign
+        return np.asarray(upper.view("<i4")[..., 0] >> 8)  # the shift keeps the sign
 
 
 class Wav24Recording(BaseRecording):  # type: ignore[misc]
