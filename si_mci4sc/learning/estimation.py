@@ -271,7 +271,7 @@ def _reined_in(features: Floats) -> Floats:
     """With wild events drawn towards the rest, since a few artefacts would otherwise take up all the widest axes."""
     centre = np.median(features[spread(len(features), _GLIMPSED)], axis=0)
     distances = np.linalg.norm(features - centre, axis=1, keepdims=True)
-    farthest = _WILD * (np.median(distances) + np.linalg.norm(centre))
+    farthest = _WILD * (np.median(distances) + np.linalg.norm(centre)) + 1e-9
     return np.asarray(features - (features - centre) * (1 - farthest / np.maximum(distances, farthest)), np.float32)
 
 

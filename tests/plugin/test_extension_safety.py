@@ -4,6 +4,7 @@ import gc
 import pickle
 import subprocess
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,8 @@ def test_a_new_noise_model_takes_the_tests_with_it_once_it_is_stored(judged, tmp
 
 @pytest.mark.parametrize(("form", "names"), [("binary_folder", OURS), ("zarr", ["ica"])])
 def test_a_selection_from_a_lazy_analyzer_is_whole_and_outlives_it(judged, form, names, tmp_path):
+    if form == "binary_folder" and version("spikeinterface").startswith("0.105"):
+        pytest.skip("SpikeInterface 0.105 cannot select from such an analyzer, with or without our extensions")
     judged = holding(judged, names)
     lazy, ids = si.load_sorting_analyzer(saved(judged, form, tmp_path).folder, lazy=True), ["c1", "a"]
     in_memory, stored = lazy.select_units(ids), lazy.select_units(ids, form, tmp_path / f"new-{lazy.folder.name}")
