@@ -27,6 +27,7 @@ _OPTIONS: dict[str, Any] = {
 _DRAWN_ON = (
     "base/kernels",
     "traces/bursts",
+    "matching/products",
     "matching/subsets",
     "matching/peeling",
     "matching/unrest",

@@ -18,6 +18,7 @@ _LEAST_AXES, _MOST_AXES = 2, 6
 _CLEAR_AXIS = 1.1  # times the largest variance that noise would show
 _WORTH_HALVING, _TAIL = 1.2, 0.92  # the variance along an axis, and the quantile beyond which a small cloud may lie
 _STEPS, _SETTLED = 30, 2e-4  # of EM, at most, and the gain for each spike at which it stops
+_NEVER = -40.0  # log odds: smaller shares would be subnormal numbers, which are slow
 _LEAST_GAIN = 0.002  # of log likelihood for each spike: thousands of spikes show flaws in any model
 _LEAST_DISTANCE = 1.7  # in their own SDs: from here the parts are purer than the whole
 _SAME_CELL, _DISTINCT = 0.1, 8.0  # of a spike's size, within which clouds are one unless this many SDs apart
@@ -74,28 +75,31 @@ def fit_laws(cloud: Cloud, shares: Floats) -> Laws:
     """EM from first shares."""
     (count, axes), likelihoods = cloud.points.shape, list[float]()
     shrink = (_FREEDOM - 2) / _FREEDOM  # a t law's scatter over its variance
-    points, weights = cloud.points, shares
+    # With a row for each axis or trend, so that all sums run along memory.
+    seen, trends = (np.ascontiguousarray(columns.T, np.float32) for columns in (cloud.points, cloud.trends))
+    points: Floats = seen
+    weights = shares = shares.astype(np.float32)
     for _ in range(_STEPS):
         sizes = shares.sum(1) + 1e-9
-        means = weights @ points / (weights.sum(1)[:, None] + 1e-9)
-        if cloud.trends.size:
-            pull = weights.sum(0)[:, None]
-            left = pull * cloud.points - weights.T @ means
-            slow = np.linalg.solve(cloud.trends.T @ (pull * cloud.trends), cloud.trends.T @ left)
-            points = cloud.points - cloud.trends @ slow
-        offsets = points - means[:, None]
-        scatters = (offsets * weights[:, :, None]).swapaxes(1, 2) @ offsets / sizes[:, None, None]
-        values, vectors = np.linalg.eigh(scatters)
+        means = weights @ points.T / (weights.sum(1)[:, None] + 1e-9)
+        if trends.size:
+            pulled = trends * weights.sum(0)
+            slow = np.linalg.solve(pulled @ trends.T, pulled @ seen.T - trends @ weights.T @ means)
+            points = seen - slow.T @ trends
+        offsets = points - means[:, :, None]
+        scatters = (offsets * weights[:, None]) @ offsets.swapaxes(1, 2) / sizes[:, None, None]
+        values, vectors = np.linalg.eigh(scatters.astype(float))
         values = np.clip(values, shrink, shrink * cloud.widest(vectors))
-        standard = offsets @ (vectors / np.sqrt(values)[:, None])
-        tails = 1 + np.einsum("kna,kna->kn", standard, standard) / _FREEDOM
-        logs = (np.log(sizes / count) - np.log(values).sum(1) / 2)[:, None] - (_FREEDOM + axes) / 2 * np.log(tails)
+        standard = (vectors / np.sqrt(_FREEDOM * values)[:, None]).swapaxes(1, 2).astype(np.float32) @ offsets
+        tails = 1 + np.einsum("kan,kan->kn", standard, standard)
+        heights = (np.log(sizes / count) - np.log(values).sum(1) / 2).astype(np.float32)
+        logs = heights[:, None] - (_FREEDOM + axes) / 2 * np.log(tails)
         top = logs.max(0)
-        shares = np.exp(logs - top)
+        shares = np.exp(np.maximum(logs - top, _NEVER))
         total = shares.sum(0)
         shares /= total
         weights = shares * (1 + axes / _FREEDOM) / tails
-        likelihoods.append(float((top + np.log(total)).sum()))
+        likelihoods.append(float((top + np.log(total)).sum(dtype=float)))
         if len(likelihoods) > 2 and likelihoods[-1] - likelihoods[-2] < _SETTLED * count:
             break
     return Laws(likelihoods, shares, means, (vectors * values[:, None] / shrink) @ vectors.swapaxes(1, 2))
@@ -103,6 +107,8 @@ def fit_laws(cloud: Cloud, shares: Floats) -> Laws:
 
 def likelier_as_two(cloud: Cloud, guesses: list[Bools], least: int) -> Bools | None:
     """The likeliest division from some guesses at it, or None if one cell is likelier. Each part has `least` spikes."""
+    if not guesses:
+        return None
     count, axes = cloud.points.shape
     alone = fit_laws(cloud, np.ones((1, count))).likelihoods[-1]
     needed, best = alone + max((axes + 1) * np.log(count), _LEAST_GAIN * count), None

@@ -10,8 +10,9 @@ from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.timeline import RAISED, Events
-from si_mci4sc.matching.bank import SEARCH, Bank
+from si_mci4sc.matching.bank import Bank
 from si_mci4sc.matching.peeling import explain, spikes_of, surprise
+from si_mci4sc.matching.products import SEARCH
 
 _AUDITED = 12  # spikes of a template that are explained again without it
 _SURELY_NEEDED = 300  # spikes: chance collisions are never this alike this often
@@ -61,7 +62,7 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
 
     if len(parts):  # synchrony is not identity: of two cells that fire together, the second's spike is no surprise
         is_far = cutter.residual.sample.source.distances[*bank.channels[parts, 0]] > _CELL_UM / 2
-        leeway = _NEAR_SUM if is_far else _LEFT_BY_TWO * (_overlaps(bank, *parts).max() < _APART)
+        leeway = _NEAR_SUM if is_far else _LEFT_BY_TWO * (bank.correlations(*parts).max() < _APART)
         allowed = least + bank.filter_law[parts, 2].max() + (leeway * bank.size[template]) ** 2
         if np.median(costs(parts) - costs(np.union1d(parts, template))) < allowed:
             return True
@@ -75,23 +76,18 @@ def is_needless(cutter: Cutter, bank: Bank, template: int, spikes: Events, count
     return bool(np.median(without - costs(np.sort(np.append(others, template)))) < least)
 
 
-def _overlaps(bank: Bank, a: int, b: int) -> Floats:
-    """The correlation of two templates at each lag."""
-    return np.asarray(bank.gram[bank.pair[a, b], 0, 0] * (bank.pair[a, b] >= 0))
-
-
 def _two_parts(bank: Bank, u: int) -> Ints:
     """The two clear templates whose sum comes nearest to a template, if that is near and cannot be chance. Or none."""
-    size, middle, lags = bank.size, bank.gram.shape[3] // 2, np.arange(-_PART_LAGS, _PART_LAGS + 1)
+    size, middle, lags = bank.size, bank.overlap.shape[1] // 2, np.arange(-_PART_LAGS, _PART_LAGS + 1)
     could_be = (bank.pair[u] >= 0) & (size > max(_LEAST_PART, _PART_SHARE * size[u])) & (size < _LARGER_PART * size[u])
     others = np.setdiff1d(np.flatnonzero(could_be), u)
     # What each adds to the squared distance at each lag, but for its overlap with the other.
-    sizes, likeness = size[others, None], bank.gram[bank.pair[u, others], 0, 0][:, middle + lags]
+    sizes, likeness = size[others, None], bank.correlations(u, others)[:, middle + lags]
     alone = sizes * (sizes - 2 * size[u] * likeness)
     nearest, parts = (_NEAR_SUM * size[u]) ** 2, np.zeros(0, np.int64)
     for i, j in product(np.argsort(alone.min(1), kind="stable")[:_FIRST_PARTS], range(len(others))):
         a, b = others[i], others[j]
-        overlaps = _overlaps(bank, a, b)
+        overlaps = bank.correlations(a, b)
         if a != b and ((size[u] > _NO_CHANCE_SUM and bank.width[u] > 2) or overlaps.max() < _APART):
             across = 2 * size[a] * size[b] * overlaps[middle + lags - lags[:, None]]
             distance = size[u] ** 2 + (alone[i, :, None] + alone[j] + across).min()

@@ -8,12 +8,11 @@ from scipy import fft
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.matching.templates import MAX_RANK, Template, Window, profiles_of
+from si_mci4sc.matching.products import SEARCH, product_tables
+from si_mci4sc.matching.templates import MAX_RANK, Template, Window
 
 FILTER_BLOCK = 512  # samples in one transform of the matched filters
-SEARCH = 64  # lags at which spikes are solved jointly
 DEAD_MS = 0.5  # between spikes of a template: short, so that the refractory period stays a test of the result
-_OVERLAP_SD = 0.5  # templates that move each other's scores by less are independent
 _RIVAL_CORRELATION = 0.2  # templates that correlate less never compete for one event
 _NEGLIGIBLE = 1e-3  # share of a mean channel's energy that a filter may leave out at high frequencies
 
@@ -21,8 +20,9 @@ _NEGLIGIBLE = 1e-3  # share of a mean channel's energy that a filter may leave o
 class Bank(NamedTuple):
     """Templates as padded arrays, with a row for each.
 
-    `gram[pair[u, v], i, j, middle + lag]` is the product of waveform i of template u with
-    waveform j of template v placed `lag` samples later; `pair` is -1 where that is negligible.
+    `pair[u, v]` numbers the templates that overlap, and is -1 for the rest. The product of waveform i of template u
+    with the filter of template v, placed `lag` samples later, is `overlap[first_row[pair[u, v]] + i, middle + lag]`.
+    That with any other waveform of v is in `cross`, where `subsets.cross_place` finds it.
     """
 
     channels: Ints
@@ -39,7 +39,10 @@ class Bank(NamedTuple):
     filter_law: Floats  # mean, variance and cost of the first coefficient alone
     track: Floats  # (template, knot, 1 + waveform), the last knot repeated
     pair: Ints
-    gram: Floats
+    first_row: Ints
+    overlap: Floats
+    block: Ints
+    cross: Floats
     rivals: Ints
     rival_count: Ints
     refractory: int
@@ -52,11 +55,16 @@ class Bank(NamedTuple):
             law[u, 0] = max(mean[u, 0], 1)
         return self._replace(mean=mean, filter_law=law)
 
+    def correlations(self, u: Ints | int, v: Ints | int) -> Floats:
+        """(..., middle + lag): between the filters of some templates."""
+        pair = self.pair[u, v]
+        return np.asarray(self.overlap[self.first_row[pair]] * (pair >= 0)[..., None])
+
     def select(self, rows: Ints) -> "Bank":
         """The bank of some templates, given in ascending order."""
         pair = np.ascontiguousarray(self.pair[np.ix_(rows, rows)])
         own = {name: getattr(self, name)[rows] for name in self._fields[: self._fields.index("pair")]}
-        return self._replace(**own, pair=pair, **_rivals(pair, self.gram))
+        return self._replace(**own, pair=pair, **_rivals(pair, self.first_row, self.overlap))
 
 
 class Matches(NamedTuple):
@@ -83,7 +91,7 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
     """Tables for templates, none of which fires twice within `refractory` samples."""
     width = max((len(t.channels) for t in templates), default=1)
     length = templates[0].basis.shape[2] if templates else SEARCH
-    pair, gram = _gram_tables(templates, length, workers)
+    products = product_tables(templates, length, workers)
 
     spectra = [fft.rfft(t.basis[0], FILTER_BLOCK).conj() for t in templates]
     above = [np.cumsum(np.abs(spectrum[:, ::-1]) ** 2, axis=1) for spectrum in spectra]
@@ -107,9 +115,8 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
         cost=rarity + [np.linalg.slogdet(t.covariance)[1] for t in templates],
         filter_law=laws.astype(np.float32),
         track=_stack(tracks, (knots, 1 + MAX_RANK), float),
-        pair=pair,
-        gram=gram,
-        **_rivals(pair, gram),
+        **products._asdict(),
+        **_rivals(products.pair, products.first_row, products.overlap),
         refractory=refractory,
     )
 
@@ -121,36 +128,9 @@ def _stack(arrays: Sequence[Floats | Ints], shape: tuple[int, ...], dtype: type)
     return out
 
 
-def _rivals(pair: Ints, gram: Floats) -> dict[str, Any]:
+def _rivals(pair: Ints, first_row: Ints, overlap: Floats) -> dict[str, Any]:
     likeness = np.zeros(pair.shape)
-    likeness[pair >= 0] = np.abs(gram[pair[pair >= 0], 0, 0]).max(1)
+    likeness[pair >= 0] = np.abs(overlap[first_row[pair[pair >= 0]]]).max(1)
     rivals = [np.flatnonzero(row >= _RIVAL_CORRELATION) for row in likeness]
     counts = np.array([len(row) for row in rivals], np.int64)
     return {"rivals": _stack(rivals, (counts.max(initial=0),), np.int64), "rival_count": counts}
-
-
-def _gram_tables(templates: Sequence[Template], length: int, workers: Workers) -> tuple[Ints, Floats]:
-    middle = max(length, SEARCH) - 1
-    size = fft.next_fast_len(2 * middle + 1, real=True)
-    profiles, norms = profiles_of(templates), np.array([t.norm for t in templates])
-    bound = profiles @ profiles.T / np.minimum(norms[:, None], norms)
-    near = bound >= _OVERLAP_SD
-    pair = np.where(near, np.cumsum(near).reshape(near.shape) - 1, -1)
-    gram = np.zeros((near.sum(), MAX_RANK, MAX_RANK, 2 * middle + 1), np.float32)
-    spectra = workers.map(lambda t: np.ascontiguousarray(fft.rfft(t.basis, size).transpose(2, 1, 0)), templates)
-
-    delay = np.exp(-2j * np.pi * middle * fft.rfftfreq(size)).astype(np.complex64)
-
-    def fill(u: int) -> None:
-        others, own = (u + np.flatnonzero(near[u, u:])).tolist(), templates[u]
-        place = np.full(profiles.shape[1], len(own.channels))
-        place[own.channels] = np.arange(len(own.channels))
-        padded = np.pad(spectra[u].conj(), ((0, 0), (0, 1), (0, 0)))
-        for v in others:
-            cross = np.take(padded, place[templates[v].channels], axis=1).swapaxes(1, 2) @ spectra[v]
-            table = fft.irfft(np.ascontiguousarray(cross.transpose(1, 2, 0)) * delay, size)[..., : 2 * middle + 1]
-            gram[pair[u, v], : len(table), : table.shape[1]] = table[..., ::-1]
-            gram[pair[v, u], : table.shape[1], : len(table)] = table.swapaxes(0, 1)
-
-    workers.map(fill, range(len(templates)))
-    return pair.astype(np.int64), gram

@@ -4,8 +4,9 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.kernels import add_scaled, kernel
-from si_mci4sc.matching.bank import SEARCH, Bank
+from si_mci4sc.matching.bank import Bank
 from si_mci4sc.matching.peeling import Fit, rows_of
+from si_mci4sc.matching.products import SEARCH
 from si_mci4sc.matching.subsets import FREED, Search, filter_gain, invert, new_search, set_noise, start_search
 from si_mci4sc.matching.templates import MAX_RANK
 from si_mci4sc.matching.unrest import UNRULY
@@ -26,7 +27,7 @@ def confidences(bank: Bank, fit: Fit, owners: Ints) -> Floats:
 
 @kernel
 def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints, found: Floats) -> None:
-    spikes, middle, scores = fit.spikes, bank.gram.shape[3] // 2, search.rows[0, : 2 * _REACH + 1]
+    spikes, middle, scores = fit.spikes, bank.overlap.shape[1] // 2, search.rows[0, : 2 * _REACH + 1]
     for index in range(len(rows)):
         n = rows[index]
         u, time = spikes.template[n], spikes.start[n]
@@ -44,7 +45,9 @@ def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints,
                     scores[t] = fit.scores[v, start + t]
                 for i in range(bank.rank[u]):
                     add_scaled(
-                        scores, bank.gram[bank.pair[u, v], i, 0, middle + start - time :], spikes.coefficients[n, i]
+                        scores,
+                        bank.overlap[bank.first_row[bank.pair[u, v]] + i, middle + start - time :],
+                        spikes.coefficients[n, i],
                     )
                 for t in range(len(scores)):
                     lag = t if scores[t] > scores[lag] else lag

@@ -12,7 +12,9 @@ from si_mci4sc.matching.bank import FILTER_BLOCK, Bank
 def matched_filters(bank: Bank, traces: Floats) -> Floats:
     """(template, start): the product of each template's mean with the traces (eq. 3.27), and some spare."""
     starts, hop = traces.shape[1] - bank.basis.shape[3] + 1, FILTER_BLOCK - bank.basis.shape[3] + 1
-    scores = np.empty((len(bank.rank), -(-starts // hop), hop), np.float32)
+    blocks = -(-starts // hop)
+    scores = np.empty((len(bank.rank), blocks + 1, hop), np.float32)
+    scores[:, blocks] = 0  # so that they fill the last bin of the noise
     batch = hop * max(6, 512 // (len(traces) + len(scores)))  # about what the cache holds
     planes = np.empty((len(traces) + 1, batch // hop, 2, FILTER_BLOCK // 2), np.float32)
     for start in range(0, starts, batch):
@@ -21,7 +23,7 @@ def matched_filters(bank: Bank, traces: Floats) -> Floats:
         if part.shape[1] < span:
             part = np.pad(part, ((0, 0), (0, span - part.shape[1])))
         spectra = fft.rfft(sliding_window_view(part[:, :span], FILTER_BLOCK, 1)[:, ::hop])
-        products = np.zeros((len(scores), *spectra.shape[1:]), np.complex64)
+        products = np.empty((len(scores), *spectra.shape[1:]), np.complex64)
         _multiply(bank, spectra.view(np.float32), planes, products.view(np.float32))
         scores[:, start // hop :][:, : products.shape[1]] = fft.irfft(products)[:, :, :hop]
     return scores.reshape(len(scores), -1)
@@ -51,3 +53,4 @@ def _multiply(bank: Bank, spectra: Floats, planes: Floats, products: Floats) -> 
             product = products[u, block]
             for f in range(bins):
                 product[2 * f], product[2 * f + 1] = real[f], imaginary[f]
+            product[2 * bins] = product[2 * bins + 1] = 0

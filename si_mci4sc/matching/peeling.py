@@ -11,8 +11,9 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, Scalar
 from si_mci4sc.base.kernels import add_scaled, inlined, inner_kernel, kernel
-from si_mci4sc.matching.bank import SEARCH, Bank, Matches
+from si_mci4sc.matching.bank import Bank, Matches
 from si_mci4sc.matching.filters import matched_filters
+from si_mci4sc.matching.products import SEARCH
 from si_mci4sc.matching.subsets import (
     BUDGET,
     FREED,
@@ -57,7 +58,10 @@ class Fit(NamedTuple):
     spikes: Matches
     status: Ints
     used: Ints  # rows of `spikes` in use
-    changed: Ints  # the last round that changed each bin
+    changed: Ints  # (template, bin): the last round that changed those scores
+    newest: Ints  # the last row that starts in each SEARCH samples, or -1,
+    older: Ints  # and for each row, the one before it there
+    near: Ints  # rows of the spikes around a seed
     freed: Ints  # rows of the spikes being solved
     held: Ints  # and of their rivals nearby, which stay as they are
 
@@ -92,7 +96,7 @@ def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = 
 def fit_of(bank: Bank, residual: Floats, spikes: Matches) -> Fit:
     """The fit in which some spikes were found, from what they left."""
     fit = _new_fit(bank, residual, spikes, len(spikes.start))
-    measure_unrest(fit.unrest, fit.scores, np.arange(fit.starts // BIN + 1), PEELED, np.zeros(len(fit.changed) + 1))
+    measure_unrest(fit.unrest, fit.scores, fit.changed == 0, PEELED, np.zeros(fit.changed.shape[1] + 1))
     return fit
 
 
@@ -114,7 +118,10 @@ def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int, is_steady
         spikes=spikes,
         status=np.full(len(spikes.start), _SETTLED),
         used=np.array([used]),
-        changed=np.zeros(residual.shape[1] // BIN + 1, np.int64),
+        changed=np.zeros((len(bank.rank), starts // BIN + 1), np.int8),
+        newest=np.full(starts // SEARCH + 3, -1),
+        older=np.empty(len(spikes.start), np.int64),
+        near=np.empty(len(spikes.start), np.int64),
         freed=np.zeros(MAX_SPIKES, np.int64),
         held=np.zeros(4 * MAX_SPIKES, np.int64),
     )
@@ -122,10 +129,12 @@ def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int, is_steady
 
 def _measure_noise(fit: Fit, round_: int) -> None:
     """Measure it on the present residual, and mark what that changes to be solved again."""
-    is_new, changed = fit.unrest.is_new, fit.changed[: fit.unrest.is_new.shape[1]]
+    is_new, is_stale = fit.unrest.is_new, fit.changed >= round_
+    if round_ != _PEELING_ROUNDS and not is_stale.any():
+        return
     shares = UNPEELED if round_ < _PEELING_ROUNDS else PEELED
-    measure_unrest(fit.unrest, fit.scores, np.flatnonzero(changed >= round_), shares, np.zeros(len(changed) + 1))
-    changed[is_new.any(0)] = round_
+    measure_unrest(fit.unrest, fit.scores, is_stale, shares, np.zeros(is_new.shape[1] + 1))
+    fit.changed[is_new] = round_
     settled = np.flatnonzero(fit.status[: fit.used[0]] == _SETTLED)
     fit.status[settled[is_new[fit.spikes.template[settled], fit.spikes.start[settled] // BIN]]] = _UNSETTLED
 
@@ -188,22 +197,24 @@ def _find_seeds(bank: Bank, fit: Fit, since: int, seeds: Ints, gains: Floats) ->
     """Peaks of the matched filters, where the residual has changed since a round."""
     count = 0
     for u in range(len(fit.scores)):
-        scores = fit.scores[u]
+        scores, changed = fit.scores[u], fit.changed[u]
         least = np.float32(bank.filter_law[u, 0] / 2 + 3)
         while least > 1 and _seed_gain(bank, u, least, np.float32(1)) > _SEED_GAIN:
             least *= np.float32(0.95)
-        for start in range(SEARCH // 2, fit.starts - SEARCH // 2 - BIN, BIN):
-            if fit.changed[start // BIN] < since:
+        for b in range(SEARCH // 2 // BIN, (fit.starts - SEARCH // 2 - 1) // BIN):
+            if changed[b] < since:
                 continue
-            above, stretch = 0, scores[start:]
-            for t in range(BIN):
-                above += stretch[t] > least
-            for t in range(start, start + BIN if above else start):
+            first, is_above = np.uint64(b * BIN), False  # unsigned, or Numba would check each index's sign
+            for step in range(np.uint64(BIN)):
+                is_above |= scores[first + step] > least
+            if not is_above:
+                continue
+            for t in range(b * BIN, (b + 1) * BIN):
                 if scores[t] > least and scores[t] > scores[t - 1] and scores[t] >= scores[t + 1]:
-                    gain = _seed_gain(bank, u, scores[t], fit.unrest.variance[u, t // BIN])
+                    gain = _seed_gain(bank, u, scores[t], fit.unrest.variance[u, b])
                     if gain > _SEED_GAIN and count < len(gains):
                         seeds[count, 0], seeds[count, 1], gains[count] = u, t, gain
-                        fit.changed[t // BIN] = max(fit.changed[t // BIN], 1)
+                        changed[b] = max(changed[b], 1)
                         count += 1
     return count
 
@@ -213,13 +224,30 @@ def _move(bank: Bank, fit: Fit, n: int, sign: float) -> None:
     """Add spike n to the residual and the scores, or with a sign of -1 take it out."""
     u, start, coefficients = fit.spikes.template[n], fit.spikes.start[n], fit.spikes.coefficients[n]
     _add_spike(bank, fit.residual, u, start, coefficients, sign)
-    middle = bank.gram.shape[3] // 2
+    middle = bank.overlap.shape[1] // 2
     first = max(start - middle, 0)
     for v in range(len(fit.scores)):
         pair = bank.pair[u, v]
         for i in range(bank.rank[u] if pair >= 0 else 0):
-            overlap = bank.gram[pair, i, 0, middle + first - start :]
+            overlap = bank.overlap[bank.first_row[pair] + i, middle + first - start :]
             add_scaled(fit.scores[v, first : start + middle + 1], overlap, sign * coefficients[i])
+
+
+@inner_kernel
+def _rows_near(fit: Fit, time: int) -> int:
+    """List in `fit.near` the standing spikes within SEARCH samples of a time, oldest first, and count them."""
+    count = 0
+    for place in range(max(time // SEARCH - 1, 0), time // SEARCH + 2):
+        n = fit.newest[place]
+        while n >= 0:
+            if fit.status[n] != _GONE and abs(fit.spikes.start[n] - time) <= SEARCH:
+                i = count
+                while i > 0 and fit.near[i - 1] > n:
+                    fit.near[i] = fit.near[i - 1]
+                    i -= 1
+                fit.near[i], count = n, count + 1
+            n = fit.older[n]
+    return count
 
 
 @inner_kernel
@@ -230,11 +258,10 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
     start_search(search, start, jointly)
     rivals = bank.rivals[seed, : bank.rival_count[seed]]
     for v in rivals:
-        set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
+        if jointly or v == seed:
+            set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
     freed, held, is_refractory = np.int64(0), 0, False
-    for n in range(fit.used[0]):
-        if abs(spikes.start[n] - time) > SEARCH or fit.status[n] == _GONE:
-            continue
+    for n in fit.near[: _rows_near(fit, time)]:
         u, is_rival = spikes.template[n], False
         for v in rivals:
             is_rival |= v == u
@@ -253,7 +280,7 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
         search.trial[0] = seed * SEARCH + time - start
         list_subset(search, freed + 1)
 
-    middle = bank.gram.shape[3] // 2
+    middle = bank.overlap.shape[1] // 2
     is_searched = jointly and (state[BUDGET] > 0 or freed < _HEAP)
     for v in rivals[: len(rivals) * is_searched]:
         local, scores = search.scores[state[RIVALS]], fit.scores[v, start:]
@@ -264,7 +291,7 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
         for n in fit.freed[:freed]:
             u = spikes.template[n]
             for i in range(bank.rank[u] if bank.pair[u, v] >= 0 else 0):
-                overlap = bank.gram[bank.pair[u, v], i, 0, middle + start - spikes.start[n] :]
+                overlap = bank.overlap[bank.first_row[bank.pair[u, v]] + i, middle + start - spikes.start[n] :]
                 add_scaled(local, overlap, spikes.coefficients[n, i])
         for t in range(SEARCH):
             hopeful += (local[t] > least) | (abs(scores[t]) > misfit)
@@ -293,6 +320,7 @@ def commit(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int
         if is_new:
             fit.used[0] += 1
             spikes.template[n], spikes.start[n], fit.status[n] = u, start + lag, _UNSETTLED
+            fit.older[n], fit.newest[(start + lag) // SEARCH] = fit.newest[(start + lag) // SEARCH], n
             for i in range(MAX_RANK):
                 spikes.coefficients[n, i] = 0
         step = 0.0
@@ -313,13 +341,20 @@ def commit(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int
             fit.status[fit.freed[f]] = _GONE
 
 
-@inlined
-def unsettle(bank: Bank, fit: Fit, seed: int, time: int, round_: int) -> None:
-    """Mark what a change near a seed may have made wrong, beyond the stretch just solved."""
-    reach = bank.basis.shape[3]
-    for b in range(max(time - reach, 0) // BIN, min((time + reach) // BIN + 1, len(fit.changed))):
-        fit.changed[b] = round_
-    for n in range(fit.used[0]):
+@inner_kernel
+def unsettle(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int, round_: int) -> None:
+    """Mark what the change to a subset near a seed may have made wrong, beyond the stretch just solved."""
+    first = max(time - bank.basis.shape[3], 0) // BIN
+    last = min((time + bank.basis.shape[3]) // BIN + 1, fit.changed.shape[1])
+    for v in range(len(fit.scores)):
+        is_moved = False
+        for a in range(search.size[best]):
+            is_moved |= bank.pair[search.keys[best, a] // SEARCH, v] >= 0
+        for f in range(search.state[FREED]):
+            is_moved |= bank.pair[search.freed[f] // SEARCH, v] >= 0
+        for b in range(first, last if is_moved else first):
+            fit.changed[v, b] = round_
+    for n in fit.near[: _rows_near(fit, time)]:
         near = _REACH < abs(fit.spikes.start[n] - time) < SEARCH
         if near and fit.status[n] == _SETTLED and bank.pair[seed, fit.spikes.template[n]] >= 0:
             fit.status[n] = _UNSETTLED
@@ -349,4 +384,4 @@ def _run_round(bank: Bank, fit: Fit, search: Search, seeds: Ints, gains: Floats,
             best = best_subset(bank, search, fit.residual, current)
             commit(bank, fit, search, best, u, time, jointly)
             if best != current:
-                unsettle(bank, fit, u, time, round_)
+                unsettle(bank, fit, search, best, u, time, round_)

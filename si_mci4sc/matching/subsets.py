@@ -16,7 +16,8 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, Scalar
 from si_mci4sc.base.kernels import inlined, inner_kernel
-from si_mci4sc.matching.bank import SEARCH, Bank
+from si_mci4sc.matching.bank import Bank
+from si_mci4sc.matching.products import CROSS_LAGS, SEARCH
 from si_mci4sc.matching.templates import MAX_RANK
 
 MAX_SPIKES = 6  # solved jointly; spikes beyond these are held fixed meanwhile
@@ -97,25 +98,34 @@ def filter_gain(score: Scalar, room: Scalar, mean: Scalar, variance: Scalar) -> 
     return (score * (mean + mean + variance * score) - room * mean * mean) / (np.float32(1) + room * variance)
 
 
+@inner_kernel
+def cross_place(bank: Bank, u: Scalar, v: Scalar, lag: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """Where the product of u with v, so much later, starts in `bank.cross`, and the step for each one's waveforms."""
+    start = bank.block[bank.pair[u, v]]
+    if u <= v:
+        return start + (SEARCH - 1 + lag) * bank.rank[u], 1, CROSS_LAGS * bank.rank[u]
+    return start + (SEARCH - 1 - lag) * bank.rank[v], CROSS_LAGS * bank.rank[v], 1
+
+
 @inlined
 def _project(bank: Bank, search: Search, residual: Floats, key: int) -> None:
     """The data's product with each waveform of one spike."""
     u, lag = key // SEARCH, key % SEARCH
-    middle, start = bank.gram.shape[3] // 2, search.state[START] + lag
+    start, projections = search.state[START] + lag, search.projections[key]
     for i in range(bank.rank[u]):
         product = np.float32(0)
         for c in range(bank.width[u]):
             waveform, trace = bank.basis[u, i, c], residual[bank.channels[u, c], start:]
             for t in range(len(waveform)):
                 product += waveform[t] * trace[t]
-        total = float(product)
-        for f in range(search.state[FREED]):
-            v, other = search.freed[f] // SEARCH, search.freed[f] % SEARCH
-            pair = bank.pair[u, v]
-            if pair >= 0:
-                for j in range(bank.rank[v]):
-                    total += search.freed_coefficients[f, j] * bank.gram[pair, i, j, middle + other - lag]
-        search.projections[key, i] = total
+        projections[i] = product
+    for f in range(search.state[FREED]):
+        v, other = search.freed[f] // SEARCH, search.freed[f] % SEARCH
+        if bank.pair[u, v] >= 0:
+            at, by_i, by_j = cross_place(bank, u, v, other - lag)
+            for j in range(bank.rank[v]):
+                for i in range(bank.rank[u]):
+                    projections[i] += search.freed_coefficients[f, j] * bank.cross[at + i * by_i + j * by_j]
     search.stamps[key] = search.state[STAMP]
 
 
@@ -123,7 +133,6 @@ def _project(bank: Bank, search: Search, residual: Floats, key: int) -> None:
 def invert(bank: Bank, search: Search, residual: Floats, subset: Scalar) -> float:
     """Solve a subset for its coefficients (eq. 3.25 with a prior) and return its gain (eq. 3.14)."""
     matrix, x = search.factor, search.coefficients
-    middle = bank.gram.shape[3] // 2
     gain, row = 0.0, 0
     for a in range(search.size[subset]):
         key = search.keys[subset, a]
@@ -134,11 +143,11 @@ def invert(bank: Bank, search: Search, residual: Floats, subset: Scalar) -> floa
         gain -= bank.cost[u] + (noise - 1) * bank.filter_law[u, 2]
         column = 0
         for b in range(a):
-            other = search.keys[subset, b]
-            pair, at = bank.pair[u, other // SEARCH], middle + other % SEARCH - key % SEARCH
-            for j in range(bank.rank[other // SEARCH]):
+            v, lag = search.keys[subset, b] // SEARCH, search.keys[subset, b] % SEARCH - key % SEARCH
+            at, by_i, by_j = cross_place(bank, u, v, lag)
+            for j in range(bank.rank[v]):
                 for i in range(bank.rank[u]):
-                    matrix[row + i, column] = bank.gram[pair, i, j, at] if pair >= 0 else 0.0
+                    matrix[row + i, column] = bank.cross[at + i * by_i + j * by_j] if bank.pair[u, v] >= 0 else 0.0
                 column += 1
         for i in range(bank.rank[u]):
             pull = 0.0
@@ -195,7 +204,7 @@ def list_subset(search: Search, size: Scalar) -> int:
 @inlined
 def _gains_beside(bank: Bank, search: Search, subset: int, rival: int) -> None:
     """Into the first row: what a rival would add at each lag, were the subset just inverted refitted too."""
-    v, middle = search.rivals[rival], bank.gram.shape[3] // 2
+    v, middle = search.rivals[rival], bank.overlap.shape[1] // 2
     score, room = search.rows[0], search.rows[1]
     for t in range(SEARCH):
         score[t], room[t] = search.scores[rival, t], 1
@@ -204,7 +213,7 @@ def _gains_beside(bank: Bank, search: Search, subset: int, rival: int) -> None:
         u, lag = search.keys[subset, a] // SEARCH, search.keys[subset, a] % SEARCH
         pair = bank.pair[u, v]
         for i in range(bank.rank[u] if pair >= 0 else 0):
-            overlap = bank.gram[pair, i, 0, middle - lag :]
+            overlap = bank.overlap[bank.first_row[pair] + i, middle - lag :]
             fitted = np.float32(search.coefficients[row + i])
             freedom = np.float32(1 / (1 + search.noise[u] * bank.precision[u, i, i]))
             for t in range(SEARCH):

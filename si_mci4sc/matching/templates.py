@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -48,12 +49,12 @@ class Template:
             self, covariance=self.covariance + offsets.T @ offsets / max(len(offsets), 1), track=self.track[:0]
         )
 
-    @property
+    @cached_property
     def shape(self) -> Floats:
         """The mean spike, (c, samples)."""
         return np.tensordot(self.mean.astype(np.float32), self.basis, 1)
 
-    @property
+    @cached_property
     def norm(self) -> float:
         """The mean spike's distance from silence, in noise SDs."""
         return float(np.linalg.norm(self.mean))
@@ -85,10 +86,9 @@ def distance_bounds(waveforms: Sequence[Waveform]) -> tuple[Floats, Floats]:
 
 def best_lag(a: Waveform, b: Waveform) -> tuple[float, float]:
     """By how much b's mean comes later than a's, and their product once aligned."""
-    _, rows_a, rows_b = np.intersect1d(a.channels, b.channels, assume_unique=True, return_indices=True)
+    rows_a, rows_b = np.nonzero(a.channels[:, None] == b.channels)
     length = a.shape.shape[1]
-    lags = (np.arange(length) - np.arange(length)[:, None]) % (2 * length)
-    on_grid = np.bincount(lags.ravel(), (a.shape[rows_a].T @ b.shape[rows_b]).ravel(), 2 * length)
-    products = 4 * fft.irfft(fft.rfft(on_grid), 8 * length)
+    first, second = fft.rfft([a.shape[rows_a], b.shape[rows_b]], 2 * length)
+    products = 4 * fft.irfft((first.conj() * second).sum(0, dtype=complex), 8 * length)
     best = int(products.argmax())
     return ((best + 4 * length) % (8 * length) - 4 * length) / 4, float(products[best])

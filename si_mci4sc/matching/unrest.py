@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints
-from si_mci4sc.base.kernels import kernel
+from si_mci4sc.base.arrays import Bools, Floats, Ints, Scalar
+from si_mci4sc.base.kernels import inner_kernel, kernel
 from si_mci4sc.traces.bursts import BIN
 
 _LONG, _SHORT = 16, 2  # bins either side: about 50 ms for a burst of noise, and 8 ms for a lone artefact
@@ -48,31 +48,48 @@ def noise_around(unrest: Unrest, first_power: Floats, templates: Ints, starts: I
     return np.asarray(np.maximum(before, unrest.variance[templates[:, None], bins[:, [2, -3]]].min(1)))
 
 
+@inner_kernel
+def _stays_under(sums: Floats, span: Scalar, limit: float) -> bool:
+    """Whether no `span` bins in a row add up to more than a limit, by their running `sums`."""
+    later, over = sums[min(span, len(sums) - 1) :], 0
+    for b in range(len(later)):
+        over += later[b] - sums[b] > limit
+    return over == 0
+
+
 @kernel
-def measure_unrest(unrest: Unrest, scores: Floats, stale: Ints, shares: tuple[float, float], sums: Floats) -> None:
-    """Measure again, from scores that have changed in the `stale` bins. `sums` is room for a value between all bins."""
-    bins = unrest.variance.shape[1]
-    least_long = (2 * _LONG + 1) * np.log((1 + _LONG_SLACK) / _MEAN_PER_GEOMETRIC / shares[0])
-    least_short = (2 * _SHORT + 1) * np.log((1 + _SHORT_SLACK) / _MEAN_PER_GEOMETRIC / shares[1])
+def measure_unrest(unrest: Unrest, scores: Floats, is_stale: Bools, shares: tuple[float, float], sums: Floats) -> None:
+    """Measure again, from scores that have changed in some bins.
+
+    The scores fill every bin, and `sums` is room for a value between all bins.
+    """
+    bins, long_span, short_span = unrest.variance.shape[1], np.int64(2 * _LONG + 1), np.int64(2 * _SHORT + 1)
+    least_long = long_span * np.log((1 + _LONG_SLACK) / _MEAN_PER_GEOMETRIC / shares[0])
+    least_short = short_span * np.log((1 + _SHORT_SLACK) / _MEAN_PER_GEOMETRIC / shares[1])
     for u in range(len(scores)):
-        for b in stale:
-            stretch, power = scores[u, b * BIN : (b + 1) * BIN], np.float32(0)
-            for t in range(len(stretch)):
-                power += stretch[t] * stretch[t]
-            unrest.log_power[u, b] = np.log(max(power / np.float32(BIN), np.float32(1)))
+        row, stale, log_power = scores[u], is_stale[u], unrest.log_power[u]
+        variances, is_new, least = unrest.variance[u], unrest.is_new[u], unrest.least[u]
+        total, is_calm = 0.0, True
         for b in range(bins):
-            sums[b + 1] = sums[b] + unrest.log_power[u, b]
+            if stale[b]:
+                first, power = np.uint64(b * BIN), np.float32(0)  # unsigned, or Numba would check each index's sign
+                for t in range(np.uint64(BIN)):
+                    power += row[first + t] * row[first + t]
+                log_power[b] = np.log(power / np.float32(BIN)) if power > BIN else 0
+            total += log_power[b]
+            sums[b + 1], is_new[b] = total, False
+            is_calm &= variances[b] == least
+        if is_calm and _stays_under(sums, long_span, least_long) & _stays_under(sums, short_span, least_short):
+            continue
         for b in range(bins):
-            first = max(min(b - _LONG, bins - 2 * _LONG - 1), 0)
-            long = sums[min(first + 2 * _LONG + 1, bins)] - sums[first]
+            start = max(min(b - _LONG, bins - long_span), 0)
+            long = sums[min(start + long_span, bins)] - sums[start]
             short, variance = sums[min(b + _SHORT + 1, bins)] - sums[max(b - _SHORT, 0)], 1.0
             if long > least_long:
-                variance = shares[0] * _MEAN_PER_GEOMETRIC * np.exp(long / (2 * _LONG + 1)) - _LONG_SLACK
+                variance = shares[0] * _MEAN_PER_GEOMETRIC * np.exp(long / long_span) - _LONG_SLACK
             if short > least_short:
-                variance = max(
-                    variance, shares[1] * _MEAN_PER_GEOMETRIC * np.exp(short / (2 * _SHORT + 1)) - _SHORT_SLACK
-                )
-            variance = max(variance, unrest.least[u])
-            unrest.is_new[u, b] = abs(variance - unrest.variance[u, b]) > _NEW * variance
-            if unrest.is_new[u, b] or variance == unrest.least[u]:
-                unrest.variance[u, b] = variance
+                variance = max(variance, shares[1] * _MEAN_PER_GEOMETRIC * np.exp(short / short_span) - _SHORT_SLACK)
+            variance = max(variance, least)
+            is_new[b] = abs(variance - variances[b]) > _NEW * variance
+            if is_new[b] or variance == least:
+                variances[b] = variance

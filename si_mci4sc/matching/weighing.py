@@ -126,7 +126,7 @@ def _best_spikes(bank: Bank, window: Window, traces: Floats, rooms: Floats) -> M
 def chance_of_right(bank: Bank, owners: Ints, templates: Ints, rooms: Floats) -> Floats:
     """How much less often spikes with some rooms are told from silence and from the nearest other unit."""
     u, v = np.nonzero((bank.pair >= 0) & (owners[:, None] != owners))
-    likeness = bank.gram[bank.pair[u, v], 0, 0].max(1, initial=0)
+    likeness = bank.correlations(u, v).max(1, initial=0)
     nearest = bank.size**2
     np.minimum.at(nearest, u, bank.size[u] ** 2 + bank.size[v] ** 2 - 2 * bank.size[u] * bank.size[v] * likeness)
     halfway = np.sqrt(np.maximum(nearest, 0))[templates] / 2

@@ -23,6 +23,23 @@ if TYPE_CHECKING:
 LEAST_RATE = 7000.0
 MOST_CHANNELS = 16_384
 _MOST_WITHOUT_PROBE = 16
+# Modules whose recordings keep no state between reads. Many other readers share a position in an open file.
+_THREAD_SAFE = (
+    "spikeinterface.core.binary",
+    "spikeinterface.core.channel",
+    "spikeinterface.core.frameslice",
+    "spikeinterface.core.numpyextractors",
+    "spikeinterface.core.segmentutils",
+    "spikeinterface.preprocessing.astype",
+    "spikeinterface.preprocessing.common_reference",
+    "spikeinterface.preprocessing.filter",
+    "spikeinterface.preprocessing.highpass_spatial_filter",
+    "spikeinterface.preprocessing.interpolate_bad_channels",
+    "spikeinterface.preprocessing.phase_shift",
+    "spikeinterface.preprocessing.unsigned_to_signed",
+    "spikeinterface.preprocessing.whiten",
+    "si_mci4sc.plugin.preprocessors",
+)
 _GIVEN = "mci4sc_masked"  # an annotation
 
 
@@ -75,6 +92,14 @@ def _stated_delays(recording: BaseRecording) -> np.ndarray | None:
     return np.nan_to_num(np.asarray(delays, float)) if step is None and delays is not None else None
 
 
+def _is_thread_safe(recording: BaseRecording) -> bool:
+    """Whether several threads may read at once, and so run the user's lazy preprocessing side by side."""
+    inputs = [one for value in recording._kwargs.values() for one in (value if isinstance(value, list) else [value])]
+    return type(recording).__module__.startswith(_THREAD_SAFE) and all(
+        _is_thread_safe(one) for one in inputs if isinstance(one, BaseRecording)
+    )
+
+
 def as_source(
     recording: BaseRecording, mask_artefacts: bool = True, given: np.ndarray | None = None, aligns: bool = False
 ) -> "Source":
@@ -87,7 +112,8 @@ def as_source(
 
     recording = as_recorded(recording)
     delays = _stated_delays(recording) if aligns else None
-    return Source(recording, contact_positions(recording), recording.get_channel_gains(), mask_artefacts, given, delays)
+    positions, gains = contact_positions(recording), recording.get_channel_gains()
+    return Source(recording, positions, gains, mask_artefacts, given, delays, _is_thread_safe(recording))
 
 
 def as_spikes(sorting: BaseSorting) -> Spikes:

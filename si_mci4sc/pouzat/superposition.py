@@ -8,8 +8,9 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, Scalar
 from si_mci4sc.base.kernels import inlined, inner_kernel, kernel
-from si_mci4sc.matching.bank import SEARCH, Bank
+from si_mci4sc.matching.bank import Bank
 from si_mci4sc.matching.peeling import MISFIT, Fit, commit, explain, next_due, open_stretch, unsettle
+from si_mci4sc.matching.products import SEARCH
 from si_mci4sc.matching.subsets import RIVALS, TIE, TRIED, Search, filter_gain, invert, list_subset
 
 _LEAST_SCORE = 0.4  # of its own size: one spike of a pair shows at least this much before the other is taken out
@@ -60,7 +61,10 @@ def _leaves_something(bank: Bank, search: Search, subset: int) -> bool:
         for t in range(SEARCH):
             left[t] = search.scores[rival, t]
         for i in range(bank.rank[u] if pair >= 0 else 0):
-            overlap, fitted = bank.gram[pair, i, 0, bank.gram.shape[3] // 2 - lag :], np.float32(search.coefficients[i])
+            overlap, fitted = (
+                bank.overlap[bank.first_row[pair] + i, bank.overlap.shape[1] // 2 - lag :],
+                np.float32(search.coefficients[i]),
+            )
             for t in range(SEARCH):
                 left[t] -= fitted * overlap[t]
         for t in range(SEARCH):
@@ -76,12 +80,12 @@ def _best_lags(bank: Bank, search: Search, first: int, second: int) -> tuple[flo
     size_u, size_v = search.law[u, 0], search.law[v, 0]
     stiff_u, stiff_v = one + one / search.law[u, 1], one + one / search.law[v, 1]
     cost, meet = search.law[u, 2] + search.law[v, 2], np.float32(bank.pair[u, v] >= 0)
-    best, lags, others = np.float32(0), 0, search.scores[second]
+    best, lags, others, row = np.float32(0), 0, search.scores[second], bank.first_row[max(bank.pair[u, v], 0)]
     for s in range(SEARCH):
         score = search.scores[first, s]
         if score < _LEAST_SCORE * size_u:
             continue
-        overlaps, better = bank.gram[max(bank.pair[u, v], 0), 0, 0, bank.gram.shape[3] // 2 - s :], 0
+        overlaps, better = bank.overlap[row, bank.overlap.shape[1] // 2 - s :], 0
         alone = size_u * (two * score - size_u) - size_v * size_v - cost
         for t in range(SEARCH):
             g, other = meet * overlaps[t], max(others[t], -size_u - size_v)
@@ -163,4 +167,4 @@ def _run_round(bank: Bank, fit: Fit, search: Search, seeds: Ints, gains: Floats,
             best = _best_subset(bank, search, fit.residual, current, jointly)
             commit(bank, fit, search, best, u, time, jointly)
             if best != current:
-                unsettle(bank, fit, u, time, round_)
+                unsettle(bank, fit, search, best, u, time, round_)

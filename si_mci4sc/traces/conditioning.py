@@ -159,13 +159,24 @@ def _transpose_centred(raw: Floats, first: int, out: Floats) -> None:
 @kernel
 def _mix(spectra: Floats, neighbours: Ints, gains: Floats, out: Floats) -> None:
     """out[c, f] = sum over k of gains[c, k, f] * spectra[neighbours[c, k], f], complex as float pairs."""
-    count = min(spectra.shape[2], out.shape[2]) // 2
+    count, whole = min(spectra.shape[2], out.shape[2]) // 2, neighbours.shape[1] // 4 * 4
     for channel in range(len(out)):
         for block in range(out.shape[1]):
             total = out[channel, block]
             for f in range(2 * count):
                 total[f] = 0
-            for k in range(neighbours.shape[1]):
+            for k in range(0, whole, 4):  # four at once, so that the total is read and written less often
+                near, own = neighbours[channel, k:], gains[channel, k:]
+                a, b, c, d = own[0], own[1], own[2], own[3]
+                w, x = spectra[near[0], block], spectra[near[1], block]
+                y, z = spectra[near[2], block], spectra[near[3], block]
+                for f in range(count):
+                    re, im = 2 * f, 2 * f + 1
+                    real = a[f] * w[re] + b[f] * x[re] + c[f] * y[re] + d[f] * z[re]
+                    imaginary = a[f] * w[im] + b[f] * x[im] + c[f] * y[im] + d[f] * z[im]
+                    total[re] += real
+                    total[im] += imaginary
+            for k in range(whole, neighbours.shape[1]):
                 gain, spectrum = gains[channel, k], spectra[neighbours[channel, k], block]
                 for f in range(count):
                     total[2 * f] += gain[f] * spectrum[2 * f]

@@ -12,6 +12,7 @@ STIMULUS, EXCLUDED = "stimulus", "excluded"  # masked at the user's word
 NOISE, TONE = "noise", "tone"  # not masked, but given less weight
 SURVEYED_MS = 50.0  # in each piece that a survey looks at
 _FLAT_MS = 1.0  # a shorter plateau is a clipped spike, and is sorted
+_GLANCES = 7  # samples of a plateau that are compared first: quiet, digitised noise often repeats fewer
 _RISE_MS = 0.2  # sizes are changes over this time, which slow waves hardly enter
 _GUARD_MS = 1.0
 _WATCHED = 16  # channels, on which artefacts are looked for
@@ -39,10 +40,12 @@ def runs(flags: Bools) -> Ints:
 
 def _flat(traces: Floats, least: Ints) -> Bools | None:
     """Which samples lie in a run of at least so many equal ones on their channel. None if there are none."""
-    coarse = traces[:: max(int(least.min()) // 3, 1)]
+    coarse = traces[:: max(int(least.min()) // _GLANCES, 1)]
     same = coarse[1:] == coarse[:-1]
+    for _ in range(min(int(least.min()), _GLANCES) - 2):
+        same = same[1:] & same[:-1]
     flat = None
-    for channel in np.flatnonzero((same[1:] & same[:-1]).any(0) & (least <= len(traces))):
+    for channel in np.flatnonzero(same.any(0) & (least <= len(traces))):
         found = runs(traces[1:, channel] == traces[:-1, channel])
         for start, stop in found[found[:, 1] - found[:, 0] + 1 >= least[channel]]:
             flat = np.zeros(traces.shape, bool) if flat is None else flat
@@ -120,13 +123,13 @@ class Survey:
         lag, guard = max(round(_RISE_MS * self.rate / 1000), 1), round(_GUARD_MS * self.rate / 1000)
         if not len(live):
             return []
-        watched = np.divide(traces[:, live].T, self.noise[live, None], dtype=np.float32, order="C")
-        changes = watched[:, lag:] - watched[:, :-lag]
-        is_large = (np.abs(changes) > (_ON_WIDE if self.is_wide else _AS_STEP)).sum(0) >= _MOST_CHANNELS * len(live)
+        is_large = self._large_on_most(traces, live, lag)
         if not is_large.any():
             return []
         from scipy import ndimage
 
+        watched = np.divide(traces[:, live].T, self.noise[live, None], dtype=np.float32, order="C")
+        changes = watched[:, lag:] - watched[:, :-lag]
         # It lasts while the traces move faster than noise moves them, as in an amplifier's recovery.
         slopes = _middle(np.abs(ndimage.uniform_filter1d(changes, guard, axis=1)))
         sizes = _middle(np.abs(changes))
@@ -144,6 +147,18 @@ class Survey:
             elif self.is_wide and np.ptp(large) < _BRIEF_MS * self.rate / 1000:  # its slow tail can be weighed
                 spans.append((max(large[0] - guard // 2, 0), large[-1] + lag + guard // 2))
         return spans
+
+    def _large_on_most(self, traces: Floats, channels: Ints, lag: int) -> Bools:
+        """Whether each change over a lag is. It must then be large on one of the first few, which are quick to read."""
+        least, limits = np.ceil(_MOST_CHANNELS * len(channels)), self.noise * (_ON_WIDE if self.is_wide else _AS_STEP)
+        is_large = np.zeros(max(len(traces) - lag, 0), bool)
+        for channel in channels[: len(channels) - int(least) + 1]:
+            is_large |= np.abs(traces[lag:, channel] - traces[:-lag, channel]) > np.float32(limits[channel])
+        times = np.flatnonzero(is_large)[:, None]
+        is_large[times[:, 0]] = (
+            np.abs(traces[times + lag, channels] - traces[times, channels]) > limits[channels]
+        ).sum(1) >= least
+        return is_large
 
     def _is_no_spike(self, event: Floats, channels: Ints, lag: int) -> bool:
         sizes = np.abs(event[:, lag:] - event[:, :-lag]).max(1)

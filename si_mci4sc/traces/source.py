@@ -1,6 +1,7 @@
 """A recording as the methods see it: padded and mended reads, and channel neighbourhoods."""
 
 import threading
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -44,13 +45,15 @@ class Source:
         mask_artefacts: bool = True,
         given: np.ndarray | None = None,
         stated_delays: Floats | None = None,
+        is_thread_safe: bool = False,
     ) -> None:
         self._stated_delays = stated_delays
         self.given = np.zeros(0, FAULT) if given is None else given
         self.mask_artefacts = mask_artefacts
         self.faults: dict[tuple[int, int], np.ndarray] = {}  # found so far, by the segment and the start of a chunk
         self._recording = recording
-        self._lock = threading.Lock()  # not every file reader can be shared between threads
+        self._is_thread_safe = is_thread_safe  # not every file reader can be shared between threads
+        self._lock = nullcontext() if is_thread_safe else threading.Lock()
         self.rate = float(recording.get_sampling_frequency())
         self.channels = recording.get_num_channels()
         self.lengths = [int(recording.get_num_samples(segment)) for segment in range(recording.get_num_segments())]
@@ -64,7 +67,8 @@ class Source:
 
     def __reduce__(self) -> tuple[Any, ...]:
         gains = self.gains if self.has_gains else None
-        return Source, (self._recording, self.positions, gains, self.mask_artefacts, self.given, self._stated_delays)
+        options = self.mask_artefacts, self.given, self._stated_delays, self._is_thread_safe
+        return Source, (self._recording, self.positions, gains, *options)
 
     @cached_property
     def survey(self) -> Survey:

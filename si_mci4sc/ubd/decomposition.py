@@ -7,6 +7,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Floats, Ints, Scalar
 from si_mci4sc.base.kernels import inlined, inner_kernel, kernel
 from si_mci4sc.matching.unrest import UNPEELED, Unrest, measure_unrest
+from si_mci4sc.traces.bursts import BIN
 from si_mci4sc.ubd.dictionary import PHASES, RATE, REFRACTORY, TAPS, TICKS_IN_BIN, Dictionary, Trains
 from si_mci4sc.ubd.tabu import (
     COUNT,
@@ -75,7 +76,8 @@ class Decomposition:
         scores = self._chunk.scores[:, ::PHASES] / np.sqrt(words.energy[:, :1], dtype=np.float32)
         unrest = Unrest.steady(*scores.shape)
         bins = unrest.variance.shape[1]
-        measure_unrest(unrest, scores, np.arange(bins), shares, np.zeros(bins + 1))
+        scores = np.pad(scores, ((0, 0), (0, bins * BIN - scores.shape[1])))
+        measure_unrest(unrest, scores, np.ones_like(unrest.is_new), shares, np.zeros(bins + 1))
         return words._replace(noise=unrest.variance)
 
     def start(self, words: Dictionary) -> None:

@@ -67,8 +67,7 @@ class Waveforms(NamedTuple):
         mean = bank.mean.astype(np.float32)
         used = int(bank.rank.max())
         shapes = np.einsum("ui,uics->ucs", mean[:, :used], bank.basis[:, :used])
-        u, v = np.nonzero(bank.pair >= 0)
-        gram = np.einsum("pi,pj,pijl->pl", mean[u, :used], mean[v, :used], bank.gram[bank.pair[u, v], :used, :used])
+        (u, v), gram = np.nonzero(bank.pair >= 0), _products(bank, shapes)
         windows = sliding_window_view(np.pad(gram, ((0, 0), (2 * TAPS - 2,) * 2)), 2 * TAPS - 1, axis=1)
         between = np.array([[np.correlate(q, p, "full") for q in IMPULSES] for p in IMPULSES])
         overlaps = np.empty((len(u), PHASES, windows.shape[1], PHASES), np.float32)
@@ -95,6 +94,23 @@ class Waveforms(NamedTuple):
     def add(self, trains: Trains, traces: Floats, sign: float) -> None:
         """Add spikes to the traces, or with a sign of -1 subtract them."""
         add_trains(self.shapes, self.bank.channels, self.bank.width, IMPULSES, trains, traces, sign)
+
+
+def _products(bank: Bank, shapes: Floats) -> Floats:
+    """(pairs, middle + lag): of each shape with each that it overlaps, placed so much later."""
+    lags = bank.overlap.shape[1]
+    size = fft.next_fast_len(lags, real=True)
+    spectra = np.pad(fft.rfft(shapes, size), ((0, 0), (0, 1), (0, 0)))  # a last row, for channels that one lacks
+    place = np.full((len(shapes), bank.channels.max() + 1), -1)
+    u, c = np.nonzero(np.arange(shapes.shape[1]) < bank.width[:, None])
+    place[u, bank.channels[u, c]] = c
+    summed = [
+        (spectra[others[:, None], place[others][:, channels[:width]]].conj() * own[:width]).sum(1)
+        for own, channels, width, others in zip(
+            spectra, bank.channels, bank.width, map(np.flatnonzero, bank.pair >= 0), strict=True
+        )
+    ]
+    return np.asarray(np.roll(fft.irfft(np.concatenate(summed), size), lags // 2, 1)[:, :lags])
 
 
 @kernel

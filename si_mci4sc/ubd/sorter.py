@@ -56,7 +56,7 @@ class UbdModel(Model):
         def put_back(chosen: Bools, traces: Floats) -> None:
             waveforms.add(Trains._make(column[chosen] for column in trains), traces, 1.0)
 
-        sizes = np.sqrt(np.einsum("ui,uij,uj->u", bank.mean, _products(bank), bank.mean)) / bank.size
+        sizes = np.linalg.norm(waveforms.shapes, axis=(1, 2)) / bank.size
         found = Matches(ticks / PHASES, templates, np.zeros((len(ticks), MAX_RANK)), amplitudes * sizes[templates])  # type: ignore[arg-type]
         return Explanation(found, decomposition.confidences, ~_in_shadow(bank, ticks, templates), put_back, {})
 
@@ -96,11 +96,6 @@ def _in_shadow(bank: Bank, ticks: Ints, templates: Ints) -> Bools:
         is_on_it = (np.abs(ticks - ticks[giant]) <= _SHADOW * PHASES) & (bank.pair[templates[giant], templates] >= 0)
         hidden |= is_on_it & (sizes < _TIMING_ERROR * sizes[giant])
     return hidden
-
-
-def _products(bank: Bank) -> Floats:
-    """(templates, rank, rank): of each template's own waveforms, which here are not orthogonal."""
-    return np.asarray(bank.gram[np.diag(bank.pair), :, :, bank.gram.shape[3] // 2])
 
 
 def first_posterior(model: Model, residual: Residual, refractory_ms: float) -> Posterior:

@@ -1,4 +1,6 @@
 import itertools
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,11 +9,14 @@ from hypothesis import strategies as st
 from scipy.signal import correlate
 from threadpoolctl import threadpool_limits
 
+from si_mci4sc.base.workers import Workers
 from si_mci4sc.matching.filters import matched_filters
 from si_mci4sc.matching.peeling import add_spikes, match, surprise
+from si_mci4sc.matching.products import product_tables
+from si_mci4sc.matching.subsets import cross_place
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.simulation import TETRODE, WIRE, tetrode_cells, wire_cells
-from tests.helpers import BEFORE, LENGTH, bank_of, shape_of
+from tests.helpers import BEFORE, LENGTH, bank_of, column_probe, scattered_cells, shape_of
 
 
 def traces_with(cells, positions, spikes, samples=600):
@@ -101,3 +106,27 @@ def test_the_residual_and_the_spikes_add_up_and_noise_gives_none():
     assert (residual**2).sum() + surprise(bank, found).sum() < (traces**2).sum()
     add_spikes(bank, found, residual)
     np.testing.assert_allclose(residual, traces, atol=1e-3)
+
+
+def test_the_tables_hold_the_products_of_waveforms():
+    places = column_probe(16)
+    templates, _ = bank_of(scattered_cells(4, 140), places)
+    templates = [
+        replace(one, channels=one.channels[own], basis=one.basis[: 2 + u % 2, own], mean=one.mean[: 2 + u % 2])
+        for u, one in enumerate(templates)
+        for own in [np.random.default_rng(u).permutation(16)[: 10 + u]]
+    ]
+    tables = product_tables(templates, LENGTH, Workers())
+    bank = SimpleNamespace(**tables._asdict(), rank=[len(one.mean) for one in templates])
+    dense = np.zeros((4, 3, 16, LENGTH))
+    for row, one in zip(dense, templates, strict=True):
+        row[: len(one.mean), one.channels] = one.basis
+    assert (tables.pair >= 0).sum() > 8
+    for u, v in np.argwhere(tables.pair >= 0):
+        for i, j in itertools.product(range(bank.rank[u]), range(bank.rank[v])):
+            expected = correlate(dense[u, i], dense[v, j])[15]
+            if j == 0:
+                np.testing.assert_allclose(bank.overlap[bank.first_row[bank.pair[u, v]] + i], expected, atol=1e-5)
+            for lag in (-63, -2, 0, 5, 63):
+                at, by_i, by_j = cross_place.py_func(bank, u, v, lag)
+                assert bank.cross[at + i * by_i + j * by_j] == pytest.approx(expected[LENGTH - 1 + lag], abs=1e-5)

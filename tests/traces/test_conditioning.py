@@ -9,6 +9,7 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.simulation import simulate, tetrode_cells
 from si_mci4sc.traces.chunks import CHUNK, MARGIN, Grid
 from si_mci4sc.traces.conditioning import Conditioner
+from si_mci4sc.traces.faults import Survey
 from si_mci4sc.traces.noise import measure_noise
 from si_mci4sc.traces.source import Source
 from tests.helpers import source_of
@@ -63,3 +64,13 @@ def test_undo_returns_the_band_passed_waveform():
     expected = filtered(Conditioner.band_pass(whitener.grid, BAND, np.ones(4)), clean)[:, window]
     undone = whitener.undo(filtered(whitener, clean)[:, window], np.arange(4))
     np.testing.assert_allclose(undone, expected, atol=0.01 * abs(cell.peak))
+
+
+@pytest.mark.parametrize("length", [29, 30, 31, 45])
+def test_a_plateau_of_a_millisecond_is_found_wherever_it_lies(length):
+    noise = np.random.default_rng(0).normal(0, 20, (3000, 3)).astype(np.float32)
+    survey = Survey.of([noise], 30_000, np.ones(3), 0)
+    for start in range(1000, 1012):
+        traces = noise.copy()
+        traces[start : start + length, 1] = 99
+        assert survey.mend(traces, artefacts=False)["cause"].tolist() == ["saturation"] * (length >= 30)

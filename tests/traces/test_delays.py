@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import spikeinterface.core as si
 import spikeinterface.preprocessing as spre
 from scipy import fft

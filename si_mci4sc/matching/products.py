@@ -1,0 +1,90 @@
+"""The products between templates' waveforms at every lag, which let spikes be solved without touching the traces.
+
+Only pairs that overlap have tables, each as large as the pair's ranks need. Those that are read together lie together,
+since reading them takes longer than the arithmetic does.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.matching.templates import Template, profiles_of
+
+SEARCH = 64  # lags at which spikes are solved jointly
+CROSS_LAGS = 2 * SEARCH - 1  # between two spikes of one search
+_OVERLAP_SD = 0.5  # templates that move each other's scores by less are independent
+
+
+class Products(NamedTuple):
+    """The fields of a `Bank` that have these names."""
+
+    pair: Ints
+    first_row: Ints
+    overlap: Floats
+    block: Ints
+    cross: Floats
+
+
+def product_tables(templates: Sequence[Template], length: int, workers: Workers) -> Products:
+    """For templates of so many samples."""
+    profiles, norms = profiles_of(templates), np.array([t.norm for t in templates])
+    near = profiles @ profiles.T / np.minimum(norms[:, None], norms) >= _OVERLAP_SD
+    pair = np.where(near, np.cumsum(near).reshape(near.shape) - 1, -1).astype(np.int64)
+    ranks, (firsts, seconds) = np.array([len(t.mean) for t in templates], np.int64), np.nonzero(near)
+    sizes = ranks[firsts] * ranks[seconds] * CROSS_LAGS * (firsts <= seconds)
+    first_row = _starts(ranks[firsts])
+    block = _starts(sizes)[pair[np.minimum(firsts, seconds), np.maximum(firsts, seconds)]]
+    middle = max(length, SEARCH) - 1
+    overlap, cross = np.empty((ranks[firsts].sum(), 2 * middle + 1), np.float32), np.empty(sizes.sum(), np.float32)
+    spectra = _Spectra(templates, profiles.shape[1], middle, workers)
+
+    def fill(u: int) -> None:
+        others = u + np.flatnonzero(near[u, u:])
+        table = spectra.products(u, others)
+        overlap[_runs(first_row[pair[others, u]], ranks[others])] = table[0, :, ::-1]
+        filters = table[:, _starts(ranks[others])].swapaxes(0, 1)
+        overlap[first_row[pair[u, u]] :][: len(others) * ranks[u]] = filters.reshape(-1, table.shape[2])
+        within = table[:, :, middle - SEARCH + 1 : middle + SEARCH].transpose(1, 2, 0)
+        cross[block[pair[u, u]] :][: within.size] = within.ravel()
+
+    workers.map(fill, range(len(templates)))
+    return Products(pair, first_row, overlap, block, cross)
+
+
+class _Spectra:
+    """Of every waveform of every template, on each of its channels."""
+
+    def __init__(self, templates: Sequence[Template], channels: int, middle: int, workers: Workers) -> None:
+        self._templates, self._middle, self._size = templates, middle, fft.next_fast_len(2 * middle + 1, real=True)
+        self._ranks = np.array([len(t.mean) for t in templates], np.int64)
+        nothing = np.zeros((1, self._size // 2 + 1), np.complex64)  # row 0, for a channel that a template lacks
+        each = workers.map(lambda t: fft.rfft(t.basis, self._size).reshape(-1, nothing.shape[1]), templates)
+        self._values = np.concatenate([nothing, *each], dtype=np.complex64)
+        self._rows, taken = np.zeros((self._ranks.sum(), channels), np.int32), 1  # for each waveform and channel
+        for first, template, rows in zip(_starts(self._ranks), templates, each, strict=True):
+            own = np.arange(taken, taken := taken + len(rows)).reshape(len(template.mean), -1)
+            self._rows[first : first + len(own), template.channels] = own
+        self._delay = np.exp(-2j * np.pi * middle * fft.rfftfreq(self._size)).astype(np.complex64)
+
+    def products(self, u: int, others: Ints) -> Floats:
+        """(i, j, middle + lag): waveform i of a template, with each waveform j of the others placed so much later."""
+        waveforms = _runs(_starts(self._ranks)[others], self._ranks[others])
+        theirs = self._values[self._rows[np.ix_(waveforms, self._templates[u].channels)]]
+        own = (theirs[: self._ranks[u]] * self._delay).transpose(2, 0, 1)  # u comes first among the others
+        summed = np.ascontiguousarray(own) @ np.ascontiguousarray(theirs.T.conj())
+        products = fft.irfft(np.ascontiguousarray(summed.transpose(1, 2, 0)), self._size)
+        return np.asarray(products[..., : 2 * self._middle + 1])
+
+
+def _starts(lengths: Ints) -> Ints:
+    """Of runs that lie end to end."""
+    return np.asarray(np.cumsum(lengths) - lengths)
+
+
+def _runs(starts: Ints, lengths: Ints) -> Ints:
+    """All indices of some runs."""
+    return np.asarray(np.repeat(starts - _starts(lengths), lengths) + np.arange(lengths.sum()))
