@@ -1,4 +1,4 @@
-"""Import si_mci4sc whenever SpikeInterface's sorters are imported.
+"""Import si_mci4sc whenever SpikeInterface's sorters are imported, or an analyzer holds one of our extensions.
 
 `si-mci4sc autoload on` copies this file to site-packages, and `si-mci4sc autoload off` removes it.
 It runs at every start of Python, so it imports next to nothing.
@@ -12,12 +12,15 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+_SORTERS, _ANALYZER = "spikeinterface.sorters", "spikeinterface.core.sortinganalyzer"
+_EXTENSIONS = "noise_model", "pouzat_tests", "ica"
+
 
 class _Finder:
-    """Lets the usual finders locate the sorters, and imports the plugin once they have loaded."""
+    """Lets the usual finders locate those two modules, and acts once they have loaded."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        if name != "spikeinterface.sorters":
+        if name not in (_SORTERS, _ANALYZER):
             return None
         from importlib import import_module, machinery, util
 
@@ -27,7 +30,10 @@ class _Finder:
 
             def exec_module(module: Any) -> None:
                 execute(module)
-                import_module("si_mci4sc")
+                if name == _SORTERS:
+                    import_module("si_mci4sc")
+                else:  # SpikeInterface imports the modules of this table when it needs them
+                    getattr(module, "_builtin_extensions", {}).update(dict.fromkeys(_EXTENSIONS, "si_mci4sc"))
 
             spec.loader.exec_module = exec_module
         return spec

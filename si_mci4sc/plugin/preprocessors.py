@@ -15,7 +15,7 @@ from si_mci4sc.base.storage import check_version
 from si_mci4sc.ica.params import IcaParams
 from si_mci4sc.plugin.geometry import contact_positions
 from si_mci4sc.plugin.jobs import global_workers
-from si_mci4sc.plugin.recordings import as_spikes, check_recording, check_sorting
+from si_mci4sc.plugin.recordings import SOURCE, as_spikes, check_recording, check_sorting
 
 if TYPE_CHECKING:
     from si_mci4sc.ica.fitting import Ica
@@ -117,7 +117,7 @@ class IcaSourcesRecording(BaseRecording):  # type: ignore[misc]
                 "No independent component looks like a cell. Check that the recording holds spikes, "
                 "or lower skewness_threshold."
             )
-        super().__init__(recording.sampling_frequency, [f"source{index}" for index in kept], "float32")
+        super().__init__(recording.sampling_frequency, [f"{SOURCE}{index}" for index in kept], "float32")
         self._kwargs, self._parent = kwargs, recording
         for segment in recording._recording_segments:
             self.add_recording_segment(_Segment(segment, _mixer(ica.unmixing[kept], ica.offsets, np.zeros(1))))

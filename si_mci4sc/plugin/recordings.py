@@ -1,5 +1,6 @@
 """Check a SpikeInterface recording, hand it to the methods, and hand back a sorting."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,6 +41,7 @@ _THREAD_SAFE = (
     "spikeinterface.preprocessing.whiten",
     "si_mci4sc.plugin.preprocessors",
 )
+SOURCE = "source"  # before its number, the id of a channel that is an independent component
 _GIVEN = "mci4sc_masked"  # an annotation
 
 
@@ -137,6 +139,12 @@ def main_channels(results: Results) -> np.ndarray:
     return np.asarray(np.abs(results.templates[: len(results.unit_ids)]).max(1).argmax(1))
 
 
+def name_main_channels(sorting: BaseSorting, results: Results, channel_ids: np.ndarray) -> None:
+    """Set `main_channel_id`, unless sources were sorted: such a sorting is used with the recording behind them."""
+    if not all(re.fullmatch(SOURCE + r"\d+", str(name)) for name in channel_ids):
+        sorting.set_property("main_channel_id", channel_ids[main_channels(results)])
+
+
 def as_sorting(results: Results, recording: BaseRecording) -> BaseSorting:
     """The spike trains, with as many segments as the recording even if the last are silent."""
     spikes = np.zeros(len(results.spikes), minimum_spike_dtype)
@@ -145,8 +153,7 @@ def as_sorting(results: Results, recording: BaseRecording) -> BaseSorting:
     sorting = NumpySorting(spikes, results.sampling_frequency, results.unit_ids)
     for segment in range(sorting.get_num_segments(), recording.get_num_segments()):
         sorting.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment, results.unit_ids))
-    if len(results.unit_ids):
-        sorting.set_property("main_channel_id", recording.channel_ids[main_channels(results)])
+    name_main_channels(sorting, results, recording.channel_ids)
     if results.quality is not None and len(results.quality):
         sorting.set_property("quality", results.quality)
     if len(given := results.masked[np.isin(results.masked["cause"], [STIMULUS, EXCLUDED])]):

@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, generate_recording, load
 from spikeinterface.core.core_tools import check_json
 from spikeinterface.core.recording_tools import get_rec_attributes
@@ -21,7 +22,7 @@ from si_mci4sc.engine.results import PARTS_FOLDER, read_results, write_results
 from si_mci4sc.plugin.channels import auxiliary_channels
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
 from si_mci4sc.plugin.periods import given_masks
-from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording, save_quietly
+from si_mci4sc.plugin.recordings import as_sorting, as_source, check_recording, name_main_channels, save_quietly
 
 if TYPE_CHECKING:
     from si_mci4sc.base.workers import Workers
@@ -143,5 +144,8 @@ class Sorter(BaseSorter):  # type: ignore[misc]
 
     @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:
-        read_results(sorter_output_folder)
-        return load(sorter_output_folder / "sorting")
+        results, sorting = read_results(sorter_output_folder), load(sorter_output_folder / "sorting")
+        # Older folders lack it, an empty sorting forgets its type, and SpikeInterface joins only sortings that agree.
+        if (path := sorter_output_folder.parent / "recording_attributes.json").is_file():
+            name_main_channels(sorting, results, np.array(json.loads(path.read_text(encoding="utf-8"))["channel_ids"]))
+        return sorting

@@ -154,3 +154,9 @@ def test_the_plots(analyzer):
     source = analyzer.get_extension("ica").get_data()["units"].best_source[0]
     dots = widgets.plot_mixing_maps(analyzer, [source]).ax.collections[0]
     assert dots.get_array().argmax() == CELLS[0].falloff(POSITIONS).argmax()
+
+
+def test_a_sorting_of_sources_goes_with_the_recording_behind_them(probe, sort):
+    sorting = sort(ica_sources(probe[0]).frame_slice(0, 90_000))[0]
+    analyzer = si.create_sorting_analyzer(sorting, probe[0], sparse=False, return_in_uV=False)
+    assert len(set(analyzer.get_main_channels())) >= len(CELLS)

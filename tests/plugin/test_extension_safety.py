@@ -13,6 +13,7 @@ import spikeinterface.core as si
 import spikeinterface.curation as sc
 import spikeinterface.metrics as sm
 
+from si_mci4sc.plugin.autoload import set_autoload
 from si_mci4sc.simulation import simulate, tetrode_cells
 from tests.helpers import analyzer_of
 
@@ -154,3 +155,14 @@ def test_spikeinterface_labels_trains_and_predicts(judged, tmp_path):
     )
     predicted = sc.model_based_label_units(analyzer, model_folder=tmp_path / "model", trust_model=True)
     assert predicted.prediction.tolist() == labels
+
+
+def test_with_autoload_a_script_that_never_imports_the_plugin_copies_it_all(judged, tmp_path):
+    script = (
+        "import site; site.addsitedir('.'); import spikeinterface.core as si; "
+        "si.load_sorting_analyzer('saved').save_as('binary_folder', 'copy')"
+    )
+    saved(judged, "binary_folder", tmp_path)
+    set_autoload(True, tmp_path)
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert_same(si.load_sorting_analyzer(tmp_path / "copy"), judged)

@@ -135,3 +135,14 @@ def test_a_newer_format_and_a_foreign_folder_are_refused(sorted_tetrode, tmp_pat
     for read in (read_results, ss.read_sorter_folder):
         with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
             read(tmp_path / "newer")
+
+
+def test_main_channels_survive_sorting_by_group_though_one_is_silent(tetrode, sorted_tetrode, tmp_path):
+    traces = tetrode[0].get_traces()[:150_000]
+    recording = si.NumpyRecording(np.hstack([simulate([], seconds=5)[0].get_traces(), traces]), 30_000)
+    recording.set_channel_groups([0] * 4 + [1] * 4)
+    with pytest.warns(UserWarning, match="found no spikes"):
+        sorting = ss.run_sorter_by_property("mci4sc", recording.save(folder=tmp_path / "raw"), "group", tmp_path / "by")
+    assert set(sorting.get_property("main_channel_id")) == {
+        4 + int(c) for c in sorted_tetrode[1].get_property("main_channel_id")
+    }

@@ -39,6 +39,7 @@ def test_format_1_opens_and_its_model_sorts(format_1, sort):
     results = read_results(folder)
     assert (results.format_version, results.sorter_name, results.outliers) == (1, "mci4sc", None)
     assert accuracies(truth, ss.read_sorter_folder(folder)).min() == 1
+    assert set(ss.read_sorter_folder(folder).get_property("main_channel_id")) == set(recording.channel_ids)
     np.testing.assert_array_equal(
         sort(recording, model=folder)[1].spikes["sample_index"], results.spikes["sample_index"]
     )
