@@ -29,7 +29,7 @@ class Cloud(NamedTuple):
     """Spikes on the few axes along which they differ, in noise SDs."""
 
     points: Floats  # (n, axes)
-    trends: Floats  # (n, k): orthonormal functions of time
+    trends: Floats  # (n, k): slow functions of time, each with a mean of 0
     size: float  # of their mean
     variability: float  # the share of that by which one cell's spikes may vary in any direction
     outward: Floats  # (axes,): the part of the direction of amplitude that lies along each
@@ -44,16 +44,17 @@ class Cloud(NamedTuple):
         edge = (1 + np.sqrt(ratio)) ** 2
         # Spikes may lie in more noise than the stretches between them do. It widens many axes, and a second cell few.
         level = 1 + max(values[-_MOST_AXES - 1] - edge, 0)
-        values, centred, size = values / level, centred / np.sqrt(level), size / np.sqrt(level)
+        values, size = values / level, size / np.sqrt(level)
         axes = int(np.clip((values > _CLEAR_AXIS * edge).sum(), _LEAST_AXES, _MOST_AXES))
         # An axis that was chosen for its width has gathered some noise (Baik and Silverstein's law).
         seen = np.maximum(values[-axes:], edge)
         excess = seen - 1 - ratio
         signal = (excess + np.sqrt(np.maximum(excess**2 - 4 * ratio, 0))) / 2
         noise = seen - signal * (1 - ratio / signal**2) / (1 + ratio / signal)
-        ranks = 2 * (np.argsort(np.argsort(times, kind="stable")) + 0.5) / count - 1
-        powers = np.polynomial.legendre.legvander(ranks, min(count // _PER_TREND, _MOST_TRENDS))
-        points, trends = centred @ vectors[:, -axes:] / np.sqrt(noise), np.linalg.qr(powers)[0][:, 1:]
+        ranks = np.empty(count)
+        ranks[np.argsort(times, kind="stable")] = 2 * (np.arange(count) + 0.5) / count - 1
+        powers = np.polynomial.legendre.legvander(ranks, min(count // _PER_TREND, _MOST_TRENDS))[:, 1:]
+        points, trends = centred @ vectors[:, -axes:] / np.sqrt(noise * level), powers - powers.mean(0)
         outward = mean @ vectors[:, -axes:] / max(float(np.linalg.norm(mean)), 1e-9)
         return cls(points, trends, size, variability, outward)
 

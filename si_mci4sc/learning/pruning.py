@@ -1,7 +1,5 @@
 """Find templates that are no waveform of their own: sums of others, or parts of one."""
 
-from itertools import product
-
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
@@ -85,16 +83,17 @@ def _two_parts(bank: Bank, u: int) -> Ints:
     sizes, likeness = size[others, None], bank.correlations(u, others)[:, middle + lags]
     alone = sizes * (sizes - 2 * size[u] * likeness)
     nearest, parts = (_NEAR_SUM * size[u]) ** 2, np.zeros(0, np.int64)
-    for i, j in product(np.argsort(alone.min(1), kind="stable")[:_FIRST_PARTS], range(len(others))):
-        a, b = others[i], others[j]
-        overlaps = bank.correlations(a, b)
-        if a != b and ((size[u] > _NO_CHANCE_SUM and bank.width[u] > 2) or overlaps.max() < _APART):
-            across = 2 * size[a] * size[b] * overlaps[middle + lags - lags[:, None]]
-            distance = size[u] ** 2 + (alone[i, :, None] + alone[j] + across).min()
-            by_one = size[u] ** 2 + min(alone[i].min(), alone[j].min())
-            # A near twin is no part: with any small cell beside it, each of the two would be the other's sum.
-            if distance < nearest and by_one > max(_BOTH_NEEDED * distance, (_NEAR_SUM * size[u]) ** 2):
-                nearest, parts = distance, np.sort([a, b])
+    least, is_no_chance = alone.min(1), size[u] > _NO_CHANCE_SUM and bank.width[u] > 2
+    for i in np.argsort(least, kind="stable")[:_FIRST_PARTS]:
+        overlaps = bank.correlations(others[i], others)
+        across, by_one = 2 * sizes[i] * sizes * overlaps, size[u] ** 2 + np.minimum(least[i], least)
+        could_be_near = size[u] ** 2 + least[i] + least + across.min(1) < nearest
+        # A near twin is no part: with any small cell beside it, each of the two would be the other's sum.
+        could_pair = (by_one > (_NEAR_SUM * size[u]) ** 2) & (is_no_chance | (overlaps.max(1) < _APART))
+        for j in np.flatnonzero(could_be_near & could_pair & (others != others[i])):
+            distance = size[u] ** 2 + (alone[i, :, None] + alone[j] + across[j, middle + lags - lags[:, None]]).min()
+            if distance < nearest and by_one[j] > _BOTH_NEEDED * distance:
+                nearest, parts = distance, np.sort(others[[i, j]])
     return parts
 
 

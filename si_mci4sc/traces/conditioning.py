@@ -65,16 +65,20 @@ class Conditioner:
         return np.ascontiguousarray(fft.rfft(self._impulse, BLOCK).real * scale)
 
     @cached_property
+    def _waveform_gains(self) -> Floats:
+        return np.ascontiguousarray(fft.rfft(self._impulse, WAVEFORM_BLOCK).real)
+
+    @cached_property
     def channel_gains(self) -> Floats:
         """(channels,): about what each channel is multiplied by, in the spike band."""
         return np.asarray(np.median(self.response[:, 0, : self.response.shape[2] // 3], axis=1))
 
     def matrices(self, channels: Ints) -> Floats:
         """(frequencies, c, c): the response among some channels, for transforms of WAVEFORM_BLOCK samples."""
-        full = np.zeros((WAVEFORM_BLOCK // 2 + 1, len(channels), len(self.neighbours)), np.float32)
-        gains = fft.rfft(self._impulse[channels], WAVEFORM_BLOCK).real.transpose(2, 0, 1)
-        full[:, np.arange(len(channels))[:, None], self.neighbours[channels]] = gains
-        return full[:, :, channels]
+        among = np.zeros((WAVEFORM_BLOCK // 2 + 1, len(channels), len(channels)), np.float32)
+        row, k, column = np.nonzero(self.neighbours[channels][:, :, None] == channels)
+        among[:, row, column] = self._waveform_gains[channels[row], k].T
+        return among
 
     def undo(self, waveform: Floats, channels: Ints) -> Floats:
         """The band-passed (c, samples) waveform, in the recording's units, that conditions to this one."""

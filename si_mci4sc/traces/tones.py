@@ -21,8 +21,9 @@ _TINY = 1e-20
 def may_hold_tones(spectra: np.ndarray) -> Bools:
     """For each channel of (channels, blocks, frequencies) spectra, whether any line stands far above its neighbours."""
     groups = np.abs(spectra[..., : spectra.shape[2] // _GROUP * _GROUP]).reshape(*spectra.shape[:2], -1, _GROUP)
-    floors = ndimage.maximum_filter1d(groups.mean(3), 3)  # or the band's edge would pass for a line
-    return np.asarray((groups.max(3) > _SUSPECT * floors).any((1, 2)))
+    means = np.einsum("cbgf->cbg", groups) / _GROUP  # NumPy's mean and max are slow along so short an axis
+    floors = ndimage.maximum_filter1d(means, 3)  # or the band's edge would pass for a line
+    return np.asarray((groups > _SUSPECT * floors[..., None]).any((1, 2, 3)))
 
 
 def tones_in(traces: Floats) -> Floats:
