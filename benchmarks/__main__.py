@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -22,6 +21,7 @@ from benchmarks.study import Lab
 from benchmarks.sweeps import sweeps
 from benchmarks.tables import Scope, Table
 from benchmarks.variants import variants
+from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.cli import one_line_errors
 
 _SECTIONS: dict[str, Callable[[Lab, Scope], list[Table]]] = {
@@ -103,7 +103,7 @@ def main(
         every = list(dict.fromkeys(seed or range(seeds or (1 if quick else 3))))
         scope = Scope(every, every[:peer_seeds], quick, seconds, channels)
 
-        folder = Folder(output or Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        folder = Folder(output or stack.enter_context(scratch_folder()))
         lab = Lab(folder, known, jobs, limit, retry)
         if wanted != ["report"] or adopted:
             folder.begin(sys.argv[1:])

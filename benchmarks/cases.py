@@ -1,8 +1,8 @@
 """The recordings with known spikes: each is built once from its name and a seed, and then read from the cache."""
 
 import fnmatch
+import gc
 import os
-import tempfile
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from spikeinterface.core.generate import InjectTemplatesRecording
 from benchmarks import tissue, troubles
 from benchmarks.libraries import DRIFTING, TETRODE, as_wire, largest_channels, library_path
 from si_mci4sc.base.arrays import Floats, robust_sd
+from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
 from si_mci4sc.simulation import poisson_train, simulate, tetrode_cells
 
@@ -128,8 +129,8 @@ class Cases:
         if not folder.exists():
             folder.parent.mkdir(parents=True, exist_ok=True)
             print(f"Building {name}, seed {seed}", flush=True)
-            with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, warnings.catch_warnings(action="ignore"):
-                write(self._build(name, seed), Path(scratch) / "case").rename(folder)
+            with scratch_folder(folder.parent) as scratch, warnings.catch_warnings(action="ignore"):
+                write(self._build(name, seed), scratch / "case").rename(folder)
         return load(folder / "recording"), load(folder / "truth")
 
     def _build(self, name: str, seed: int) -> Pair:
@@ -160,6 +161,7 @@ def write(case: Pair, folder: Path) -> Path:
     with warnings.catch_warnings(action="ignore"):
         case[0].save(folder=folder / "recording", **IN_LARGE_CHUNKS)
         case[1].save(folder=folder / "truth")
+    gc.collect()  # closes the saved copies, since Windows moves no folder whose files are open
     return folder
 
 

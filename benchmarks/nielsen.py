@@ -1,6 +1,5 @@
 """ubd_lite on the protocols of Nielsen's section 7.1, and with its firing prior on and off."""
 
-import tempfile
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -18,6 +17,7 @@ from benchmarks.scores import compare, to_nearest, trains_of
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table
 from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.simulation import poisson_train
 
 NOISE_LEVELS = 0.05, 0.10, 0.15, 0.20  # SD, over the spikes' peak
@@ -89,8 +89,8 @@ def success(truth: BaseSorting, found: BaseSorting) -> tuple[float, float]:
 
 
 def _sorted(case: Pair, **params: Any) -> BaseSorting:
-    with tempfile.TemporaryDirectory() as scratch:
-        found = run_sorter("ubd_lite", case[0], folder=Path(scratch) / "run", **params)
+    with scratch_folder() as scratch:
+        found = run_sorter("ubd_lite", case[0], folder=scratch / "run", **params)
         return found.to_numpy_sorting()
 
 

@@ -23,7 +23,10 @@ class Ended(NamedTuple):
 
 def in_process(function: Callable[..., Any], *arguments: Any, limit: float) -> Ended:
     """Call a module-level function. Processes that it starts are counted, and stopped, with it."""
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile("w+", errors="replace") as log:
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        tempfile.TemporaryFile("w+", errors="replace") as log,
+    ):
         call, heap, deadline = Path(scratch) / "call", 0, time.monotonic() + limit
         call.write_bytes(pickle.dumps((function, arguments)))
         child = psutil.Popen(

@@ -1,6 +1,5 @@
 """How the time and the memory of mci4sc grow, on SpikeInterface's simulator."""
 
-import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from benchmarks.processes import in_process
 from benchmarks.scores import compare
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table
+from si_mci4sc.base.storage import scratch_folder
 
 _METHOD = "mci4sc on two columns of contacts 20 µm apart, at 30 kHz. A few cells lie below the noise, and count 0."
 
@@ -45,8 +45,8 @@ def _measure(lab: Lab, channels: int, seconds: float, jobs: int, seed: int) -> d
     lab.compile("mci4sc")
     print(f"Running mci4sc on {seconds:g} s of {channels} channels, with {jobs} threads", flush=True)
     case = linear_probe(channels, seconds, seed)
-    with tempfile.TemporaryDirectory(dir=lab.folder.path) as scratch:  # on disk, so that simulating is not timed
-        value, failure, heap = in_process(_sort, write(case, Path(scratch)), jobs, limit=lab.limit)
+    with scratch_folder(lab.folder.path) as scratch:  # on disk, so that simulating is not timed
+        value, failure, heap = in_process(_sort, write(case, scratch), jobs, limit=lab.limit)
     row: dict[str, Any] = {"channels": channels, "duration, s": round(seconds), "threads": jobs}
     if failure:
         return row | {"failure": failure}

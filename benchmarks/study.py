@@ -1,7 +1,6 @@
 """Run sorters on cases, in one SorterStudy for each recording. What is finished is never run again."""
 
 import shutil
-import tempfile
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ from benchmarks import sorters
 from benchmarks.cases import Cases
 from benchmarks.folder import Folder
 from benchmarks.processes import in_process
+from si_mci4sc.base.storage import scratch_folder
 
 DONE, FAILED, NOT_RUN = "done", "failed", "not run"
 _DATASET = "recording"
@@ -110,8 +110,8 @@ class Lab:
 def _compile(sorter: str) -> None:
     from si_mci4sc.simulation import simulate, tetrode_cells
 
-    with tempfile.TemporaryDirectory() as scratch:
-        run_sorter(sorter, simulate(tetrode_cells(20), seconds=3)[0], folder=Path(scratch) / "run", progress_bar=False)
+    with scratch_folder() as scratch:
+        run_sorter(sorter, simulate(tetrode_cells(20), seconds=3)[0], folder=scratch / "run", progress_bar=False)
 
 
 def _run(folder: Path, sorter: str, jobs: int) -> float:

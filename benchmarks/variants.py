@@ -1,10 +1,8 @@
 """The default and the published variant of mci4sc, on recordings that obey Camarda's model."""
 
-import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ from benchmarks.cases import Pair
 from benchmarks.scores import compare
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table, named
+from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.simulation import WIRE, simulate, tetrode_cells, wire_cells
 
 _CASES: dict[str, Callable[..., Pair]] = {
@@ -28,8 +27,8 @@ _CASES: dict[str, Callable[..., Pair]] = {
 def _accuracies(case: str, seconds: int, seed: int) -> list[float]:
     (recording, truth), found = _CASES[case](seconds=seconds, seed=seed), []
     for params in ({}, {"variant": "published"}, {"variant": "published", "num_units": len(truth.unit_ids)}):
-        with tempfile.TemporaryDirectory() as scratch:
-            sorting = run_sorter("mci4sc", recording, folder=Path(scratch) / "run", **params)
+        with scratch_folder() as scratch:
+            sorting = run_sorter("mci4sc", recording, folder=scratch / "run", **params)
             is_empty = not len(sorting.unit_ids)
             found.append(0.0 if is_empty else float(compare(truth, sorting).get_performance().accuracy.mean()))
     return found

@@ -1,7 +1,9 @@
 """Files that appear only once they are whole, and that say their format version."""
 
 import errno
+import gc
 import os
+import tempfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,6 +39,16 @@ def writing(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
+    """A temporary folder. Windows removes no file that is open, and a recording closes its own only when collected."""
+    with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder:
+        try:
+            yield Path(folder)
+        finally:
+            gc.collect()
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

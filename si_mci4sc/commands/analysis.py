@@ -30,9 +30,7 @@ def analyze(
     )
     if folder:
         options |= {"format": "binary_folder", "folder": folder}
-    analyzer = create_sorting_analyzer(
-        sorting, recording, main_channel_indices=main, return_in_uV=recording.has_scaleable_traces(), **options
-    )
+    analyzer = create_sorting_analyzer(sorting, recording, main_channel_indices=main, **options)
     with showing(results.sorter_name, is_wanted=False) as progress:
         progress.plan({"measuring the noise": 1, "testing the units": 4, "averaging waveforms": 1})
         with progress.stage("measuring the noise"):

@@ -1,7 +1,5 @@
 """Sort a simulated tetrode, and measure the result against its true spikes."""
 
-import gc
-import tempfile
 from pathlib import Path
 
 from spikeinterface.comparison import compare_sorter_to_ground_truth
@@ -9,6 +7,7 @@ from spikeinterface.core import set_global_job_kwargs
 from spikeinterface.sorters import run_sorter
 
 from si_mci4sc.base.progress import showing
+from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.commands.analysis import analyze
 from si_mci4sc.engine.results import read_results
 from si_mci4sc.plugin.recordings import as_sorting
@@ -25,16 +24,15 @@ def run_demo(figure_path: Path, report_path: Path, seed: int) -> None:
     cells = tetrode_cells(_RATE)
     recording, truth = simulate(cells, seconds=_SECONDS, seed=seed)
     print(f"Sorting {_SECONDS:g} s of a simulated tetrode: {len(cells)} cells at {_RATE:g} Hz.", flush=True)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, showing("mci4sc") as progress:
+    with scratch_folder() as scratch, showing("mci4sc") as progress:
         progress.plan({"sorting": 1, "testing": 1})
         with progress.stage("sorting"):
-            run_sorter("mci4sc", recording, folder=Path(scratch) / "sorted")
-        results = read_results(Path(scratch) / "sorted")
+            run_sorter("mci4sc", recording, folder=scratch / "sorted")
+        results = read_results(scratch / "sorted")
         sorting = as_sorting(results, recording)  # in memory, since Windows removes no folder whose files are open
         with progress.stage("testing"):
             analyzer = analyze(sorting, recording, results)
         write_report(analyzer, report_path, "A simulated tetrode", {"Sorter": "mci4sc"}, results.warnings, results)
-        gc.collect()  # a recording closes its files only when it is collected
     comparison = compare_sorter_to_ground_truth(truth, sorting, delta_time=0.4)
     accuracies = comparison.get_performance()["accuracy"]
 

@@ -14,10 +14,11 @@ from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
 from spikeinterface.sorters import run_sorter, sorter_dict
 
 from si_mci4sc.base.params import validated
+from si_mci4sc.base.progress import showing
 from si_mci4sc.base.storage import writing
 from si_mci4sc.ica.params import IcaParams
 from si_mci4sc.plugin.clock import save_with_clock
-from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS, global_workers
+from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS, JobParams, global_workers
 from si_mci4sc.plugin.noise_model import ComputeNoiseModel
 from si_mci4sc.plugin.pouzat_tests import ComputePouzatTests
 from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtract_templates
@@ -25,6 +26,8 @@ from si_mci4sc.plugin.recordings import as_source, as_spikes, check_recording, c
 
 _FORMAT_VERSION = 2
 _REFRACTORY_S, _MOST_VIOLATIONS, _LEAST_RATE_HZ = 0.001, 0.3, 0.1  # Randazzo's
+# Of each stage, roughly, for the time left.
+_COSTS = {"measuring the noise": 1, "testing": 4, "subtracting": 1, "cleaning": 2, "sorting": 4, "testing again": 4}
 _INPUTS = "sources", "backprojection", "residual"
 # Most sorters whiten, which on traces of low rank blows up rounding errors and smears each cell over the probe.
 _BACKPROJECTION = {"dropped_weight": 0.5}
@@ -75,35 +78,43 @@ def recover_units(
     _check(recording, sorting, sorter_name, folder, keep, dict(ica_params or {}))
     if second_pass_on not in _INPUTS:
         raise ValueError(f"second_pass_on={second_pass_on!r} is unknown. Choose from {', '.join(_INPUTS)}.")
-    source, first = as_source(recording), as_spikes(sorting)
-    with global_workers("recover_units") as workers:
-        noise = fit_noise(source, first, ComputeNoiseModel.checked({}), workers)[0]
+    with showing("recover_units", JobParams().threads_and_progress()[1]) as progress:
+        source, stage = as_source(recording), progress.stage
+        progress.plan(_COSTS)
+        with stage("measuring the noise"), global_workers("recover_units") as workers:
+            noise = fit_noise(source, as_spikes(sorting), ComputeNoiseModel.checked({}), workers)[0]
 
-    def judge(units: BaseSorting) -> list[Judged]:
-        with global_workers("recover_units") as workers:
-            found = assess(source, as_spikes(units), noise, ComputePouzatTests.checked({}), workers)
-        rows = zip(found.rows, found.cells, strict=True)
-        return [Judged(row["verdict"], row.get("expected_accuracy", np.nan), cell) for row, cell in rows]
+        def judge(units: BaseSorting, label: str) -> list[Judged]:
+            with stage(label), global_workers("recover_units") as workers:
+                found = assess(source, as_spikes(units), noise, ComputePouzatTests.checked({}), workers)
+            rows = zip(found.rows, found.cells, strict=True)
+            return [Judged(row["verdict"], row.get("expected_accuracy", np.nan), cell) for row, cell in rows]
 
-    if not isinstance(keep, str):
-        subtracted = np.array([unit in list(keep) for unit in sorting.unit_ids], bool)
-    elif keep == "rules":
-        subtracted = pass_the_rules(sorting, sum(source.lengths) / source.rate)
-    else:
-        subtracted = np.array([unit.verdict == "single" for unit in judge(sorting)], bool)
+        if not isinstance(keep, str):
+            subtracted = np.array([unit in list(keep) for unit in sorting.unit_ids], bool)
+        elif keep == "rules":
+            subtracted = pass_the_rules(sorting, sum(source.lengths) / source.rate)
+        else:
+            subtracted = np.array([unit.verdict == "single" for unit in judge(sorting, "testing")], bool)
 
-    rest = subtract_templates(recording, sorting.select_units(sorting.unit_ids[subtracted]))
-    second = sorting.select_units([])
-    folder.mkdir(parents=True, exist_ok=True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No independent component|.* found no spikes")  # then nothing was left
-        if (rest := _cleaned(rest, second_pass_on, dict(ica_params or {}))) is not None:
-            if not (rest.check_serializability("json") or rest.check_serializability("pickle")):
-                rest = save_quietly(rest, folder / "residual", **IN_LARGE_CHUNKS)
-            second = run_sorter(sorter_name, rest, folder=folder / "second_pass", **sorter_params or {})
+        with stage("subtracting"):
+            rest = subtract_templates(recording, sorting.select_units(sorting.unit_ids[subtracted]))
+        second = sorting.select_units([])
+        folder.mkdir(parents=True, exist_ok=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No independent component|.* found no spikes")  # then nothing was left
+            with stage("cleaning"):
+                rest = _cleaned(rest, second_pass_on, dict(ica_params or {}))
+            if rest is not None:
+                if not (rest.check_serializability("json") or rest.check_serializability("pickle")):
+                    rest = save_quietly(rest, folder / "residual", **IN_LARGE_CHUNKS)
+                with stage("sorting"):
+                    second = run_sorter(sorter_name, rest, folder=folder / "second_pass", **sorter_params or {})
 
-    both = _together(sorting, second, recording)
-    kept = reported(as_spikes(both), judge(both), subtracted, source.rate) if len(second.unit_ids) else slice(None)
+        both = _together(sorting, second, recording)
+        kept: np.ndarray = np.ones(len(both.unit_ids), bool)
+        if len(second.unit_ids):
+            kept = reported(as_spikes(both), judge(both, "testing again"), subtracted, source.rate)
     result = both.select_units(both.unit_ids[kept])
     result.set_property("main_channel_id", _main_channel_ids(result, sorting, recording))
     result = save_with_clock(result, folder / "sorting", recording, sorting)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import spikeinterface.core as si
 import spikeinterface.sorters as ss
+from spikeinterface.curation import bombcell_label_units
 
 from si_mci4sc.commands import sort
 from si_mci4sc.files.output import write_csv
@@ -161,3 +162,12 @@ def test_report_on_any_analyzer_whose_names_stay_text(form, has_recording, tmp_p
 def test_a_spreadsheet_runs_no_name(tmp_path):
     write_csv(pd.DataFrame({"unit": [NASTY, "@a", "plain", None], "size": [-1, 2, 3, 4]}), tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text().split() == ["unit,size", f"'{NASTY},-1", "'@a,2", "plain,3", ",4"]
+
+
+def test_the_analyzer_passes_through_bombcell_though_the_gain_is_unknown(tmp_path):
+    assert command("sort", rigs.raw(tmp_path, TRACES), *RAW, "-o", tmp_path / "out", "--jobs", 1).exit_code == 0
+    analyzer = si.load_sorting_analyzer(tmp_path / "out" / "analyzer")
+    analyzer.compute({"template_metrics": {}, "quality_metrics": {"metric_names": ["snr"]}}, n_jobs=1)
+    assert analyzer.get_extension("quality_metrics").get_data().snr.min() > 5
+    thresholds = {"mua": {"snr": {"greater": 5, "less": None}}}
+    assert bombcell_label_units(analyzer, thresholds=thresholds).iloc[:, 0].tolist() == ["good"] * 3
