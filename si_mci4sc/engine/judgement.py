@@ -15,19 +15,22 @@ from si_mci4sc.learning.parts import find_crumbs, find_tails
 from si_mci4sc.learning.quality import judge
 from si_mci4sc.learning.timeline import RAISED
 from si_mci4sc.learning.units import BACKGROUND, Units
+from si_mci4sc.traces.chunks import MARGIN
 from si_mci4sc.traces.faults import STIMULUS
 from si_mci4sc.traces.source import Source
 
 _STANDS_OUT = 7.0  # SDs of a raised noise, whose own peaks are often nearly as large
+_LOUDER = 1.5  # times the usual variance, from which a whole chunk's noise counts as raised
 _ABOVE_A_CROWD = 20.0  # SDs of the usual noise, which a few small cells that fire at once can add up to
 _LEAST_IN_NOISE = 60  # spikes: where much happens at once, fewer can be alike by chance
 _ONLY_IN_BURSTS = 0.85  # share of a unit's spikes
 
 
-def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> tuple[Model, np.ndarray]:
+def judged(model: Model, spikes: np.ndarray, rooms: Floats, noise: Floats, source: Source) -> tuple[Model, np.ndarray]:
     """The model with its units' quality, and the spikes to match. Good units come first, and those with no spike go.
 
-    `rooms` are the shares of the spikes' energy that the noise of their moments left.
+    `rooms` are the shares of the spikes' energy that the noise of their moments left, and `noise` is its
+    (chunks, channels) SD.
     """
     times = model.clock(spikes)
     is_artefact, is_part = _no_cells(model, spikes, source)
@@ -37,13 +40,15 @@ def judged(model: Model, spikes: np.ndarray, rooms: Floats, source: Source) -> t
     spikes, times, rooms, is_false = spikes[is_kept], times[is_kept], rooms[is_kept], is_false[is_kept]
 
     count = model.units.max(initial=-1) + 1
-    sizes = spikes["amplitude"] * np.array([template.norm for template in model.templates])[spikes["template_index"]]
+    norms = np.array([template.norm for template in model.templates])[spikes["template_index"]]
+    sizes, levels = spikes["amplitude"] * norms, _levels_at(model, spikes, noise, source)
     by_unit, sure, missed = rows_by_label(spikes["unit_index"], count), np.ones(count), np.zeros(count)
     is_cell, trains = np.zeros(count, bool), []
     for unit, rows in enumerate(by_unit):
         if len(rows):
             sure[unit], missed[unit] = spikes["confidence"][rows].mean(), cut_off(sizes[rows])[1]
-            is_cell[unit] = 2 * is_false[rows].sum() < len(rows) and _is_more_than_noise(sizes[rows], rooms[rows])
+            is_clear = _is_more_than_noise(sizes[rows], rooms[rows]) and not _are_peaks(norms[rows], levels[rows])
+            is_cell[unit] = is_clear and 2 * is_false[rows].sum() < len(rows)
         # A burst of noise gives its few false spikes in heaps, which would pass for many if they were spread evenly.
         calm = rows[rooms[rows] > 1 / RAISED]
         trains.append(np.sort(times[calm if 2 * len(calm) > len(rows) else rows]))
@@ -70,6 +75,23 @@ def _no_cells(model: Model, spikes: np.ndarray, source: Source) -> tuple[Bools, 
     is_artefact = find_artefacts(model.whitener, model.templates, trains) | follow_exactly(trains, stimuli, per_ms)
     is_tail = find_tails(model.templates, trains, source.distances, per_ms)
     return is_artefact, is_tail | find_crumbs(model.templates, trains, per_ms)
+
+
+def _levels_at(model: Model, spikes: np.ndarray, noise: Floats, source: Source) -> Floats:
+    """The variance of the noise on each spike's channel, throughout its chunk."""
+    segments, starts, _ = np.array(model.whitener.grid.chunks(source)).T
+    chunks = np.searchsorted(on_one_clock(segments, starts + MARGIN), model.clock(spikes), "right") - 1
+    channels = np.array([template.channels[0] for template in model.templates], np.int64)
+    return np.asarray(np.nan_to_num(noise[chunks, channels[spikes["template_index"]]], nan=1) ** 2)
+
+
+def _are_peaks(norms: Floats, levels: Floats) -> bool:
+    """Whether a few spikes are no more than a raised level of noise gives, by the norms of their templates.
+
+    Their own sizes would flatter them, since a template of so few holds some of the noise of each.
+    """
+    is_raised = np.median(levels) > _LOUDER
+    return bool(is_raised and len(norms) < _LEAST_IN_NOISE and np.median(norms**2 / levels) < _STANDS_OUT**2)
 
 
 def _is_more_than_noise(sizes: Floats, rooms: Floats) -> bool:

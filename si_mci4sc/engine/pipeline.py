@@ -65,9 +65,11 @@ def sort_with_model(
             amended = amend(model, found, source, params, workers)
         if amended:
             model, found = amended, classify_into("amended", amended, "classifying again")
-        model, spikes = judged(model, found.tables["spikes"], found.tables["spikes_rooms"], source)
+        tables = found.tables
+        model, tables["spikes"] = judged(
+            model, tables["spikes"], tables["spikes_rooms"], tables["noise_levels"], source
+        )
         model.save(folder / MODEL_FILE)
-        tables = found.tables | {"spikes": spikes}
     return _findings(model, tables, source, workers)
 
 

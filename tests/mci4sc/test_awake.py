@@ -71,3 +71,8 @@ def test_the_results_say_when_and_where_it_was_loud(sort):
 def test_a_tone_is_listed_and_a_calm_recording_lists_nothing(sort):
     assert set(sort(troubled("whistle", seconds=6)[0])[1].weighed["cause"]) >= {"tone"}
     assert not len(sort(troubled("calm", seconds=6)[0])[1].weighed)
+
+
+def test_the_peaks_of_a_noise_that_grows_make_no_good_unit(sort):
+    recording, truth = troubled("ageing", "probe32")
+    assert_cells_and_nothing_else(truth, sort(recording)[0])
