@@ -8,7 +8,7 @@ from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
 from si_mci4sc.base.trains import on_one_clock
 from si_mci4sc.engine.complex_spikes import count_once, with_complex_units
 from si_mci4sc.engine.model import Model
-from si_mci4sc.learning.artefacts import find_artefacts, follow_exactly
+from si_mci4sc.learning.artefacts import find_artefacts, follow_exactly, lie_beside
 from si_mci4sc.learning.faint import cut_off
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.learning.parts import find_crumbs, find_tails
@@ -16,7 +16,7 @@ from si_mci4sc.learning.quality import judge
 from si_mci4sc.learning.timeline import RAISED
 from si_mci4sc.learning.units import BACKGROUND, Units
 from si_mci4sc.traces.chunks import MARGIN
-from si_mci4sc.traces.faults import STIMULUS
+from si_mci4sc.traces.faults import ARTEFACT, FAULT, GAP, SATURATION, STIMULUS
 from si_mci4sc.traces.source import Source
 
 _STANDS_OUT = 7.0  # SDs of a raised noise, whose own peaks are often nearly as large
@@ -73,6 +73,10 @@ def _no_cells(model: Model, spikes: np.ndarray, source: Source) -> tuple[Bools, 
     given = source.given[source.given["cause"] == STIMULUS]
     stimuli = on_one_clock(given["segment_index"], 0) + given["start"] / model.whitener.grid.ratio
     is_artefact = find_artefacts(model.whitener, model.templates, trains) | follow_exactly(trains, stimuli, per_ms)
+    masks = np.concatenate([np.zeros(0, FAULT), *source.faults.values()])
+    masks, ratio = masks[np.isin(masks["cause"], [ARTEFACT, SATURATION, GAP])], model.whitener.grid.ratio
+    ends = [on_one_clock(masks["segment_index"], 0) + masks[end] / ratio for end in ("start", "stop")]
+    is_artefact |= lie_beside(trains, np.unique(np.concatenate(ends)), per_ms)
     is_tail = find_tails(model.templates, trains, source.distances, per_ms)
     return is_artefact, is_tail | find_crumbs(model.templates, trains, per_ms)
 

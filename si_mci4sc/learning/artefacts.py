@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, signal
 
 from si_mci4sc.base.arrays import Bools, Floats
-from si_mci4sc.base.trains import densest
+from si_mci4sc.base.trains import count_between, densest
 from si_mci4sc.learning.estimation import derivative, make_template
 from si_mci4sc.learning.grouping import LEAST_EVENTS
 from si_mci4sc.matching.templates import Template, best_lag, profiles_of
@@ -19,6 +19,7 @@ _FAST_HZ, _LEAST_FAST = 700.0, 0.03  # the broadest simulated neurons have a ten
 _CLOCK_MS, _SKIPPED, _ON_THE_CLOCK = 0.04, 8, 0.7  # how far an interval may be off, in periods missed, and the share
 _LEAST_TICKS = 100  # a cell that is driven hard can keep time for a short train
 _EXACTLY_MS = 0.12  # within which such a share of the lags after a stimulus lie
+_BESIDE_MS = 0.6  # from the end of a mask, within which the cut itself looks like a spike
 _ALIKE = 0.9  # cosine
 _SAME_SOURCE, _ONE_KIND = 0.995, 0.75  # cosines of the sizes on all channels, and of the waveforms
 _TAKING_TURNS = 0.8  # share of neighbours that differ in sign; two cells give a half at most
@@ -76,6 +77,12 @@ def follow_exactly(trains: list[Floats], stimuli: Floats, per_ms: float) -> Bool
             lags = train - stimuli[np.maximum(np.searchsorted(stimuli, train) - 1, 0)]
             found[u] = len(densest(lags, _EXACTLY_MS * per_ms)) >= _ON_THE_CLOCK * len(train)
     return found
+
+
+def lie_beside(trains: list[Floats], ends: Floats, per_ms: float) -> Bools:
+    """Which trains seldom fire but at the ordered ends of masks: they are what masking left of an artefact."""
+    near = [count_between(ends, train - _BESIDE_MS * per_ms, train + _BESIDE_MS * per_ms) > 0 for train in trains]
+    return np.array([is_near.sum() > _ON_THE_CLOCK * len(is_near) for is_near in near], bool)
 
 
 def _are_edges(templates: list[Template], trains: list[Floats], are_near: Bools) -> Bools:

@@ -73,6 +73,7 @@ def test_a_tone_is_listed_and_a_calm_recording_lists_nothing(sort):
     assert not len(sort(troubled("calm", seconds=6)[0])[1].weighed)
 
 
-def test_the_peaks_of_a_noise_that_grows_make_no_good_unit(sort):
-    recording, truth = troubled("ageing", "probe32")
+@pytest.mark.parametrize("trouble", ["ageing", "light"])
+def test_the_peaks_of_a_growing_noise_and_the_ends_of_masks_make_no_good_unit(sort, trouble):
+    recording, truth = troubled(trouble, "probe32")
     assert_cells_and_nothing_else(truth, sort(recording)[0])
