@@ -8,6 +8,7 @@ import spikeinterface.core as si
 from spikeinterface.comparison import compare_sorter_to_ground_truth
 from typer.testing import CliRunner
 
+from si_mci4sc.base import fourier
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.cli import app
 from si_mci4sc.learning.estimation import make_template
@@ -93,3 +94,10 @@ def scattered_cells(count, depth, x=0, seed=0):
         Cell((x + rng.uniform(-5, 30), y, rng.uniform(15, 30)), -rng.uniform(80, 200), rng.uniform(0.09, 0.18), rate=12)
         for y in np.linspace(20, depth - 20, count)
     ]
+
+
+def block_spectra(traces, size, apart=1000):
+    """Of sixteen blocks that start so far apart."""
+    plan, spectra = fourier.plan_for(size), fourier.new_spectra(len(traces), size // 2)
+    fourier.to_spectra(plan, traces, apart * np.arange(fourier.BLOCKS), fourier.new_sheet(plan), spectra)
+    return spectra

@@ -1,5 +1,6 @@
 """Array types, and a few small functions of arrays."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ Scalar = Any  # a number in a kernel, whose width Numba infers
 Bools = NDArray[np.bool_]
 
 _MEDIAN_DEVIATION = 0.6745  # of a Gaussian, in its SDs
+_CACHE_LINE = 64  # bytes
+
+
+def aligned(shape: tuple[int, ...]) -> Floats:
+    """Room for float32 values that starts on a cache line, so that no vector of them lies across two."""
+    count = math.prod(shape)
+    room = np.empty(count + _CACHE_LINE // 4, np.float32)
+    return room[-room.__array_interface__["data"][0] % _CACHE_LINE // 4 :][:count].reshape(shape)
 
 
 def spread(count: int, most: int) -> Ints:

@@ -1,4 +1,4 @@
-"""The way every kernel is compiled, and two loops that many share."""
+"""The way every kernel is compiled, and a few loops that many share."""
 
 import warnings
 import zlib
@@ -10,7 +10,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.arrays import Floats, Scalar
+from si_mci4sc.base.vectors import LANES, Run, above, filled, larger, load, onward, store
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -25,7 +26,9 @@ _OPTIONS: dict[str, Any] = {
 }
 # Numba renews a cached kernel only when its own file changes, so the files that others draw on go into its name.
 _DRAWN_ON = (
+    "base/fourier",
     "base/kernels",
+    "base/vectors",
     "traces/bursts",
     "matching/products",
     "matching/subsets",
@@ -62,7 +65,7 @@ def _warn_of_no_cache() -> None:
 
 def inner_kernel(function: _Function) -> _Function:
     """Compile a function that only other kernels call, and that is cached with them."""
-    options = _OPTIONS | {"cache": False, "no_cpython_wrapper": True}
+    options = _OPTIONS | {"cache": False, "no_cpython_wrapper": True, "forceinline": True}
     return cast(_Function, numba.njit(**options)(function))
 
 
@@ -80,15 +83,43 @@ def add_scaled(target: Floats, source: Floats, scale: float) -> None:
 
 
 @inner_kernel
-def add_correlation(target: Floats, source: Floats, taps: Floats) -> None:
-    """target[t] += sum over k of taps[k] * source[t + k]."""
-    whole = len(taps) // 8 * 8
-    for k in range(0, whole, 8):
-        a, b, c, d = taps[k], taps[k + 1], taps[k + 2], taps[k + 3]
-        e, f, g, h = taps[k + 4], taps[k + 5], taps[k + 6], taps[k + 7]
-        x = source[k:]
-        for t in range(len(target)):
-            early = a * x[t] + b * x[t + 1] + c * x[t + 2] + d * x[t + 3]
-            target[t] += early + e * x[t + 4] + f * x[t + 5] + g * x[t + 6] + h * x[t + 7]
-    for k in range(whole, len(taps)):
-        add_scaled(target, source[k:], taps[k])
+def add_mixture(target: Run, length: int, sources: Run, apart: int, weights: Run, count: int, sign: float) -> None:
+    """target[t] += sign * the sum over i of weights[i] * sources[i * apart + t]. The length is at least a vector's."""
+    last = length - LANES
+    for i in range(0, count, 2):  # two at once, so that the target is read and written less often
+        j = min(i + 1, count - 1)
+        first, second = onward(sources, i * apart), onward(sources, j * apart)
+        a, b = filled(sign * weights[i]), filled(sign * weights[j] * (j - i))
+        tail = load(target, last) + a * load(first, last) + b * load(second, last)
+        for t in range(0, last, LANES):
+            store(target, t, load(target, t) + a * load(first, t) + b * load(second, t))
+        store(target, last, tail)
+
+
+@inner_kernel
+def peaks_above(values: Run, length: int, least: Scalar) -> int:
+    """Bit t is set if values[t] is a peak above a level, for up to 64 values. One more is read on either side."""
+    peaks = 0
+    for t in range(0, length, LANES):
+        here = load(values, t)
+        peaks |= (above(here, larger(load(values, t - 1), least)) & ~above(load(values, t + 1), here)) << t
+    return peaks
+
+
+@inner_kernel
+def add_correlation(target: Run, length: int, source: Run, taps: Run, count: int) -> None:
+    """target[t] += the sum over k of taps[k] * source[t + k]."""
+    whole = length // (4 * LANES) * 4 * LANES
+    for t in range(0, whole, 4 * LANES):  # four sums at once, so that none waits for its last step
+        here, out = onward(source, t), onward(target, t)
+        a, b, c, d = load(out, 0), load(out, LANES), load(out, 2 * LANES), load(out, 3 * LANES)
+        for k in range(count):
+            a, b = a + taps[k] * load(here, k), b + taps[k] * load(here, k + LANES)
+            c, d = c + taps[k] * load(here, k + 2 * LANES), d + taps[k] * load(here, k + 3 * LANES)
+        store(out, 0, a)
+        store(out, LANES, b)
+        store(out, 2 * LANES, c)
+        store(out, 3 * LANES, d)
+    for k in range(count):
+        for t in range(whole, length):
+            target[t] += taps[k] * source[t + k]

@@ -66,7 +66,7 @@ def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -
     def explained(offset: float) -> float:
         moved, total = replace(base, shifts=base.shifts + offset), 0.0
         for index, traces in tried:
-            found = match(bank, moved.undo(traces, source.positions, index))
+            found = match(bank, moved.undo(traces.copy(), source.positions, index))
             total += (bank.mean[found.template, 0] ** 2 * (np.abs(found.amplitude - 1) < _FITS)).sum()
         return total
 

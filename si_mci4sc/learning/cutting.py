@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, lanczos
-from si_mci4sc.base.kernels import add_correlation, add_scaled, kernel
+from si_mci4sc.base.kernels import add_correlation, add_mixture, kernel
+from si_mci4sc.base.vectors import LANES, load, onward, prefetch, store
 from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.bank import Matches
@@ -44,10 +45,11 @@ class Cutter:
         return bank.basis, bank.rank, place
 
     def _add(self, events: Events, channels: Ints, out: Floats) -> Floats:
-        first = np.clip(events.time - self.window.before, _TAPS, CHUNK - out.shape[2] - _TAPS)
+        first = np.clip(events.time - self.window.before, _TAPS, CHUNK - out.shape[2] - _TAPS - LANES)
         wanted = events.chunk, np.round(first * _PHASES), events.spikes, channels
         chunks, firsts, own, channels = (np.ascontiguousarray(column, np.int64) for column in wanted)
-        traces, buffer = self.residual.sample.traces, np.empty(out.shape[2] + _TAPS, np.float32)
+        traces, spare = self.residual.sample.traces, self.residual.bank.basis.shape[3]
+        buffer = np.zeros((len(channels), out.shape[2] + _TAPS + 2 * spare), np.float32)
         _cut(traces, chunks, firsts, own, channels, self.residual.spikes, self._shapes, buffer, _SINC, out)
         return out
 
@@ -65,20 +67,30 @@ def _cut(
     sinc: Floats,
     out: Floats,
 ) -> None:
-    """Add event n, with its own spikes put back and moved onto the grid, to out[n % len(out)]."""
+    """Add event n, with its own spikes put back and moved onto the grid, to out[n % len(out)].
+
+    The buffer has room for a whole spike before and after each channel's samples.
+    """
     basis, rank, place = shapes
+    (width, spare), length = basis.shape[2:], out.shape[2]
     for n in range(len(chunks)):
-        first = firsts[n] // _PHASES - (_TAPS // 2 - 1)
+        first, ahead = firsts[n] // _PHASES - (_TAPS // 2 - 1), min(n + 1, len(chunks) - 1)
         for c in range(len(channels)):
-            trace = traces[chunks[n], channels[c], first:]
-            for t in range(len(buffer)):
-                buffer[t] = trace[t]
-            for spike in own[n]:
-                if spike < 0:
-                    continue
-                u, lag = spikes.template[spike], spikes.start[spike] - first
-                row = place[u, channels[c]]
-                span = buffer[max(lag, 0) : max(lag + basis.shape[3], 0)]
-                for i in range(rank[u] if row >= 0 else 0):
-                    add_scaled(span, basis[u, i, row, max(-lag, 0) :], spikes.coefficients[spike, i])
-            add_correlation(out[n % len(out), c], buffer, sinc[firsts[n] % _PHASES])
+            trace = onward(traces, (chunks[n], channels[c], first))
+            coming = onward(traces, (chunks[ahead], channels[c], firsts[ahead] // _PHASES - _TAPS // 2))
+            for t in range(0, length + _TAPS, LANES):
+                store(buffer, (c, spare + t), load(trace, t))
+                prefetch(coming, t)  # waiting for memory would take longer than all the rest
+        for part in range(own.shape[1]):
+            spike = own[n, part]
+            lag = spikes.start[spike] - first if spike >= 0 else -spare
+            if -spare < lag < length + _TAPS:
+                u, weights = spikes.template[spike], onward(spikes.coefficients, (spike, 0))
+                for c in range(len(channels)):
+                    row = place[u, channels[c]]
+                    if row >= 0:
+                        span, waveforms = onward(buffer, (c, spare + lag)), onward(basis, (u, 0, row, 0))
+                        add_mixture(span, spare, waveforms, width * spare, weights, rank[u], 1.0)
+        taps = onward(sinc, (firsts[n] % _PHASES, 0))
+        for c in range(len(channels)):
+            add_correlation(onward(out, (n % len(out), c, 0)), length, onward(buffer, (c, spare)), taps, _TAPS)

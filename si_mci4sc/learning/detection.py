@@ -6,8 +6,9 @@ import numpy as np
 from scipy import ndimage, special
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, sweeps_at
-from si_mci4sc.base.kernels import add_correlation, kernel
+from si_mci4sc.base.kernels import add_correlation, inlined, kernel, peaks_above
 from si_mci4sc.base.trains import pairs_between
+from si_mci4sc.base.vectors import LANES, above, larger, load, lowest_bit, onward, store
 from si_mci4sc.learning.residual import Residual
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.templates import Window
@@ -24,6 +25,7 @@ _NORM_PER_HEIGHT = 2  # a whole waveform is about this much larger than what one
 _ABOVE_EVEN = 1.3  # the largest of the pooled channels has at least this much of an even share of their energy
 _AROUND, _PIECES = 512, 16  # samples around a peak, in pieces, whose lower third gives the noise of the moment
 _STANDS_OUT = 4.0  # SDs of what that adds to the usual noise, which is seldom Gaussian and often shaped like spikes
+_TILE, _EDGE = 2048, 32  # samples that are searched at once, to stay in the cache, and that are filtered either side
 _NEIGHBOURS = 16  # of which only the largest reports an event
 
 
@@ -61,8 +63,9 @@ def find_peaks(source: Source, traces: Floats, shape: Floats, threshold: float) 
     pooled = min(_POOLED, neighbours.shape[1])
     energy = float(special.chdtri(pooled, special.erfc(threshold / np.sqrt(2))))
     found = np.empty((traces.size // _DEAD, 3))
-    count = _peaks(traces, taps, neighbours, pooled, threshold**2, energy, np.zeros(traces.shape, np.float32), found)
-    return found[:count].copy()
+    traces, power = np.ascontiguousarray(traces, np.float32), np.empty((len(traces), _TILE + 2 * _EDGE), np.float32)
+    count = _peaks(traces, taps, neighbours, pooled, threshold**2, energy, power, found)
+    return found[np.lexsort(found[:count, :2].T)]
 
 
 def noise_around(source: Source, traces: Floats, peaks: Floats, shape: Floats) -> Floats:
@@ -102,42 +105,44 @@ def _peaks(
     power: Floats,
     found: Floats,
 ) -> int:
-    samples, half, dead = traces.shape[1], len(taps) // 2, _DEAD
-    for c in range(len(traces)):
-        row = power[c, half : samples - half]
-        add_correlation(row, traces[c], taps)
-        for t in range(len(row)):
-            row[t] *= row[t]
+    samples, half = traces.shape[1], len(taps) // 2
     count, least = 0, np.float32(min(least_alone, least_pooled / pooled * _ABOVE_EVEN))
-    for c in range(len(traces)):
-        row = power[c, dead - 1 : samples - dead + 1]
-        i = -1
-        while i < len(row) - 3:
-            i += 1
-            if i % 32 == 0 and i + 33 < len(row):  # most stretches hold nothing, and this test vectorises
-                above, stretch = 0, row[i + 1 :]
-                for k in range(32):
-                    above += stretch[k] >= least
-                if not above:
-                    i += 31
-                    continue
-            peak = row[i + 1]
-            if peak < least or peak <= row[i] or peak < row[i + 2]:
-                continue
-            t, energy = i + dead, 0.0
-            for other in neighbours[c, :pooled]:
-                energy += power[other, t]
-            if peak < least_alone and energy < least_pooled:
-                continue
-            larger = 0
-            for other in neighbours[c]:
-                larger += other < c and power[other, t] == peak
-                around = power[other, t - dead : t + dead + 1]
-                for k in range(len(around)):
-                    larger += around[k] > peak
-            if not larger and count < len(found):
-                rise, fall = peak - row[i], peak - row[i + 2]
-                found[count, 0], found[count, 1] = t + 0.5 * (rise - fall) / (rise + fall), c
-                found[count, 2] = np.sqrt(energy)
-                count += 1
+    for start in range(0, samples, _TILE):
+        origin = start - _EDGE  # of the rows of `power`
+        first, last = max(origin, half), min(start + _TILE + _EDGE, samples - half)
+        for c in range(len(traces)):
+            for t in range(0, power.shape[1], LANES):
+                store(power, (c, t), 0)
+            row, trace = onward(power, (c, first - origin)), onward(traces, (c, first - half))
+            add_correlation(row, max(last - first, 0), trace, onward(taps, 0), len(taps))
+            for t in range(0, power.shape[1], LANES):
+                store(power, (c, t), load(power, (c, t)) * load(power, (c, t)))
+        for c in range(len(traces)):
+            row = onward(power, (c, 0))
+            for stretch in range(_EDGE, _EDGE + _TILE, _EDGE):
+                peaks = peaks_above(onward(row, stretch), _EDGE, least)
+                while peaks:
+                    t, peaks = stretch + lowest_bit(peaks), peaks & (peaks - 1)
+                    peak, energy = row[t], 0.0
+                    for k in range(pooled):
+                        energy += power[neighbours[c, k], t]
+                    is_high = (peak >= least_alone or energy >= least_pooled) and count < len(found)
+                    if is_high and _DEAD <= origin + t < samples - _DEAD and _is_largest(power, neighbours, c, t):
+                        rise, fall = peak - row[t - 1], peak - row[t + 1]
+                        found[count, 0], found[count, 1] = origin + t + 0.5 * (rise - fall) / (rise + fall), c
+                        found[count, 2] = np.sqrt(energy)
+                        count += 1
     return count
+
+
+@inlined
+def _is_largest(power: Floats, neighbours: Ints, c: int, t: int) -> bool:
+    """Whether no neighbour has a higher peak nearby. Of equal ones the first channel's counts."""
+    for k in range(neighbours.shape[1]):
+        other = neighbours[c, k]
+        top = load(power, (other, t + _DEAD + 1 - LANES))
+        for lag in range(-_DEAD, _DEAD + 1 - LANES, LANES):
+            top = larger(top, load(power, (other, t + lag)))
+        if above(top, power[c, t]) or (other < c and power[other, t] == power[c, t]):
+            return False
+    return True

@@ -42,7 +42,7 @@ def hold_still(sample: Sample) -> tuple[Sample, Motion | None]:
     source, chunks = sample.source, sample.timeline.chunks
     if (motion := find_motion(source, sample.conditioner, sample.workers, sample)) is None:
         return sample, None
-    still, _ = sample.rewrite(lambda i, x: np.copyto(x, motion.undo(x, source.positions, chunks[i].number)))
+    still, _ = sample.rewrite(lambda i, x: motion.undo(x, source.positions, chunks[i].number))
     return still, motion
 
 

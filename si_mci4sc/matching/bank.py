@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.matching.products import SEARCH, product_tables
 from si_mci4sc.matching.templates import MAX_RANK, Template, Window
@@ -14,7 +14,7 @@ from si_mci4sc.matching.templates import MAX_RANK, Template, Window
 FILTER_BLOCK = 512  # samples in one transform of the matched filters
 DEAD_MS = 0.5  # between spikes of a template: short, so that the refractory period stays a test of the result
 _RIVAL_CORRELATION = 0.2  # templates that correlate less never compete for one event
-_NEGLIGIBLE = 1e-3  # share of a mean channel's energy that a filter may leave out at high frequencies
+_NEGLIGIBLE, _NEGLIGIBLE_ENERGY = 1e-3, 0.05  # of a spike, as a share and in noise variances, that its filter may miss
 
 
 class Bank(NamedTuple):
@@ -29,8 +29,8 @@ class Bank(NamedTuple):
     width: Ints
     basis: Floats
     rank: Ints
-    spectra: Floats  # (template, channel, real or imaginary, frequency) of the matched filters
-    bandwidth: Ints  # (template, channel): frequencies that hold their energy, in whole SIMD vectors
+    spectra: Floats  # (template, frequency, channel, real or imaginary) of the matched filters
+    heard: Ints  # (template, frequency): how many of its channels hold energy there
     size: Floats  # norm of the mean, over all time
     mean: Floats
     precision: Floats
@@ -41,8 +41,10 @@ class Bank(NamedTuple):
     pair: Ints
     first_row: Ints
     overlap: Floats
+    felt: Ints  # (pair, 3): the lags from and before which a spike moves the other's scores, and how many waveforms do
     block: Ints
     cross: Floats
+    is_rival: Bools
     rivals: Ints
     rival_count: Ints
     refractory: int
@@ -50,9 +52,13 @@ class Bank(NamedTuple):
     def at(self, time: float) -> "Bank":
         """The bank with each template's mean as it is at a time, in chunks."""
         mean, law = self.mean.copy(), self.filter_law.copy()
-        for u in np.flatnonzero(self.track.any((1, 2))):
-            mean[u] += [np.interp(time, self.track[u, :, 0], offsets) for offsets in self.track[u, :, 1:].T]
-            law[u, 0] = max(mean[u, 0], 1)
+        if len(moving := np.flatnonzero(self.track.any((1, 2)))):
+            knots = self.track[moving, :, 0]
+            later = np.clip((knots <= time).sum(1), 1, knots.shape[1] - 1)
+            before, after = self.track[moving, later - 1], self.track[moving, later]
+            share = np.clip((time - before[:, :1]) / np.maximum(after[:, :1] - before[:, :1], 1e-9), 0, 1)
+            mean[moving] += (before + share * (after - before))[:, 1:]
+            law[moving, 0] = np.maximum(mean[moving, 0], 1)
         return self._replace(mean=mean, filter_law=law)
 
     def correlations(self, u: Ints | int, v: Ints | int) -> Floats:
@@ -93,9 +99,9 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
     length = templates[0].basis.shape[2] if templates else SEARCH
     products = product_tables(templates, length, workers)
 
-    spectra = [fft.rfft(t.basis[0], FILTER_BLOCK).conj() for t in templates]
-    above = [np.cumsum(np.abs(spectrum[:, ::-1]) ** 2, axis=1) for spectrum in spectra]
-    bandwidths = [-(-(energy > _NEGLIGIBLE * energy[:, -1].mean()).sum(1) // 32) * 32 for energy in above]
+    basis = _stack([t.basis for t in templates], (MAX_RANK, width, length), np.float32)
+    widths = np.array([len(t.channels) for t in templates], np.int64)
+    sizes = np.array([t.norm for t in templates])
     knots = max((len(t.track) for t in templates), default=0)
     rarity = -2 * np.log([t.rate for t in templates])
     variance = np.array([t.covariance[0, 0] for t in templates])
@@ -103,12 +109,11 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
     tracks = [t.track[np.minimum(np.arange(knots), len(t.track) - 1)] if len(t.track) else t.track for t in templates]
     return Bank(
         channels=_stack([t.channels for t in templates], (width,), np.int64),
-        width=np.array([len(t.channels) for t in templates], np.int64),
-        basis=_stack([t.basis for t in templates], (MAX_RANK, width, length), np.float32),
+        width=widths,
+        basis=basis,
         rank=np.array([len(t.mean) for t in templates], np.int64),
-        spectra=_stack([np.stack([s.real, s.imag], 1) for s in spectra], (width, 2, FILTER_BLOCK // 2 + 1), np.float32),
-        bandwidth=_stack([np.minimum(row, FILTER_BLOCK // 2) for row in bandwidths], (width,), np.int64),
-        size=np.array([t.norm for t in templates]),
+        **filters_of(basis[:, 0], widths, np.minimum(_NEGLIGIBLE, _NEGLIGIBLE_ENERGY / sizes**2)),
+        size=sizes,
         mean=_stack([t.mean for t in templates], (MAX_RANK,), float),
         precision=_stack([np.linalg.inv(t.covariance) for t in templates], (MAX_RANK, MAX_RANK), float),
         delay=_stack([t.delay for t in templates], (MAX_RANK,), float),
@@ -121,6 +126,19 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
     )
 
 
+def filters_of(shapes: Floats, widths: Ints, negligible: Floats | float) -> dict[str, Any]:
+    """A bank's `spectra` and `heard`, for (templates, channels, samples) shapes on so many channels each.
+
+    Each may leave out a negligible share of a mean channel's energy at high frequencies.
+    """
+    spectra = fft.rfft(shapes, FILTER_BLOCK)[..., :-1].conj()
+    above = np.cumsum(np.abs(spectra[..., ::-1]) ** 2, axis=2)[..., ::-1]
+    is_heard = above > (negligible * above[..., 0].sum(1) / widths)[:, None, None]
+    heard = (is_heard * np.arange(1, shapes.shape[1] + 1)[:, None]).max(1)
+    scaled = np.ascontiguousarray(spectra.swapaxes(1, 2) / (2 * FILTER_BLOCK), np.complex64)  # for `base.fourier`
+    return {"spectra": scaled[..., None].view(np.float32), "heard": heard}
+
+
 def _stack(arrays: Sequence[Floats | Ints], shape: tuple[int, ...], dtype: type) -> np.ndarray:
     out: np.ndarray = np.zeros((len(arrays), *shape), dtype)
     for row, array in zip(out, arrays, strict=True):
@@ -131,6 +149,6 @@ def _stack(arrays: Sequence[Floats | Ints], shape: tuple[int, ...], dtype: type)
 def _rivals(pair: Ints, first_row: Ints, overlap: Floats) -> dict[str, Any]:
     likeness = np.zeros(pair.shape)
     likeness[pair >= 0] = np.abs(overlap[first_row[pair[pair >= 0]]]).max(1)
-    rivals = [np.flatnonzero(row >= _RIVAL_CORRELATION) for row in likeness]
-    counts = np.array([len(row) for row in rivals], np.int64)
-    return {"rivals": _stack(rivals, (counts.max(initial=0),), np.int64), "rival_count": counts}
+    is_rival = likeness >= _RIVAL_CORRELATION
+    counts, rivals = is_rival.sum(1), np.argsort(~is_rival, axis=1, kind="stable")
+    return {"is_rival": is_rival, "rivals": rivals[:, : counts.max(initial=0)].copy(), "rival_count": counts}

@@ -3,7 +3,8 @@
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
-from si_mci4sc.base.kernels import add_scaled, kernel
+from si_mci4sc.base.kernels import add_mixture, kernel
+from si_mci4sc.base.vectors import LANES, filled, larger, largest, load, onward, store
 from si_mci4sc.matching.bank import Bank
 from si_mci4sc.matching.peeling import Fit, rows_of
 from si_mci4sc.matching.products import SEARCH
@@ -12,7 +13,7 @@ from si_mci4sc.matching.templates import MAX_RANK
 from si_mci4sc.matching.unrest import UNRULY
 from si_mci4sc.traces.bursts import BIN
 
-_REACH = 16  # samples by which another template's window may lie earlier or later, since cells peak differently
+_LAGS = 32  # around a spike, at which another template's window may lie, since cells peak differently
 _HEAVY_TAILS = 1.5  # real noise holds other spikes, so a doubt is about this many times what Gaussian noise gives
 _HOPELESS, _HOPELESS_SHARE = 16.0, 0.05  # of gain, and of the spike's own: a filter this far behind is no rival
 
@@ -27,11 +28,11 @@ def confidences(bank: Bank, fit: Fit, owners: Ints) -> Floats:
 
 @kernel
 def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints, found: Floats) -> None:
-    spikes, middle, scores = fit.spikes, bank.overlap.shape[1] // 2, search.rows[0, : 2 * _REACH + 1]
+    spikes, lags, scores = fit.spikes, bank.overlap.shape[1], onward(search.rows, (0, 0))
     for index in range(len(rows)):
         n = rows[index]
         u, time = spikes.template[n], spikes.start[n]
-        start = min(max(time - _REACH, 0), fit.starts - len(scores))
+        start = min(max(time - _LAGS // 2, 0), fit.starts - _LAGS)
         start_search(search, start, False)
         search.state[FREED], search.freed[0], search.size[1] = 1, u * SEARCH + time - start, 1
         for i in range(MAX_RANK):
@@ -41,20 +42,19 @@ def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints,
             v, lag = u if rival < 0 else bank.rivals[u, rival], time - start
             set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
             if rival >= 0:
-                for t in range(len(scores)):
-                    scores[t] = fit.scores[v, start + t]
-                for i in range(bank.rank[u]):
-                    add_scaled(
-                        scores,
-                        bank.overlap[bank.first_row[bank.pair[u, v]] + i, middle + start - time :],
-                        spikes.coefficients[n, i],
-                    )
-                for t in range(len(scores)):
-                    lag = t if scores[t] > scores[lag] else lag
+                for t in range(0, _LAGS, LANES):
+                    store(scores, t, load(fit.scores, (v, start + t)))
+                overlaps = onward(bank.overlap, (bank.first_row[bank.pair[u, v]], lags // 2 + start - time))
+                add_mixture(scores, _LAGS, overlaps, lags, onward(spikes.coefficients, (n, 0)), bank.rank[u], 1.0)
+                top = filled(0)
+                for t in range(0, _LAGS, LANES):
+                    top = larger(top, load(scores, t))
                 law = search.law[v]
-                rough = filter_gain(max(scores[lag], np.float32(0)), np.float32(1), law[0], law[1]) - law[2]
+                rough = filter_gain(largest(top), np.float32(1), law[0], law[1]) - law[2]
                 if v == u or rough < best - _HOPELESS_SHARE * best - _HOPELESS * search.noise[u]:
                     continue
+                for t in range(_LAGS):
+                    lag = t if scores[t] > scores[lag] else lag
             search.keys[1, 0] = v * SEARCH + lag
             gain = invert(bank, search, fit.residual, np.int64(1))
             if rival < 0:

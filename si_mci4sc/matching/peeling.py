@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, Scalar
-from si_mci4sc.base.kernels import add_scaled, inlined, inner_kernel, kernel
+from si_mci4sc.base.kernels import add_mixture, inlined, inner_kernel, kernel, peaks_above
+from si_mci4sc.base.vectors import LANES, Run, above, filled, larger, load, lowest_bit, onward, store
 from si_mci4sc.matching.bank import Bank, Matches
 from si_mci4sc.matching.filters import matched_filters
 from si_mci4sc.matching.products import SEARCH
@@ -18,6 +19,7 @@ from si_mci4sc.matching.subsets import (
     BUDGET,
     FREED,
     MAX_SPIKES,
+    MISFIT,
     RIVALS,
     START,
     Search,
@@ -35,8 +37,7 @@ from si_mci4sc.traces.bursts import BIN, general_levels
 _PEELING_ROUNDS = 3
 _SOLVING_ROUNDS = 4
 _SEED_GAIN = -3.0  # a matched filter alone misses some of a spike, so look a little below zero
-_LEAST_SCORE = 0.5  # of its own size: a template that scores less all over a stretch is not in it,
-MISFIT = 3.5  # unless it scores this many noise SDs on what the spikes in place leave
+_LEAST_SCORE = 0.5  # of its own size: a template that scores less all over a stretch is not in it, bar a MISFIT
 _REACH = SEARCH // 2 - 4  # spikes this near a seed are solved with it
 _WORTH_MOVING = 0.2  # squared change of a spike's coefficients, in noise variances
 _SAME_TIME = 2  # samples
@@ -53,7 +54,7 @@ class Fit(NamedTuple):
     residual: Floats
     scores: Floats  # (template, start): matched filters on the residual
     unrest: Unrest  # their variance around there
-    first_power: Floats  # its `log_power` before any spike was peeled, and so before any could absorb noise
+    first_power: Floats  # its `power` before any spike was peeled, and so before any could absorb noise
     starts: int  # of the scores, the windows that lie within the traces
     spikes: Matches
     status: Ints
@@ -61,6 +62,7 @@ class Fit(NamedTuple):
     changed: Ints  # (template, bin): the last round that changed those scores
     newest: Ints  # the last row that starts in each SEARCH samples, or -1,
     older: Ints  # and for each row, the one before it there
+    visits: Ints  # the rows in the order in which they are solved again
     near: Ints  # rows of the spikes around a seed
     freed: Ints  # rows of the spikes being solved
     held: Ints  # and of their rivals nearby, which stay as they are
@@ -85,18 +87,28 @@ def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = 
         if not is_steady and round_ < _PEELING_ROUNDS + _SOLVING_ROUNDS - 1:
             _measure_noise(fit, round_)
         if round_ == 0:
-            fit.first_power[:] = fit.unrest.log_power
+            fit.first_power[:] = fit.unrest.power
         since = 1 if round_ == _PEELING_ROUNDS else round_
         count = _find_seeds(bank, fit, since, seeds, gains)
-        order = np.argsort(-gains[:count], kind="stable")
+        if round_ > _PEELING_ROUNDS and not count and _UNSETTLED not in fit.status[: fit.used[0]]:
+            break
+        if round_ >= _PEELING_ROUNDS:  # template by template, whose tables then stay in the cache
+            fit.visits[: fit.used[0]] = np.argsort(fit.spikes.template[: fit.used[0]], kind="stable")
+        order = _best_first(gains[:count])
         run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
     return fit
+
+
+def _best_first(gains: Floats) -> Ints:
+    """The order of some gains. Sorting them with their indices attached is several times quicker than `argsort`."""
+    ranks = (gains - _SEED_GAIN).astype(np.float32).view(np.int32).astype(np.int64)  # positive floats sort as integers
+    return np.asarray(np.sort(np.arange(len(gains)) - (ranks << 32)) & (2**32 - 1))
 
 
 def fit_of(bank: Bank, residual: Floats, spikes: Matches) -> Fit:
     """The fit in which some spikes were found, from what they left."""
     fit = _new_fit(bank, residual, spikes, len(spikes.start))
-    measure_unrest(fit.unrest, fit.scores, fit.changed == 0, PEELED, np.zeros(fit.changed.shape[1] + 1))
+    measure_unrest(fit.unrest, fit.scores, fit.changed, 0, PEELED)
     return fit
 
 
@@ -109,11 +121,12 @@ def filter_levels(bank: Bank, traces: Floats) -> Floats:
 
 def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int, is_steady: bool = False) -> Fit:
     starts = residual.shape[1] - bank.basis.shape[3] + 1
+    unrest = Unrest.steady(len(bank.rank), starts, 1.0 if is_steady else filter_levels(bank, residual))
     return Fit(
         residual=residual,
         scores=matched_filters(bank, residual),
-        unrest=Unrest.steady(len(bank.rank), starts, 1.0 if is_steady else filter_levels(bank, residual)),
-        first_power=np.zeros((len(bank.rank), starts // BIN + 1), np.float32),
+        unrest=unrest,
+        first_power=unrest.power.copy(),
         starts=starts,
         spikes=spikes,
         status=np.full(len(spikes.start), _SETTLED),
@@ -121,6 +134,7 @@ def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int, is_steady
         changed=np.zeros((len(bank.rank), starts // BIN + 1), np.int8),
         newest=np.full(starts // SEARCH + 3, -1),
         older=np.empty(len(spikes.start), np.int64),
+        visits=np.empty(len(spikes.start), np.int64),
         near=np.empty(len(spikes.start), np.int64),
         freed=np.zeros(MAX_SPIKES, np.int64),
         held=np.zeros(4 * MAX_SPIKES, np.int64),
@@ -129,11 +143,11 @@ def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int, is_steady
 
 def _measure_noise(fit: Fit, round_: int) -> None:
     """Measure it on the present residual, and mark what that changes to be solved again."""
-    is_new, is_stale = fit.unrest.is_new, fit.changed >= round_
-    if round_ != _PEELING_ROUNDS and not is_stale.any():
+    is_new, shares = fit.unrest.is_new, UNPEELED if round_ < _PEELING_ROUNDS else PEELED
+    if round_ != _PEELING_ROUNDS and fit.changed.max() < round_:
         return
-    shares = UNPEELED if round_ < _PEELING_ROUNDS else PEELED
-    measure_unrest(fit.unrest, fit.scores, is_stale, shares, np.zeros(is_new.shape[1] + 1))
+    if not measure_unrest(fit.unrest, fit.scores, fit.changed, round_, shares):
+        return
     fit.changed[is_new] = round_
     settled = np.flatnonzero(fit.status[: fit.used[0]] == _SETTLED)
     fit.status[settled[is_new[fit.spikes.template[settled], fit.spikes.start[settled] // BIN]]] = _UNSETTLED
@@ -173,15 +187,15 @@ def add_chosen(bank: Bank, spikes: Matches, chosen: Bools, traces: Floats) -> No
 def add_spikes(bank: Bank, spikes: Matches, traces: Floats) -> None:
     """Put matched spikes back into their residual."""
     for n in range(len(spikes.start)):
-        _add_spike(bank, traces, spikes.template[n], spikes.start[n], spikes.coefficients[n], 1.0)
+        _add_spike(bank, traces, spikes.template[n], spikes.start[n], onward(spikes.coefficients, (n, 0)), 1.0)
 
 
 @inner_kernel
-def _add_spike(bank: Bank, traces: Floats, u: int, start: int, coefficients: Floats, sign: float) -> None:
+def _add_spike(bank: Bank, traces: Floats, u: int, start: int, coefficients: Run, sign: float) -> None:
+    width, length = bank.basis.shape[2:]
     for c in range(bank.width[u]):
-        window = traces[bank.channels[u, c], start : start + bank.basis.shape[3]]
-        for i in range(bank.rank[u]):
-            add_scaled(window, bank.basis[u, i, c], sign * coefficients[i])
+        window, waveforms = onward(traces, (bank.channels[u, c], start)), onward(bank.basis, (u, 0, c, 0))
+        add_mixture(window, length, waveforms, width * length, coefficients, bank.rank[u], sign)
 
 
 @inner_kernel
@@ -197,40 +211,40 @@ def _find_seeds(bank: Bank, fit: Fit, since: int, seeds: Ints, gains: Floats) ->
     """Peaks of the matched filters, where the residual has changed since a round."""
     count = 0
     for u in range(len(fit.scores)):
-        scores, changed = fit.scores[u], fit.changed[u]
+        scores, changed = onward(fit.scores, (u, 0)), onward(fit.changed, (u, 0))
         least = np.float32(bank.filter_law[u, 0] / 2 + 3)
         while least > 1 and _seed_gain(bank, u, least, np.float32(1)) > _SEED_GAIN:
             least *= np.float32(0.95)
         for b in range(SEARCH // 2 // BIN, (fit.starts - SEARCH // 2 - 1) // BIN):
             if changed[b] < since:
                 continue
-            first, is_above = np.uint64(b * BIN), False  # unsigned, or Numba would check each index's sign
-            for step in range(np.uint64(BIN)):
-                is_above |= scores[first + step] > least
-            if not is_above:
-                continue
-            for t in range(b * BIN, (b + 1) * BIN):
-                if scores[t] > least and scores[t] > scores[t - 1] and scores[t] >= scores[t + 1]:
-                    gain = _seed_gain(bank, u, scores[t], fit.unrest.variance[u, b])
-                    if gain > _SEED_GAIN and count < len(gains):
-                        seeds[count, 0], seeds[count, 1], gains[count] = u, t, gain
-                        changed[b] = max(changed[b], 1)
-                        count += 1
+            top = filled(0)
+            for t in range(0, BIN, LANES):
+                top = larger(top, load(scores, b * BIN + t))
+            peaks = peaks_above(onward(scores, b * BIN), BIN, least) if above(top, least) else 0
+            while peaks:
+                t, peaks = b * BIN + lowest_bit(peaks), peaks & (peaks - 1)
+                gain = _seed_gain(bank, u, scores[t], fit.unrest.variance[u, b])
+                if gain > _SEED_GAIN and count < len(gains):
+                    seeds[count, 0], seeds[count, 1], gains[count] = u, t, gain
+                    changed[b] = max(changed[b], 1)
+                    count += 1
     return count
 
 
 @inner_kernel
-def _move(bank: Bank, fit: Fit, n: int, sign: float) -> None:
-    """Add spike n to the residual and the scores, or with a sign of -1 take it out."""
-    u, start, coefficients = fit.spikes.template[n], fit.spikes.start[n], fit.spikes.coefficients[n]
-    _add_spike(bank, fit.residual, u, start, coefficients, sign)
-    middle = bank.overlap.shape[1] // 2
-    first = max(start - middle, 0)
+def _move(bank: Bank, fit: Fit, n: int) -> None:
+    """Add spike n to the residual and the scores."""
+    u, start, coefficients = fit.spikes.template[n], fit.spikes.start[n], onward(fit.spikes.coefficients, (n, 0))
+    _add_spike(bank, fit.residual, u, start, coefficients, 1.0)
+    lags, pairs = bank.overlap.shape[1], onward(bank.pair, (u, 0))
     for v in range(len(fit.scores)):
-        pair = bank.pair[u, v]
-        for i in range(bank.rank[u] if pair >= 0 else 0):
-            overlap = bank.overlap[bank.first_row[pair] + i, middle + first - start :]
-            add_scaled(fit.scores[v, first : start + middle + 1], overlap, sign * coefficients[i])
+        if pairs[v] >= 0:
+            felt = onward(bank.felt, (pairs[v], 0))
+            first, last = max(start + felt[0], 0), min(start + felt[1], fit.scores.shape[1])
+            overlaps = onward(bank.overlap, (bank.first_row[pairs[v]], lags // 2 + first - start))
+            if last - first >= LANES:
+                add_mixture(onward(fit.scores, (v, first)), last - first, overlaps, lags, coefficients, felt[2], 1.0)
 
 
 @inner_kernel
@@ -257,14 +271,13 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
     start = min(max(time - SEARCH // 2, 0), fit.starts - SEARCH)
     start_search(search, start, jointly)
     rivals = bank.rivals[seed, : bank.rival_count[seed]]
-    for v in rivals:
-        if jointly or v == seed:
-            set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
+    for i in range(len(rivals) if jointly else 1):
+        v = rivals[i] if jointly else seed
+        set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
     freed, held, is_refractory = np.int64(0), 0, False
     for n in fit.near[: _rows_near(fit, time)]:
-        u, is_rival = spikes.template[n], False
-        for v in rivals:
-            is_rival |= v == u
+        u = spikes.template[n]
+        is_rival = bank.is_rival[seed, u]
         is_refractory |= u == seed and abs(spikes.start[n] - time) <= bank.refractory
         if jointly and is_rival and abs(spikes.start[n] - time) <= _REACH and freed < MAX_SPIKES:
             fit.freed[freed] = n
@@ -280,21 +293,22 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
         search.trial[0] = seed * SEARCH + time - start
         list_subset(search, freed + 1)
 
-    middle = bank.overlap.shape[1] // 2
-    is_searched = jointly and (state[BUDGET] > 0 or freed < _HEAP)
+    lags, is_searched = bank.overlap.shape[1], jointly and (state[BUDGET] > 0 or freed < _HEAP)
     for v in rivals[: len(rivals) * is_searched]:
-        local, scores = search.scores[state[RIVALS]], fit.scores[v, start:]
-        least, hopeful = np.float32(_LEAST_SCORE * bank.filter_law[v, 0]), 0
-        misfit = np.float32(MISFIT * np.sqrt(search.noise[v]))
-        for t in range(SEARCH):
-            local[t] = scores[t]
-        for n in fit.freed[:freed]:
-            u = spikes.template[n]
-            for i in range(bank.rank[u] if bank.pair[u, v] >= 0 else 0):
-                overlap = bank.overlap[bank.first_row[bank.pair[u, v]] + i, middle + start - spikes.start[n] :]
-                add_scaled(local, overlap, spikes.coefficients[n, i])
-        for t in range(SEARCH):
-            hopeful += (local[t] > least) | (abs(scores[t]) > misfit)
+        local, top, misfit = onward(search.scores, (state[RIVALS], 0)), filled(0), filled(0)
+        for t in range(0, SEARCH, LANES):
+            left = load(fit.scores, (v, start + t))
+            store(local, t, left)
+            misfit = larger(misfit, left * left)
+        for f in range(freed):
+            n = fit.freed[f]
+            u, weights = spikes.template[n], onward(spikes.coefficients, (n, 0))
+            if bank.pair[u, v] >= 0:
+                row, lag = bank.first_row[bank.pair[u, v]], lags // 2 + start - spikes.start[n]
+                add_mixture(local, SEARCH, onward(bank.overlap, (row, lag)), lags, weights, bank.rank[u], 1.0)
+        for t in range(0, SEARCH, LANES):
+            top = larger(top, load(local, t))
+        hopeful = above(top, _LEAST_SCORE * bank.filter_law[v, 0]) | above(misfit, MISFIT**2 * search.noise[v])
         for n in fit.held[:held]:
             lag = spikes.start[n] - start
             if spikes.template[n] == v:
@@ -329,7 +343,7 @@ def commit(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int
         if step > _WORTH_MOVING:
             for i in range(bank.rank[u]):
                 spikes.coefficients[n, i] -= search.coefficients[row + i]
-            _move(bank, fit, n, 1.0)
+            _move(bank, fit, n)
             for i in range(bank.rank[u]):
                 spikes.coefficients[n, i] = search.coefficients[row + i]
         row += bank.rank[u]
@@ -337,7 +351,7 @@ def commit(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int
             fit.status[n] = _SETTLED
     for f in range(freed):
         if fit.freed[f] >= 0:
-            _move(bank, fit, fit.freed[f], 1.0)
+            _move(bank, fit, fit.freed[f])
             fit.status[fit.freed[f]] = _GONE
 
 
@@ -364,8 +378,8 @@ def unsettle(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: i
 def next_due(bank: Bank, fit: Fit, seeds: Ints, gains: Floats, known: int, n: int) -> tuple[int, int]:
     """The template and the time of spike n, or past the `known` ones of a seed. The template is -1 if it can wait."""
     if n < known:
-        u, time = fit.spikes.template[n], fit.spikes.start[n]
-        due = fit.status[n] == _UNSETTLED
+        row = fit.visits[n]
+        u, time, due = fit.spikes.template[row], fit.spikes.start[row], fit.status[row] == _UNSETTLED
     else:
         u, time, found = seeds[n - known, 0], seeds[n - known, 1], gains[n - known]
         gain = _seed_gain(bank, u, fit.scores[u, time], fit.unrest.variance[u, time // BIN])

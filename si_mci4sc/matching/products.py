@@ -11,12 +11,14 @@ import numpy as np
 from scipy import fft
 
 from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.vectors import LANES
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.matching.templates import Template, profiles_of
 
 SEARCH = 64  # lags at which spikes are solved jointly
 CROSS_LAGS = 2 * SEARCH - 1  # between two spikes of one search
 _OVERLAP_SD = 0.5  # templates that move each other's scores by less are independent
+_UNFELT_SD, _WEIGHT_SDS = 0.1, 2.0  # a smaller change of a score, by a spike so far beyond the usual, is not made
 
 
 class Products(NamedTuple):
@@ -25,6 +27,7 @@ class Products(NamedTuple):
     pair: Ints
     first_row: Ints
     overlap: Floats
+    felt: Ints
     block: Ints
     cross: Floats
 
@@ -51,8 +54,28 @@ def product_tables(templates: Sequence[Template], length: int, workers: Workers)
         within = table[:, :, middle - SEARCH + 1 : middle + SEARCH].transpose(1, 2, 0)
         cross[block[pair[u, u]] :][: within.size] = within.ravel()
 
+    def extents(u: int) -> Ints:
+        rows = overlap[first_row[pair[u, near[u]]][:, None] + np.arange(ranks[u])]
+        return _felt(rows * _largest_weights(templates[u])[:, None])
+
     workers.map(fill, range(len(templates)))
-    return Products(pair, first_row, overlap, block, cross)
+    felt = np.concatenate([np.zeros((0, 3), np.int64), *workers.map(extents, range(len(templates)))])
+    return Products(pair, first_row, overlap, felt, block, cross)
+
+
+def _largest_weights(template: Template) -> Floats:
+    """That a spike is likely to give each waveform."""
+    slow = np.abs(template.track[:, 1:]).max(0) if len(template.track) else 0
+    return np.asarray(np.abs(template.mean) + slow + _WEIGHT_SDS * np.sqrt(np.diag(template.covariance)), np.float32)
+
+
+def _felt(changes: Floats) -> Ints:
+    """Rows of a bank's `felt`, from the (others, waveforms, lags) changes that a spike makes to scores."""
+    matters, middle = np.abs(changes) > _UNFELT_SD, changes.shape[2] // 2
+    at_lag, waveforms = np.asarray(matters.any(1)), (matters.any(2) * np.arange(1, changes.shape[1] + 1)).max(1)
+    last = at_lag.shape[1] - at_lag[:, ::-1].argmax(1)
+    first = np.clip(last - LANES, 0, at_lag.argmax(1))
+    return np.column_stack([first - middle, np.maximum(last, LANES) - middle, waveforms])
 
 
 class _Spectra:

@@ -15,25 +15,30 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, Scalar
-from si_mci4sc.base.kernels import inlined, inner_kernel
+from si_mci4sc.base.kernels import inlined, inner_kernel, peaks_above
+from si_mci4sc.base.vectors import LANES, Run, filled, larger, largest, load, lowest_bit, onward, store, total
 from si_mci4sc.matching.bank import Bank
 from si_mci4sc.matching.products import CROSS_LAGS, SEARCH
 from si_mci4sc.matching.templates import MAX_RANK
 
 MAX_SPIKES = 6  # solved jointly; spikes beyond these are held fixed meanwhile
+MISFIT = 3.5  # noise SDs: a filter that scores more on what some spikes leave has found something
+_INNER_LAGS = 2 ** (SEARCH - 1) - 2  # as bits: a peak has a lag on either side
 _SUBSETS, _SUBSETS_IF_SPENT = 400, 24  # tried for one stretch, at most
 _FIRST_SPIKES = 8  # proposals for a subset's first spike
 _NEXT_SPIKES = 3  # and for each further one
 _BEAM = 5  # subsets of each size that are grown
 _REPAIRED = 2  # subsets of each size whose spikes are exchanged, one at a time
 _CLOSE, _PULL = 10, 0.6  # samples within which spikes can sit in each other's places, and the share of that tried
+_CLEAR = 10.0  # noise SDs: noise blurs fainter spikes more than their being out of place does
+_BRIEF, _LEFT_OVER = 32, 2.25  # samples, and times the noise's energy in them, which is five of its SDs more
 _LEAST_ROOM = 0.05  # of a filter's energy, however much other spikes explain
 TIE = 0.01  # of gain, by which a subset must beat the one in place
 _FIRST_SHARE = 0.4  # of the best first spike's gain: a lesser one is left to come second
 _PROMISE = 0.7  # a proposal must seem to make up this much of what its subset lags by
 _SLACK = 4.0  # of gain: a subset this far behind may still lead somewhere
 # Entries of Search.state.
-START, FREED, TRIED, STAMP, RIVALS, BUDGET = range(6)
+START, FREED, TRIED, STAMP, RIVALS, INVERTED, BROKEN, BUDGET = range(8)
 # Values of Search.stage.
 _LISTED, _WANTED, _GROWN = range(3)
 
@@ -57,7 +62,8 @@ class Search(NamedTuple):
     projections: Floats  # (key, waveform), valid where `stamps` holds the current stamp
     stamps: Ints
     factor: Floats  # Cholesky factor of the subset last inverted
-    coefficients: Floats  # and its solution
+    coefficients: Floats  # and its solution,
+    freedoms: Floats  # with the share of a change in the data that each would follow
     rows: Floats
     trial: Ints
     proposals: Ints
@@ -68,7 +74,7 @@ def new_search(bank: Bank, budget: int = 0) -> Search:
     """Working memory for `bank`. The search is brief once `budget` spikes have been inverted, in all its subsets."""
     unknowns, keys = MAX_SPIKES * MAX_RANK, len(bank.rank) * SEARCH
     return Search(
-        state=np.array([0, 0, 0, 0, 0, budget], np.int64),
+        state=np.array([0] * BUDGET + [budget], np.int64),
         keys=np.zeros((_SUBSETS, MAX_SPIKES), np.int64),
         size=np.zeros(_SUBSETS, np.int64),
         gain=np.zeros(_SUBSETS),
@@ -85,7 +91,8 @@ def new_search(bank: Bank, budget: int = 0) -> Search:
         stamps=np.zeros(keys, np.int64),
         factor=np.zeros((unknowns, unknowns)),
         coefficients=np.zeros(unknowns),
-        rows=np.zeros((2, SEARCH), np.float32),
+        freedoms=np.zeros(unknowns),
+        rows=np.zeros((3, SEARCH), np.float32),
         trial=np.zeros(MAX_SPIKES, np.int64),
         proposals=np.zeros(_FIRST_SPIKES, np.int64),
         proposal_gains=np.zeros(_FIRST_SPIKES),
@@ -111,14 +118,16 @@ def cross_place(bank: Bank, u: Scalar, v: Scalar, lag: Scalar) -> tuple[Scalar, 
 def _project(bank: Bank, search: Search, residual: Floats, key: int) -> None:
     """The data's product with each waveform of one spike."""
     u, lag = key // SEARCH, key % SEARCH
-    start, projections = search.state[START] + lag, search.projections[key]
+    start, projections = search.state[START] + lag, onward(search.projections, (key, 0))
     for i in range(bank.rank[u]):
-        product = np.float32(0)
+        product = filled(0)
         for c in range(bank.width[u]):
-            waveform, trace = bank.basis[u, i, c], residual[bank.channels[u, c], start:]
-            for t in range(len(waveform)):
-                product += waveform[t] * trace[t]
-        projections[i] = product
+            waveform, trace = onward(bank.basis, (u, i, c, 0)), onward(residual, (bank.channels[u, c], start))
+            own = filled(0)  # so that channels need not wait for each other
+            for t in range(0, bank.basis.shape[3], LANES):
+                own += load(waveform, t) * load(trace, t)
+            product += own
+        projections[i] = total(product)
     for f in range(search.state[FREED]):
         v, other = search.freed[f] // SEARCH, search.freed[f] % SEARCH
         if bank.pair[u, v] >= 0:
@@ -129,52 +138,61 @@ def _project(bank: Bank, search: Search, residual: Floats, key: int) -> None:
     search.stamps[key] = search.state[STAMP]
 
 
+@inlined
+def _row(search: Search, i: int) -> Run:
+    return onward(search.factor, (i, 0))
+
+
 @inner_kernel
 def invert(bank: Bank, search: Search, residual: Floats, subset: Scalar) -> float:
     """Solve a subset for its coefficients (eq. 3.25 with a prior) and return its gain (eq. 3.14)."""
-    matrix, x = search.factor, search.coefficients
+    x, keys, cross = onward(search.coefficients, 0), onward(search.keys, (subset, 0)), onward(bank.cross, 0)
     gain, row = 0.0, 0
     for a in range(search.size[subset]):
-        key = search.keys[subset, a]
+        key = keys[a]
         u = key // SEARCH
         if search.stamps[key] != search.state[STAMP]:
             _project(bank, search, residual, key)
-        noise = search.noise[u]
+        noise, rank, mean = search.noise[u], bank.rank[u], onward(bank.mean, (u, 0))
         gain -= bank.cost[u] + (noise - 1) * bank.filter_law[u, 2]
         column = 0
         for b in range(a):
-            v, lag = search.keys[subset, b] // SEARCH, search.keys[subset, b] % SEARCH - key % SEARCH
-            at, by_i, by_j = cross_place(bank, u, v, lag)
+            v = keys[b] // SEARCH
+            at, by_i, by_j = cross_place(bank, u, v, keys[b] % SEARCH - key % SEARCH)
+            do_overlap = bank.pair[u, v] >= 0
             for j in range(bank.rank[v]):
-                for i in range(bank.rank[u]):
-                    matrix[row + i, column] = bank.cross[at + i * by_i + j * by_j] if bank.pair[u, v] >= 0 else 0.0
+                for i in range(rank):
+                    _row(search, row + i)[column] = cross[at + i * by_i + j * by_j] if do_overlap else 0.0
                 column += 1
-        for i in range(bank.rank[u]):
-            pull = 0.0
-            for j in range(bank.rank[u]):
-                pull += noise * bank.precision[u, i, j] * bank.mean[u, j]
-                matrix[row + i, row + j] = noise * bank.precision[u, i, j] + (i == j)
+        for i in range(rank):
+            pull, precision, own = 0.0, onward(bank.precision, (u, i, 0)), _row(search, row + i)
+            for j in range(rank):
+                pull += noise * precision[j] * mean[j]
+                own[row + j] = noise * precision[j] + (i == j)
             x[row + i] = search.projections[key, i] + pull
-            gain -= pull * bank.mean[u, i]
-        row += bank.rank[u]
+            gain -= pull * mean[i]
+        row += rank
     determinant = 1.0
     search.state[BUDGET] -= search.size[subset]
-    for i in range(row):
-        for j in range(i + 1):
-            value = matrix[i, j]
+    for i in range(row):  # Cholesky's factor, with the inverses of its diagonal in their place
+        own, rest, solved = _row(search, i), _row(search, i)[i], x[i]
+        for j in range(i):
+            value, other = own[j], _row(search, j)
             for k in range(j):
-                value -= matrix[i, k] * matrix[j, k]
-            matrix[i, j] = value / matrix[j, j] if j < i else np.sqrt(max(value, 1e-6))
-        for k in range(i):
-            x[i] -= matrix[i, k] * x[k]
-        x[i] /= matrix[i, i]
-        gain += x[i] * x[i]
-        determinant *= matrix[i, i]
+                value -= own[k] * other[k]
+            own[j] = value = value * other[j]
+            rest, solved = rest - value * value, solved - value * x[j]
+        rest = max(rest, 1e-6)
+        own[i] = 1 / np.sqrt(rest)
+        x[i] = solved * own[i]
+        gain, determinant = gain + x[i] * x[i], determinant * rest
     for i in range(row - 1, -1, -1):
-        x[i] /= matrix[i, i]
+        own = _row(search, i)
+        x[i] *= own[i]
         for k in range(i):
-            x[k] -= matrix[i, k] * x[i]
-    return float(gain - 2 * np.log(determinant))
+            x[k] -= own[k] * x[i]
+    search.state[INVERTED] = subset
+    return float(gain - np.log(determinant))
 
 
 @inner_kernel
@@ -202,33 +220,41 @@ def list_subset(search: Search, size: Scalar) -> int:
 
 
 @inlined
-def _gains_beside(bank: Bank, search: Search, subset: int, rival: int) -> None:
-    """Into the first row: what a rival would add at each lag, were the subset just inverted refitted too."""
-    v, middle = search.rivals[rival], bank.overlap.shape[1] // 2
-    score, room = search.rows[0], search.rows[1]
-    for t in range(SEARCH):
-        score[t], room[t] = search.scores[rival, t], 1
+def _gains_beside(bank: Bank, search: Search, subset: int, rival: int) -> tuple[float, float]:
+    """Into the middle row: what a rival would add at each lag, were the subset just inverted refitted too.
+
+    Returns the highest of that, and the largest square of its filter on what the subset leaves.
+    """
+    v, lags, keys = search.rivals[rival], bank.overlap.shape[1], onward(search.keys, (subset, 0))
+    gains, rooms, scores = onward(search.rows, (1, 0)), onward(search.rows, (2, 0)), onward(search.scores, (rival, 0))
+    for t in range(0, SEARCH, LANES):
+        store(gains, t, load(scores, t))
+        store(rooms, t, 1)
     row = 0
     for a in range(search.size[subset]):
-        u, lag = search.keys[subset, a] // SEARCH, search.keys[subset, a] % SEARCH
+        u, lag = keys[a] // SEARCH, keys[a] % SEARCH
         pair = bank.pair[u, v]
         for i in range(bank.rank[u] if pair >= 0 else 0):
-            overlap = bank.overlap[bank.first_row[pair] + i, middle - lag :]
-            fitted = np.float32(search.coefficients[row + i])
-            freedom = np.float32(1 / (1 + search.noise[u] * bank.precision[u, i, i]))
-            for t in range(SEARCH):
-                score[t] -= fitted * overlap[t]
-                room[t] -= freedom * overlap[t] * overlap[t]
+            overlaps = onward(bank.overlap, (bank.first_row[pair] + i, lags // 2 - lag))
+            fitted, freedom = filled(search.coefficients[row + i]), filled(search.freedoms[row + i])
+            for t in range(0, SEARCH, LANES):
+                overlap = load(overlaps, t)
+                store(gains, t, load(gains, t) - fitted * overlap)
+                store(rooms, t, load(rooms, t) - freedom * overlap * overlap)
         row += bank.rank[u]
     mean, variance, cost = search.law[v, 0], search.law[v, 1], search.law[v, 2]
-    zero, least = np.float32(0), np.float32(_LEAST_ROOM)
-    for t in range(SEARCH):
-        score[t] = filter_gain(max(score[t], zero), max(room[t], least), mean, variance) - cost
+    top, misfit = filled(-np.inf), filled(0)
+    for t in range(0, SEARCH, LANES):
+        score = load(gains, t)
+        gain = filter_gain(larger(score, 0), larger(load(rooms, t), _LEAST_ROOM), mean, variance) - cost
+        store(gains, t, gain)
+        top, misfit = larger(top, gain), larger(misfit, score * score)
     for a in range(search.size[subset]):
-        u, lag = search.keys[subset, a] // SEARCH, search.keys[subset, a] % SEARCH
-        if u == v:
+        if keys[a] // SEARCH == v:
+            lag = keys[a] % SEARCH
             for t in range(max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH)):
-                score[t] = -2 * _SLACK
+                gains[t] = -2 * _SLACK
+    return largest(top), largest(misfit)
 
 
 @inner_kernel
@@ -243,38 +269,45 @@ def _best(search: Search, largest: int) -> int:
 
 
 @inner_kernel
-def _grow(bank: Bank, search: Search, subset: int) -> None:
-    """List the subset just inverted with each of the most promising further spikes (step B2)."""
-    size = search.size[subset]
-    wanted = _NEXT_SPIKES if size else _FIRST_SPIKES
-    best, keys, gains = search.proposal_gains, search.proposals, search.rows[0]
-    rival_gain = search.gain[_best(search, size + 1)] if size else 0.0
+def _grow(bank: Bank, search: Search, subset: int, is_afresh: bool) -> bool:
+    """List the subset just inverted with each of the most promising further spikes (step B2).
+
+    Returns whether any filter finds more than noise in what the subset leaves.
+    """
+    size, row = search.size[subset], 0
+    is_first = is_afresh and not size
+    wanted = _FIRST_SPIKES if is_first else _NEXT_SPIKES * (size < MAX_SPIKES)
+    best, keys, gains = onward(search.proposal_gains, 0), onward(search.proposals, 0), onward(search.rows, (1, 0))
+    rival_gain = 0.0 if is_first else search.gain[_best(search, min(size + 1, MAX_SPIKES))]
     needed = np.float32(max(_PROMISE * (rival_gain - search.gain[subset]), 0) - _SLACK)
+    for a in range(size):
+        u = search.keys[subset, a] // SEARCH
+        for i in range(bank.rank[u]):
+            search.freedoms[row + i] = 1 / (1 + search.noise[u] * bank.precision[u, i, i])
+        row += bank.rank[u]
     for i in range(wanted):
         best[i] = needed
+    is_misfit = False
     for rival in range(search.state[RIVALS]):
-        _gains_beside(bank, search, subset, rival)
-        hopeful = 0
-        for t in range(SEARCH):
-            hopeful += gains[t] > needed
-        if not hopeful:
-            continue
-        for t in range(1, SEARCH - 1):
-            rise, fall = gains[t] - gains[t - 1], gains[t] - gains[t + 1]
-            if gains[t] > needed and rise > 0 and fall >= 0:
-                peak = gains[t] + (rise - fall) ** 2 / (8 * (rise + fall))  # between samples
-                i = wanted - 1
-                if peak > best[i]:
-                    while i > 0 and peak > best[i - 1]:
-                        best[i], keys[i] = best[i - 1], keys[i - 1]
-                        i -= 1
-                    best[i], keys[i] = peak, search.rivals[rival] * SEARCH + t
+        top, misfit = _gains_beside(bank, search, subset, rival)
+        is_misfit |= misfit > MISFIT**2 * search.noise[search.rivals[rival]]
+        peaks = peaks_above(gains, SEARCH, needed) & _INNER_LAGS if top > needed and wanted else 0
+        while peaks:
+            t, peaks = lowest_bit(peaks), peaks & (peaks - 1)
+            rise, fall, i = gains[t] - gains[t - 1], gains[t] - gains[t + 1], wanted - 1
+            peak = gains[t] + (rise - fall) ** 2 / (8 * (rise + fall))  # between samples
+            if peak > best[i]:
+                while i > 0 and peak > best[i - 1]:
+                    best[i], keys[i] = best[i - 1], keys[i - 1]
+                    i -= 1
+                best[i], keys[i] = peak, search.rivals[rival] * SEARCH + t
     for i in range(wanted):
         if best[i] > needed and (size or best[i] > _FIRST_SHARE * best[0] - _SLACK):
             for a in range(size):
                 search.trial[a] = search.keys[subset, a]
             search.trial[size] = keys[i]
             list_subset(search, size + 1)
+    return is_misfit
 
 
 @inlined
@@ -298,7 +331,7 @@ def _take_apart(search: Search, subset: int) -> None:
 
 
 @inner_kernel
-def _next_to_grow(search: Search) -> int:
+def _next_to_grow(search: Search, is_afresh: bool) -> int:
     """The next subset worth growing, or -1.
 
     Small subsets come first. A good one is repaired by growing what is left when each of its
@@ -308,8 +341,8 @@ def _next_to_grow(search: Search) -> int:
         for subset in range(search.state[TRIED]):
             if search.stage[subset] == _WANTED:
                 return subset
-        broken, pays = -1, True
-        for size in range(1, MAX_SPIKES + 1):
+        broken, pays, search.state[BROKEN] = search.state[BROKEN], True, -1
+        for size in range(1, 1 + MAX_SPIKES * is_afresh):
             leaders = search.leaders[size]
             for place in range(_REPAIRED if pays else 1):
                 if broken < 0 and leaders[place] >= 0 and not search.repaired[leaders[place]]:
@@ -335,6 +368,24 @@ def _rank(search: Search, subset: int) -> None:
 
 
 @inlined
+def _may_be_wrong(bank: Bank, search: Search, residual: Floats, subset: int) -> bool:
+    """Whether one of its spikes leaves more than noise on its channel, or two clear ones nearly coincide."""
+    keys, length, may_be_wrong = onward(search.keys, (subset, 0)), bank.basis.shape[3], False
+    for a in range(search.size[subset]):
+        u, lag = keys[a] // SEARCH, keys[a] % SEARCH
+        left = onward(residual, (bank.channels[u, 0], search.state[START] + lag))
+        for first in range(0, length - _BRIEF + 1, _BRIEF // 2):
+            energy = filled(0)
+            for t in range(first, first + _BRIEF, LANES):
+                energy += load(left, t) * load(left, t)
+            may_be_wrong |= total(energy) > search.noise[u] * _BRIEF * _LEFT_OVER
+        for b in range(a):
+            is_clear = min(bank.size[u], bank.size[keys[b] // SEARCH]) > _CLEAR
+            may_be_wrong |= is_clear and abs(lag - keys[b] % SEARCH) <= _CLOSE
+    return may_be_wrong
+
+
+@inlined
 def set_noise(bank: Bank, search: Search, u: Scalar, noise: Scalar) -> None:
     """Weigh a template's spikes in this stretch by the variance of its filter there."""
     search.noise[u] = noise
@@ -345,7 +396,7 @@ def set_noise(bank: Bank, search: Search, u: Scalar, noise: Scalar) -> None:
 def start_search(search: Search, start: int, grow: bool) -> None:
     """Forget the last stretch. Without `grow`, only the subsets that the caller lists are tried."""
     search.state[START], search.state[RIVALS], search.state[TRIED] = start, 0, 1
-    search.state[STAMP] += 1
+    search.state[STAMP], search.state[INVERTED], search.state[BROKEN] = search.state[STAMP] + 1, -1, -1
     search.stage[0] = _WANTED if grow else _GROWN
     for size in range(MAX_SPIKES + 1):
         for place in range(_BEAM):
@@ -354,12 +405,17 @@ def start_search(search: Search, start: int, grow: bool) -> None:
 
 @inlined
 def best_subset(bank: Bank, search: Search, residual: Floats, current: int) -> int:
-    """The best subset found, with its solution in `search.coefficients`. A tie goes to `current`."""
-    inverted, grow = 1, search.stage[0] == _WANTED
+    """The best subset found, with its solution in `search.coefficients`. A tie goes to `current`.
+
+    If the spikes in place leave nothing but noise, it is enough to try exchanging each. Else the search starts afresh.
+    """
+    inverted, is_afresh = 1, search.stage[0] == _WANTED
+    if is_afresh and current and not _may_be_wrong(bank, search, residual, current):
+        search.stage[0], search.stage[current], is_afresh = _LISTED, _WANTED, False
     while True:
         is_new, subset = inverted < search.state[TRIED], inverted
         if not is_new:
-            subset = _next_to_grow(search) if grow else -1
+            subset = _next_to_grow(search, is_afresh)
             if inverted < search.state[TRIED]:
                 continue
         is_last = subset < 0
@@ -367,12 +423,17 @@ def best_subset(bank: Bank, search: Search, residual: Floats, current: int) -> i
             subset = _best(search, search.leaders.shape[0] - 1)
             if search.gain[subset] < search.gain[current] + TIE:
                 subset = current
-        search.gain[subset] = invert(bank, search, residual, subset)
+        if subset != search.state[INVERTED]:
+            search.gain[subset] = invert(bank, search, residual, subset)
         if is_last:
             return subset
         if is_new:
             _rank(search, subset)
             inverted += 1
-        else:
-            search.stage[subset] = _GROWN
-            _grow(bank, search, subset)
+            continue
+        search.stage[subset] = _GROWN
+        is_misfit = _grow(bank, search, subset, is_afresh)
+        if subset == current and not is_afresh:
+            is_afresh = is_misfit
+            search.stage[0] = _WANTED if is_afresh else _LISTED
+            search.state[BROKEN] = -1 if is_afresh else current

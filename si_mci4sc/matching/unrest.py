@@ -11,6 +11,7 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, Scalar
 from si_mci4sc.base.kernels import inner_kernel, kernel
+from si_mci4sc.base.vectors import LANES, filled, larger, largest, load, logarithm, onward, store, total
 from si_mci4sc.traces.bursts import BIN
 
 _LONG, _SHORT = 16, 2  # bins either side: about 50 ms for a burst of noise, and 8 ms for a lone artefact
@@ -27,7 +28,7 @@ class Unrest(NamedTuple):
     """For each template and bin."""
 
     variance: Floats
-    log_power: Floats  # of the bin alone, or 0 if that is less
+    power: Floats  # of the bin alone, or 1 if that is less. Rows are filled up to whole vectors
     is_new: Bools  # whether the variance changed when it was last measured
     least: Floats  # (templates,): the variance throughout the chunk
 
@@ -35,7 +36,8 @@ class Unrest(NamedTuple):
     def steady(cls, templates: int, samples: int, levels: Floats | float = 1.0) -> "Unrest":
         """One level of noise throughout, for all templates or for each."""
         shape, least = (templates, samples // BIN + 1), np.ones(templates, np.float32) * np.float32(levels)
-        return cls(np.repeat(least[:, None], shape[1], 1), np.zeros(shape, np.float32), np.zeros(shape, bool), least)
+        power = np.ones((templates, -(-shape[1] // LANES) * LANES), np.float32)
+        return cls(np.repeat(least[:, None], shape[1], 1), power, np.zeros(shape, bool), least)
 
 
 def noise_around(unrest: Unrest, first_power: Floats, templates: Ints, starts: Ints) -> Floats:
@@ -43,53 +45,62 @@ def noise_around(unrest: Unrest, first_power: Floats, templates: Ints, starts: I
 
     Peeling can absorb noise, and a spike's own misfit raises the variance where it lies.
     """
-    bins = np.clip(starts[:, None] // BIN + np.arange(-_AROUND, _AROUND + 1), 0, first_power.shape[1] - 1)
-    before = np.exp(np.partition(first_power[templates[:, None], bins], _CALMER)[:, _CALMER])
+    bins = np.clip(starts[:, None] // BIN + np.arange(-_AROUND, _AROUND + 1), 0, unrest.variance.shape[1] - 1)
+    before = np.partition(first_power[templates[:, None], bins], _CALMER)[:, _CALMER]
     return np.asarray(np.maximum(before, unrest.variance[templates[:, None], bins[:, [2, -3]]].min(1)))
 
 
+def measure_unrest(unrest: Unrest, scores: Floats, changed: Ints, since: int, shares: tuple[float, float]) -> bool:
+    """Measure again from the scores of the bins that `changed` in a round or later. False if no variance is new."""
+    logs = np.zeros(unrest.power.shape[1] + 2 * LANES, np.float32)
+    unrest.is_new[:] = False
+    return _measure(unrest, scores, changed, since, shares, logs)
+
+
 @inner_kernel
-def _stays_under(sums: Floats, span: Scalar, limit: float) -> bool:
+def _stays_under(sums: Floats, bins: int, span: Scalar, limit: float) -> bool:
     """Whether no `span` bins in a row add up to more than a limit, by their running `sums`."""
-    later, over = sums[min(span, len(sums) - 1) :], 0
-    for b in range(len(later)):
-        over += later[b] - sums[b] > limit
-    return over == 0
+    span, top = min(span, bins), filled(0)
+    for b in range(0, bins + 1 - span, LANES):
+        top = larger(top, load(sums, b + span) - load(sums, b))
+    return bool(largest(top) <= limit)
 
 
 @kernel
-def measure_unrest(unrest: Unrest, scores: Floats, is_stale: Bools, shares: tuple[float, float], sums: Floats) -> None:
-    """Measure again, from scores that have changed in some bins.
-
-    The scores fill every bin, and `sums` is room for a value between all bins.
-    """
+def _measure(
+    unrest: Unrest, scores: Floats, changed: Ints, since: int, shares: tuple[float, float], sums: Floats
+) -> bool:
     bins, long_span, short_span = unrest.variance.shape[1], np.int64(2 * _LONG + 1), np.int64(2 * _SHORT + 1)
     least_long = long_span * np.log((1 + _LONG_SLACK) / _MEAN_PER_GEOMETRIC / shares[0])
     least_short = short_span * np.log((1 + _SHORT_SLACK) / _MEAN_PER_GEOMETRIC / shares[1])
+    has_news = False
     for u in range(len(scores)):
-        row, stale, log_power = scores[u], is_stale[u], unrest.log_power[u]
-        variances, is_new, least = unrest.variance[u], unrest.is_new[u], unrest.least[u]
-        total, is_calm = 0.0, True
+        rounds, power, least = onward(changed, (u, 0)), onward(unrest.power, (u, 0)), unrest.least[u]
+        variances, is_new, running = onward(unrest.variance, (u, 0)), unrest.is_new[u], onward(sums, 0)
         for b in range(bins):
-            if stale[b]:
-                first, power = np.uint64(b * BIN), np.float32(0)  # unsigned, or Numba would check each index's sign
-                for t in range(np.uint64(BIN)):
-                    power += row[first + t] * row[first + t]
-                log_power[b] = np.log(power / np.float32(BIN)) if power > BIN else 0
-            total += log_power[b]
-            sums[b + 1], is_new[b] = total, False
+            if rounds[b] >= since:
+                energy = filled(0)
+                for t in range(0, BIN, LANES):
+                    energy += load(scores, (u, b * BIN + t)) * load(scores, (u, b * BIN + t))
+                power[b] = max(total(energy) / np.float32(BIN), np.float32(1))
+        for b in range(0, bins, LANES):
+            store(sums, b + 1, logarithm(load(power, b)))
+        is_calm, summed = True, np.float32(0)
+        for b in range(bins):
+            running[b + 1] = summed = summed + running[b + 1]
             is_calm &= variances[b] == least
-        if is_calm and _stays_under(sums, long_span, least_long) & _stays_under(sums, short_span, least_short):
-            continue
-        for b in range(bins):
+        is_calm &= _stays_under(sums, bins, long_span, least_long) & _stays_under(sums, bins, short_span, least_short)
+        for b in range(0 if is_calm else bins):
             start = max(min(b - _LONG, bins - long_span), 0)
-            long = sums[min(start + long_span, bins)] - sums[start]
-            short, variance = sums[min(b + _SHORT + 1, bins)] - sums[max(b - _SHORT, 0)], 1.0
+            long = running[min(start + long_span, bins)] - running[start]
+            short, variance = running[min(b + _SHORT + 1, bins)] - running[max(b - _SHORT, 0)], 1.0
             if long > least_long:
                 variance = shares[0] * _MEAN_PER_GEOMETRIC * np.exp(long / long_span) - _LONG_SLACK
             if short > least_short:
                 variance = max(variance, shares[1] * _MEAN_PER_GEOMETRIC * np.exp(short / short_span) - _SHORT_SLACK)
             variance = max(variance, least)
             is_new[b] = abs(variance - variances[b]) > _NEW * variance
+            has_news |= is_new[b]
             if is_new[b] or variance == least:
                 variances[b] = variance
+    return has_news

@@ -14,9 +14,9 @@ from si_mci4sc.traces.source import Source
 
 WORKING_RATE = 20_000.0
 MARGIN = 256  # discarded at each end of a filter block, and shared between adjacent chunks
-BLOCK = 16 * MARGIN  # one Fourier transform
+BLOCK = 8 * MARGIN  # one Fourier transform
 HOP = BLOCK - 2 * MARGIN
-BLOCKS_PER_CHUNK = 6
+BLOCKS_PER_CHUNK = 14  # which are transformed at once
 CHUNK = BLOCKS_PER_CHUNK * HOP  # margins included
 STEP = CHUNK - 2 * MARGIN
 

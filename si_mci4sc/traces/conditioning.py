@@ -4,17 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from si_mci4sc.base.arrays import Floats, Ints, fade
+from si_mci4sc.base.arrays import Bools, Floats, Ints, aligned, fade
+from si_mci4sc.base.fourier import BLOCKS, new_sheet, new_spectra, plan_for, put, to_spectra, to_traces
 from si_mci4sc.base.kernels import kernel
+from si_mci4sc.base.vectors import LANES, copy_transposed, filled, load, store
 from si_mci4sc.traces.chunks import BLOCK, BLOCKS_PER_CHUNK, CHUNK, HOP, MARGIN, Chunk, Grid
 from si_mci4sc.traces.faults import FAULT, TONE
 from si_mci4sc.traces.source import Source
 from si_mci4sc.traces.tones import may_hold_tones, tones_in
 
-_BATCH = 4  # channels transformed at once: one SIMD vector, and within the cache
+_BATCH, _TRANSPOSED = 8, 16  # channels that are mixed at once, and that are read at once: a cache line of them
+_BLOCK_STARTS = HOP * np.minimum(np.arange(BLOCKS), BLOCKS_PER_CHUNK - 1)  # spare lanes repeat the last block
 _NYQUIST_FADE = 0.1  # share of the band over which it ends, since a sharp edge would ring
 _LEAST_GAIN = 0.02  # of a band-pass that is undone: what it all but removed cannot be had back
 _NOTABLE_TONE = 0.25  # of the noise's power, from which the user is told of it
@@ -61,8 +63,9 @@ class Conditioner:
 
     @cached_property
     def _gains(self) -> Floats:
-        scale = (self.pass_band / self.grid.ratio).astype(np.float32)
-        return np.ascontiguousarray(fft.rfft(self._impulse, BLOCK).real * scale)
+        """(channels, frequencies, k), with the factors that the transforms leave."""
+        scale = (self.pass_band / self.grid.ratio / (2 * BLOCK)).astype(np.float32)
+        return np.ascontiguousarray((fft.rfft(self._impulse, BLOCK).real * scale).swapaxes(1, 2))
 
     @cached_property
     def _waveform_gains(self) -> Floats:
@@ -101,28 +104,12 @@ class Conditioner:
     def apply(self, source: Source, chunk: Chunk) -> Floats:
         """The chunk as (channels, CHUNK) float32, zero where nothing was recorded or a fault is masked."""
         margin = self.grid.margin
-        block, hop = BLOCK // MARGIN * margin, HOP // MARGIN * margin
         first = (chunk.start // MARGIN - 1) * margin
-        raw, faults = source.mended(chunk.segment, first, first + BLOCKS_PER_CHUNK * hop + 2 * margin)
-        centred = np.empty((8 * _BATCH, len(raw)), np.float32)
-        spectra = np.empty((source.channels, BLOCKS_PER_CHUNK, 2 * (min(block, BLOCK) // 2 + 1)), np.float32)
-        for row in range(0, source.channels, len(centred)):
-            _transpose_centred(raw, row, centred[: source.channels - row])
-            for c in range(0, min(len(centred), source.channels - row), _BATCH):
-                blocks = sliding_window_view(centred[c : min(c + _BATCH, source.channels - row)], block, 1)[:, ::hop]
-                spectra[row + c : row + c + _BATCH] = fft.rfft(blocks).view(np.float32)[:, :, : spectra.shape[2]]
+        raw, faults = source.mended(chunk.segment, first, first + (CHUNK // MARGIN + 2) * margin)
+        spectra = _spectra_of(raw, margin)
         if self.aligns and source.delays is not None:
-            _align(spectra.view(np.complex64), source.delays, block)
-        traces = np.empty((source.channels, CHUNK), np.float32)
-        has_tones = np.zeros(source.channels, bool)
-        mixed = np.zeros((_BATCH, BLOCKS_PER_CHUNK, BLOCK // 2 + 1), np.complex64)
-        for row in range(0, source.channels, _BATCH):
-            rows = slice(row, row + _BATCH)
-            part = mixed[: len(traces[rows])]
-            _mix(spectra, self.neighbours[rows], self._gains[rows], part.view(np.float32))
-            traces[rows].reshape(len(part), BLOCKS_PER_CHUNK, HOP)[:] = fft.irfft(part)[:, :, MARGIN:-MARGIN]
-            if self.drops_tones:
-                has_tones[rows] = may_hold_tones(part)
+            _align(spectra, source.delays, BLOCK // MARGIN * margin)
+        traces, has_tones = self._filtered(spectra)
         for some in np.array_split(np.flatnonzero(has_tones), source.channels // _BATCH + 1):
             if len(some):
                 traces[some] -= (tones := tones_in(traces[some]))
@@ -141,47 +128,75 @@ class Conditioner:
             source.faults[chunk.segment, chunk.start] = faults
         return traces
 
+    def _filtered(self, spectra: Floats) -> tuple[Floats, Bools]:
+        """The traces, and whether each may hold a tone."""
+        plan, channels = plan_for(BLOCK), len(spectra)
+        traces, has_tones, sheet = aligned((channels, CHUNK)), np.zeros(channels, bool), new_sheet(plan)
+        mixed = new_spectra(_BATCH, BLOCK // 2)
+        mixed[:, spectra.shape[1] - 1 :] = 0
+        for row in range(0, channels, _BATCH):
+            rows, part = slice(row, row + _BATCH), mixed[: channels - row]
+            _mix(spectra, self.neighbours[rows], self._gains[rows], part)
+            to_traces(plan, part, MARGIN, HOP, sheet, traces[rows], _BLOCK_STARTS)
+            if self.drops_tones:
+                has_tones[rows] = may_hold_tones(part)
+        return traces, has_tones
 
-def _align(spectra: np.ndarray, delays: Floats, block: int) -> None:
-    """Turn (channels, blocks, frequencies) spectra into those of channels that were sampled all at once."""
+
+def _spectra_of(raw: Floats, margin: int) -> Floats:
+    """Of the blocks of (samples, channels) traces, in which a MARGIN has so many samples."""
+    plan, starts, channels = plan_for(BLOCK // MARGIN * margin), _BLOCK_STARTS // MARGIN * margin, raw.shape[1]
+    spectra, sheet = new_spectra(channels, min(len(plan.rows), BLOCK) // 2), new_sheet(plan)
+    centred, lanes = aligned((min(_TRANSPOSED, channels), len(raw))), np.arange(LANES)
+    for row in range(0, channels, len(centred)):
+        part = centred[: channels - row]
+        _transpose_centred(raw, row, part, lanes * channels, lanes * len(raw))
+        to_spectra(plan, part, starts, sheet, spectra[row : row + len(part)])
+    return spectra
+
+
+def _align(spectra: Floats, delays: Floats, block: int) -> None:
+    """Turn spectra into those of channels that were sampled all at once."""
     distinct, kinds = np.unique(delays, return_inverse=True)
-    turns = np.exp(-2j * np.pi * np.outer(distinct, np.arange(spectra.shape[2]) / block)).astype(np.complex64)
-    spectra *= turns[kinds, None]
+    angles = -2 * np.pi * np.outer(distinct, np.arange(spectra.shape[1]) / block)
+    _turn(spectra, kinds, np.cos(angles, dtype=np.float32), np.sin(angles, dtype=np.float32))
 
 
 @kernel
-def _transpose_centred(raw: Floats, first: int, out: Floats) -> None:
+def _turn(spectra: Floats, kinds: Ints, cosines: Floats, sines: Floats) -> None:
+    for c in range(len(spectra)):
+        for f in range(spectra.shape[1] - 1):
+            cosine, sine = cosines[kinds[c], f], sines[kinds[c], f]
+            for lane in range(0, BLOCKS, LANES):
+                real, imaginary = load(spectra, (c, f, 0, lane)), load(spectra, (c, f, 1, lane))
+                store(spectra, (c, f, 0, lane), real * cosine - imaginary * sine)
+                store(spectra, (c, f, 1, lane), real * sine + imaginary * cosine)
+
+
+@kernel
+def _transpose_centred(raw: Floats, first: int, out: Floats, rows: Ints, columns: Ints) -> None:
     """Transpose some channels, less their first sample: an offset then costs no precision."""
-    for start in range(0, len(raw), 64):
-        rows = raw[start : start + 64]
-        for c in range(len(out)):
-            row, offset = out[c, start:], raw[0, first + c]
-            for t in range(len(rows)):
-                row[t] = rows[t, first + c] - offset
+    channels, samples = out.shape
+    tiled, whole = channels // LANES * LANES, samples // LANES * LANES
+    for t in range(0, whole, LANES):
+        for c in range(0, tiled, LANES):
+            copy_transposed(raw, rows, t * raw.shape[1] + first + c, out, columns, c * samples + t)
+    for c in range(channels):
+        row, column, offset = out[c], np.uint64(first + c), raw[0, first + c]
+        for t in range(np.uint64(whole if c < tiled else 0), np.uint64(samples)):
+            row[t] = raw[t, column]
+        for t in range(len(row)):
+            row[t] -= offset
 
 
 @kernel
 def _mix(spectra: Floats, neighbours: Ints, gains: Floats, out: Floats) -> None:
-    """out[c, f] = sum over k of gains[c, k, f] * spectra[neighbours[c, k], f], complex as float pairs."""
-    count, whole = min(spectra.shape[2], out.shape[2]) // 2, neighbours.shape[1] // 4 * 4
-    for channel in range(len(out)):
-        for block in range(out.shape[1]):
-            total = out[channel, block]
-            for f in range(2 * count):
-                total[f] = 0
-            for k in range(0, whole, 4):  # four at once, so that the total is read and written less often
-                near, own = neighbours[channel, k:], gains[channel, k:]
-                a, b, c, d = own[0], own[1], own[2], own[3]
-                w, x = spectra[near[0], block], spectra[near[1], block]
-                y, z = spectra[near[2], block], spectra[near[3], block]
-                for f in range(count):
-                    re, im = 2 * f, 2 * f + 1
-                    real = a[f] * w[re] + b[f] * x[re] + c[f] * y[re] + d[f] * z[re]
-                    imaginary = a[f] * w[im] + b[f] * x[im] + c[f] * y[im] + d[f] * z[im]
-                    total[re] += real
-                    total[im] += imaginary
-            for k in range(whole, neighbours.shape[1]):
-                gain, spectrum = gains[channel, k], spectra[neighbours[channel, k], block]
-                for f in range(count):
-                    total[2 * f] += gain[f] * spectrum[2 * f]
-                    total[2 * f + 1] += gain[f] * spectrum[2 * f + 1]
+    """out[c, f] = sum over k of gains[c, f, k] * spectra[neighbours[c, k], f]."""
+    for f in range(spectra.shape[1] - 1):
+        for c in range(len(out)):
+            ar = br = ai = bi = filled(0)
+            for k in range(neighbours.shape[1]):
+                near, gain = neighbours[c, k], gains[c, f, k]
+                ar, br = ar + gain * load(spectra, (near, f, 0, 0)), br + gain * load(spectra, (near, f, 0, LANES))
+                ai, bi = ai + gain * load(spectra, (near, f, 1, 0)), bi + gain * load(spectra, (near, f, 1, LANES))
+            put(out, c, f, ar, br, ai, bi)

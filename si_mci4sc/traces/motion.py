@@ -1,15 +1,20 @@
 """Undo a probe's motion by interpolating each chunk back to where the cells were on average."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from si_mci4sc.base.arrays import Floats
-from si_mci4sc.base.kernels import add_scaled, kernel
+from si_mci4sc.base.arrays import Floats, Ints, aligned
+from si_mci4sc.base.kernels import kernel
+from si_mci4sc.base.vectors import LANES, filled, load, onward, store
 
 _LENGTH = 1.0  # of the interpolating kernel, in distances between nearest contacts
 _NUGGET, _NUGGET_SHARPNESS = 0.03, 8  # a weak, narrow second kernel, which keeps the first invertible
 _LEAST_WEIGHT = 0.003  # a smaller one is not worth its time
+_NOTHING = 1e-12  # smaller entries of a matrix are dropped: their products would be subnormal numbers, which are slow
+_TILE = 28 * LANES  # samples that are moved at once, which divides a chunk
 
 
 @dataclass(frozen=True)
@@ -26,29 +31,57 @@ class Motion:
         return np.asarray(np.interp(depths, self.depths, now))
 
     def undo(self, traces: Floats, positions: Floats, time: float) -> Floats:
-        """(channels, samples) traces as they would be had nothing moved, by kriging.
+        """Make a chunk's traces what they would be had nothing moved, by kriging and in place. Returns them.
 
         SpikeInterface's kernel drops negative weights and scales the rest to sum to 1, which colours whitened noise.
         """
+        if traces.shape[1] % _TILE:
+            raise ValueError(f"Motion is undone in whole chunks, not in {traces.shape[1]} samples.")
         moved = positions.copy()
         moved[:, 1] += self.at(time, positions[:, 1])
-        between, across = (((points[:, None] - positions) ** 2).sum(2) for points in (positions, moved))
-        scale = 2 * _LENGTH**2 * np.median(np.partition(between, 1, axis=1)[:, 1])
-        # The nugget belongs to the signal, so that no shift leaves the traces as they are.
-        known, wanted = (
-            np.exp(-d / scale) + _NUGGET * np.exp(-_NUGGET_SHARPNESS * d / scale) for d in (between, across)
-        )
-        weights = np.linalg.solve(known, wanted.T).T
+        scale, inverse = _kriging(np.asarray(positions, float).tobytes(), len(positions))
+        weights = _likeness(cdist(moved, positions, "sqeuclidean") / scale) @ inverse
         weights /= np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1)  # noise must not grow
-        out = np.zeros_like(traces)
-        _combine(np.ascontiguousarray(weights), traces, out)
-        return out
+        rows, columns = np.nonzero(np.abs(weights) > _LEAST_WEIGHT)
+        ends, tile = np.searchsorted(rows, np.arange(len(traces) + 1)), aligned((len(traces), _TILE))
+        _combine(weights[rows, columns].astype(np.float32), columns.copy(), ends, tile, traces)
+        return traces
+
+
+@lru_cache(4)
+def _kriging(positions: bytes, channels: int) -> tuple[float, Floats]:
+    """The squared length of the kernel, and the inverse of its matrix between the contacts."""
+    between = cdist(*2 * [np.frombuffer(positions).reshape(channels, -1)], "sqeuclidean")
+    scale = float(2 * _LENGTH**2 * np.median(np.partition(between, 1, axis=1)[:, 1]))
+    inverse = np.linalg.inv(_likeness(between / scale))
+    return scale, np.where(np.abs(inverse) > _NOTHING, inverse, 0)
+
+
+def _likeness(squared_distances: Floats) -> Floats:
+    """The nugget belongs to the signal, so that no shift leaves the traces as they are."""
+    likeness, is_near = np.zeros_like(squared_distances), squared_distances < -np.log(_NOTHING)
+    near = squared_distances[is_near]
+    likeness[is_near] = np.exp(-near) + _NUGGET * np.exp(-_NUGGET_SHARPNESS * near)
+    return likeness
 
 
 @kernel
-def _combine(weights: Floats, traces: Floats, out: Floats) -> None:
-    for start in range(0, traces.shape[1], 2048):
-        for c in range(len(out)):
-            for other in range(len(traces)):
-                if abs(weights[c, other]) > _LEAST_WEIGHT:
-                    add_scaled(out[c, start : start + 2048], traces[other, start:], weights[c, other])
+def _combine(weights: Floats, columns: Ints, ends: Ints, tile: Floats, traces: Floats) -> None:
+    """Multiply the traces by a sparse matrix, whose row c lies between ends[c] and ends[c + 1]."""
+    for start in range(0, traces.shape[1], _TILE):
+        for c in range(len(traces)):
+            kept, trace = onward(tile, (c, 0)), onward(traces, (c, start))
+            for t in range(0, _TILE, LANES):
+                store(kept, t, load(trace, t))
+        for c in range(len(traces)):
+            for t in range(0, _TILE, 4 * LANES):
+                w = x = y = z = filled(0)
+                for k in range(ends[c], ends[c + 1]):
+                    weight, other = onward(weights, k)[0], onward(tile, (onward(columns, k)[0], t))
+                    w, x = w + weight * load(other, 0), x + weight * load(other, LANES)
+                    y, z = y + weight * load(other, 2 * LANES), z + weight * load(other, 3 * LANES)
+                out = onward(traces, (c, start + t))
+                store(out, 0, w)
+                store(out, LANES, x)
+                store(out, 2 * LANES, y)
+                store(out, 3 * LANES, z)

@@ -5,10 +5,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from si_mci4sc.base.arrays import Bools, Floats
+from si_mci4sc.base.kernels import kernel
+from si_mci4sc.base.vectors import LANES, above, filled, larger, load, root, store
 from si_mci4sc.traces.bursts import BIN, bin_powers
 
-_GROUP = 64  # frequencies of a block, about 300 Hz, among which a line is looked for
-_SUSPECT = 7.0  # times their mean amplitude: a weaker line hardly moves a matched filter
+_GROUP = 32  # frequencies of a block, about 300 Hz, among which a line is looked for
+_SUSPECT = 5.0  # times their mean amplitude: a weaker line hardly moves a matched filter
 _STEP = 512  # samples between spectra, each of which spans two steps, or about 50 ms
 _WINDOW = np.hanning(2 * _STEP + 1)[:-1].astype(np.float32)  # which adds up to 1 from step to step
 _FLANK, _SKIRT = 15, 2  # frequencies either side of a line: those that give its floor, and those that it leaks into
@@ -18,12 +20,31 @@ _SPIKE = 3.0  # times the median power of a step's bins
 _TINY = 1e-20
 
 
-def may_hold_tones(spectra: np.ndarray) -> Bools:
-    """For each channel of (channels, blocks, frequencies) spectra, whether any line stands far above its neighbours."""
-    groups = np.abs(spectra[..., : spectra.shape[2] // _GROUP * _GROUP]).reshape(*spectra.shape[:2], -1, _GROUP)
-    means = np.einsum("cbgf->cbg", groups) / _GROUP  # NumPy's mean and max are slow along so short an axis
-    floors = ndimage.maximum_filter1d(means, 3)  # or the band's edge would pass for a line
-    return np.asarray((groups > _SUSPECT * floors[..., None]).any((1, 2, 3)))
+def may_hold_tones(spectra: Floats) -> Bools:
+    """For each channel of `base.fourier`'s spectra, whether any line stands far above its neighbours."""
+    found = np.zeros(len(spectra), bool)
+    _find_lines(spectra, np.zeros((2, spectra.shape[1] // _GROUP + 2, LANES), np.float32), found)
+    return found
+
+
+@kernel
+def _find_lines(spectra: Floats, groups: Floats, found: Bools) -> None:
+    """`groups` is room for the sum and the largest of each group's amplitudes, between two rows of zeros."""
+    for c in range(len(spectra)):
+        for lane in range(0, spectra.shape[3], LANES):
+            for group in range(1, groups.shape[1] - 1):
+                summed = top = filled(0)
+                for f in range((group - 1) * _GROUP, group * _GROUP):
+                    real, imaginary = load(spectra, (c, f, 0, lane)), load(spectra, (c, f, 1, lane))
+                    amplitude = root(real * real + imaginary * imaginary)
+                    summed, top = summed + amplitude, larger(top, amplitude)
+                store(groups, (0, group, 0), summed)
+                store(groups, (1, group, 0), top)
+            for group in range(1, groups.shape[1] - 1):
+                floor = filled(0)
+                for near in range(group - 1, group + 2):  # or the band's edge would pass for a line
+                    floor = larger(floor, load(groups, (0, near, 0)))
+                found[c] |= above(load(groups, (1, group, 0)), floor * (_SUSPECT / _GROUP)) != 0
 
 
 def tones_in(traces: Floats) -> Floats:

@@ -77,7 +77,7 @@ class Decomposition:
         unrest = Unrest.steady(*scores.shape)
         bins = unrest.variance.shape[1]
         scores = np.pad(scores, ((0, 0), (0, bins * BIN - scores.shape[1])))
-        measure_unrest(unrest, scores, np.ones_like(unrest.is_new), shares, np.zeros(bins + 1))
+        measure_unrest(unrest, scores, np.zeros(unrest.is_new.shape, np.int8), 0, shares)
         return words._replace(noise=unrest.variance)
 
     def start(self, words: Dictionary) -> None:

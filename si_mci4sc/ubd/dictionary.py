@@ -8,7 +8,8 @@ from scipy import fft
 
 from si_mci4sc.base.arrays import Floats, Ints, lanczos
 from si_mci4sc.base.kernels import add_correlation, add_scaled, kernel
-from si_mci4sc.matching.bank import FILTER_BLOCK, Bank
+from si_mci4sc.base.vectors import onward
+from si_mci4sc.matching.bank import Bank, filters_of
 from si_mci4sc.matching.filters import matched_filters
 from si_mci4sc.traces.bursts import BIN
 
@@ -72,10 +73,7 @@ class Waveforms(NamedTuple):
         between = np.array([[np.correlate(q, p, "full") for q in IMPULSES] for p in IMPULSES])
         overlaps = np.empty((len(u), PHASES, windows.shape[1], PHASES), np.float32)
         overlaps[bank.pair[u, v]] = np.tensordot(windows, between, (2, 2)).swapaxes(1, 2)
-        spectra = fft.rfft(shapes, FILTER_BLOCK).conj()
-        planes = np.ascontiguousarray(np.stack([spectra.real, spectra.imag], 2))
-        whole = np.full_like(bank.bandwidth, FILTER_BLOCK // 2)
-        filters = bank._replace(spectra=planes, bandwidth=whole)
+        filters = bank._replace(**filters_of(shapes, bank.width, negligible=0))
         return cls(filters, shapes, overlaps.reshape(len(u), PHASES, -1))
 
     @property
@@ -120,7 +118,7 @@ def _interpolate(coarse: Floats, impulses: Floats, rows: Floats, fine: Floats) -
             row = rows[phase]
             for t in range(len(row)):
                 row[t] = 0
-            add_correlation(row, coarse[u], impulses[phase])
+            add_correlation(onward(row, 0), len(row), onward(coarse, (u, 0)), onward(impulses, (phase, 0)), TAPS)
         out = fine[u, LEAD * PHASES :]
         for t in range(rows.shape[1]):
             for phase in range(PHASES):

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy import fft
 
 from si_mci4sc.matching.bank import Matches
 from si_mci4sc.matching.templates import Window
@@ -11,7 +10,7 @@ from si_mci4sc.simulation import TETRODE, tetrode_cells
 from si_mci4sc.traces.bursts import BIN, find_bursts, spectra_of, weighed
 from si_mci4sc.traces.chunks import BLOCK, CHUNK
 from si_mci4sc.traces.tones import may_hold_tones, tones_in
-from tests.helpers import BEFORE, LENGTH, bank_of, shape_of
+from tests.helpers import BEFORE, LENGTH, bank_of, block_spectra, shape_of
 
 PATCH, LOUD = [np.arange(4)], slice(6000, 12_000)
 SEEDS = pytest.mark.parametrize("seed", range(4))
@@ -77,13 +76,13 @@ def test_spikes_under_a_burst_come_back_without_it():
 def test_a_gliding_tone_is_taken_out(cycles):
     calm, time = noise_and_burst(0)[0], np.arange(CHUNK)
     tone = (5 * np.sin(2 * np.pi * cycles * time * (1 + 0.01 * time / CHUNK))).astype(np.float32)
-    assert may_hold_tones(fft.rfft((calm + tone)[:, None, :BLOCK])).all()
+    assert may_hold_tones(block_spectra(calm + tone, BLOCK)).all()
     assert (tones_in(calm + tone) - tone)[:, 256:-256].std() < 0.3
 
 
 def test_noise_and_a_regular_train_of_giants_hold_no_tone():
     traces = noise_and_burst(0)[0]
-    assert not may_hold_tones(fft.rfft(traces[:, None, :BLOCK])).any()
+    assert not may_hold_tones(block_spectra(traces, BLOCK)).any()
     for start in range(0, CHUNK - LENGTH, 200):
         traces[:, start : start + LENGTH] += 5 * shape_of(tetrode_cells()[0], TETRODE)
     assert tones_in(traces).std() < 0.02 * traces.std()
