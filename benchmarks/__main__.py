@@ -10,11 +10,12 @@ import typer
 from spikeinterface.core import set_global_job_kwargs
 from typer import Argument, Option
 
-from benchmarks import accuracy, ica, scaling, sorters
+from benchmarks import accuracy, ica, scaling, sorters, speed
 from benchmarks.calibration import calibration
 from benchmarks.cases import USUAL, Cases, chosen, default_cache
 from benchmarks.folder import Folder
 from benchmarks.imports import read_import
+from benchmarks.kernels import kernels
 from benchmarks.nielsen import nielsen
 from benchmarks.report import keep_section, write_report
 from benchmarks.study import Lab
@@ -34,6 +35,10 @@ _SECTIONS: dict[str, Callable[[Lab, Scope], list[Table]]] = {
     "channels": scaling.channels,
     "duration": scaling.duration,
     "threads": scaling.threads,
+    "neuropixels": scaling.neuropixels,
+    "speed": speed.speed,
+    "command": speed.command,
+    "kernels": kernels,
 }
 _ALL = "accuracy", *_SECTIONS
 _QUICK_CASES, _QUICK_SORTERS = ["wire", "tetrode"], [*sorters.OURS, "mountainsort5", "kilosort2", "ironclust"]

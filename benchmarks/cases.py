@@ -61,9 +61,10 @@ _SIMULATIONS = {
     "mea100": Simulation("SqMEA-10-15", 50, 60),
     "neuropixels128": Simulation("Neuropixels-128", 64, 60),
 }
-_HC1, _FAINT, _CROWDED = "hc1", "tetrode-faint-cells", "neuropixels128-crowded"
+_HC1, FAINT, FAINT_PROBE, CROWDED = "hc1", "tetrode-faint-cells", "probe32-faint-cells", "neuropixels128-crowded"
+_TISSUES = {FAINT: tissue.among_faint_cells, FAINT_PROBE: tissue.along_a_probe, CROWDED: tissue.crowded}
 _AWAKE = {f"awake-{layout}-{name}": (name, layout) for layout in troubles.LAYOUTS for name in troubles.TROUBLES}
-USUAL = [*_SIMULATIONS, _FAINT, _CROWDED, _HC1]  # which are run if none is named
+USUAL = [*_SIMULATIONS, *_TISSUES, _HC1]  # which are run if none is named
 CASES = [*USUAL, *_AWAKE]
 TINY = "tiny"  # ten seconds of point sources, which need no MEArec
 _MEAREC, _HYBRID = "mearec-", "hybrid-"
@@ -95,7 +96,7 @@ def chosen(patterns: Sequence[str]) -> list[str]:
 
 def is_exhaustive(name: str) -> bool:
     """Whether a case's truth holds every cell in it."""
-    return not name.startswith((_HYBRID, _HC1, _FAINT))
+    return not name.startswith((_HYBRID, _HC1, FAINT, FAINT_PROBE))
 
 
 @dataclass
@@ -140,8 +141,8 @@ class Cases:
             return troubles.troubled(*_AWAKE[name], seed=seed)
         if name == _HC1:
             return tissue.hc1(str(tissue.hc1_path()), seed)
-        if name in (_FAINT, _CROWDED):
-            return tissue.among_faint_cells(seed) if name == _FAINT else tissue.crowded(seed)
+        if name in _TISSUES:
+            return _TISSUES[name](seed)
         if name.startswith(_MEAREC):
             from spikeinterface.extractors import read_mearec
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +21,9 @@ class Ended(NamedTuple):
     heap_mb: int
 
 
-def in_process(function: Callable[..., Any], *arguments: Any, limit: float) -> Ended:
+def in_process(
+    function: Callable[..., Any], *arguments: Any, limit: float, environment: Mapping[str, str] | None = None
+) -> Ended:
     """Call a module-level function. Processes that it starts are counted, and stopped, with it."""
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
@@ -30,7 +32,11 @@ def in_process(function: Callable[..., Any], *arguments: Any, limit: float) -> E
         call, heap, deadline = Path(scratch) / "call", 0, time.monotonic() + limit
         call.write_bytes(pickle.dumps((function, arguments)))
         child = psutil.Popen(
-            [sys.executable, "-m", __name__, call], stdout=subprocess.DEVNULL, stderr=log, cwd=Path(__file__).parents[1]
+            [sys.executable, "-m", __name__, call],
+            stdout=subprocess.DEVNULL,
+            stderr=log,
+            cwd=Path(__file__).parents[1],
+            env=environment,
         )
         family = [child]
         try:

@@ -1,7 +1,6 @@
 """How the time and the memory of mci4sc grow, on SpikeInterface's simulator."""
 
 import time
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,12 @@ import pandas as pd
 from spikeinterface.core import BaseSorting, generate_ground_truth_recording, load
 from spikeinterface.sorters import run_sorter
 
+from benchmarks import tissue
 from benchmarks.cases import Pair, write
 from benchmarks.processes import in_process
 from benchmarks.scores import compare
+from benchmarks.serial import find_spy, serial_shares
+from benchmarks.speed import band_pass_seconds
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table
 from si_mci4sc.base.storage import scratch_folder
@@ -41,27 +43,28 @@ def _sort(folder: Path, jobs: int) -> tuple[BaseSorting, float]:
     return sorting.to_numpy_sorting(), time.perf_counter() - start
 
 
-def _measure(lab: Lab, channels: int, seconds: float, jobs: int, seed: int) -> dict[str, Any]:
+def _measure(lab: Lab, case: Pair, jobs: int) -> dict[str, Any]:
+    channels, seconds = case[0].get_num_channels(), case[0].get_total_duration()
     lab.compile("mci4sc")
     print(f"Running mci4sc on {seconds:g} s of {channels} channels, with {jobs} threads", flush=True)
-    case = linear_probe(channels, seconds, seed)
     with scratch_folder(lab.folder.path) as scratch:  # on disk, so that simulating is not timed
         value, failure, heap = in_process(_sort, write(case, scratch), jobs, limit=lab.limit)
+        floor = band_pass_seconds(load(scratch / "recording"), jobs)
     row: dict[str, Any] = {"channels": channels, "duration, s": round(seconds), "threads": jobs}
     if failure:
         return row | {"failure": failure}
     accuracies = compare(case[1], value[0]).get_performance().accuracy
     row |= {"accuracy": float(accuracies.mean()), "true_units": len(accuracies)}
     row["false_units"] = len(value[0].unit_ids) - int((accuracies > 0).sum())
-    return row | {"seconds": value[1], "heap_mb": heap}
+    return row | {"seconds": value[1], "band_passes": value[1] / floor, "heap_mb": heap}
 
 
 def _table(lab: Lab, scope: Scope, name: str, sizes: list[tuple[int, float, int]]) -> list[Table]:
-    seed = scope.seeds[0]
-    rows = [
-        lab.folder.kept(f"scaling/{c}-{s:g}-{j}-{seed}", partial(_measure, lab, c, s, j, seed)) for c, s, j in sizes
-    ]
-    return [Table(name, f"Scaling with {name}", _METHOD, pd.DataFrame(rows))]
+    def row(channels: int, seconds: float, jobs: int) -> Any:
+        kept = f"scaling/{channels}-{seconds:g}-{jobs}-{scope.seeds[0]}"
+        return lab.folder.kept(kept, lambda: _measure(lab, linear_probe(channels, seconds, scope.seeds[0]), jobs))
+
+    return [Table(name, f"Scaling with {name}", _METHOD, pd.DataFrame([row(*size) for size in sizes]))]
 
 
 def channels(lab: Lab, scope: Scope) -> list[Table]:
@@ -79,6 +82,31 @@ def duration(lab: Lab, scope: Scope) -> list[Table]:
 
 
 def threads(lab: Lab, scope: Scope) -> list[Table]:
-    """One and two."""
+    """One and two, and the share of the work that more would not shorten."""
     count, seconds = scope.channels or (32 if scope.quick else 128), scope.seconds or (10 if scope.quick else 60)
-    return _table(lab, scope, "threads", [(count, seconds, jobs) for jobs in (1, 2)])
+    tables = _table(lab, scope, "threads", [(count, seconds, jobs) for jobs in (1, 2)])
+
+    def shares() -> dict[str, Any]:
+        if not (spy := find_spy()):
+            return {"failure": "py-spy is not installed. pip install py-spy."}
+        with scratch_folder(lab.folder.path) as scratch:
+            recording = write(linear_probe(count, seconds, scope.seeds[0]), scratch) / "recording"
+            value, failure, _ = in_process(serial_shares, spy, recording, limit=lab.limit)
+        return {"failure": failure} if failure else {"outside_tasks": value[0], "in_tasks_with_the_lock": value[1]}
+
+    row = lab.folder.kept(f"serial/{count}-{seconds:g}-{scope.seeds[0]}", shares)
+    method = "Shares of the run on one thread that no other thread could take over, as py-spy samples them."
+    return [*tables, Table("serial", "Serial work", method, pd.DataFrame([row]))]
+
+
+def neuropixels(lab: Lab, scope: Scope) -> list[Table]:
+    """Ten minutes of a whole probe, with 500 cells that drift. The recording takes 14 GB of disk meanwhile."""
+    count, seconds = scope.channels or (32 if scope.quick else 384), scope.seconds or (10 if scope.quick else 600)
+
+    def measure() -> dict[str, Any]:
+        recording, truth = tissue.crowded(scope.seeds[0], count, round(count * 500 / 384), seconds)
+        return _measure(lab, (recording.astype("int16"), truth), lab.jobs)
+
+    row = lab.folder.kept(f"neuropixels/{count}-{seconds:g}-{lab.jobs}-{scope.seeds[0]}", measure)
+    method = "mci4sc on SpikeInterface's drifting cells of all sizes. Those below the noise count 0."
+    return [Table("neuropixels", "A whole probe", method, pd.DataFrame([row]))]

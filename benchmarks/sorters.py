@@ -1,17 +1,20 @@
 """The sorters that are compared, and how each is run here."""
 
 import shutil
+import time
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-from spikeinterface.core import BaseRecording
+from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting
 from spikeinterface.sorters import sorter_dict, utils
 
 import si_mci4sc  # noqa: F401
 
 OURS = "mci4sc", "pouzat_em", "ubd_lite"
 PUBLISHED = "mci4sc-published"
-PEERS = "mountainsort5", "lupin", "spykingcircus2", "tridesclous2", "kilosort4", "kilosort2", "ironclust"
+SPIKESIFT = "spikesift"  # which SpikeInterface does not know
+PEERS = "mountainsort5", SPIKESIFT, "lupin", "spykingcircus2", "tridesclous2", "kilosort4", "kilosort2", "ironclust"
 RECOVERY = "+recovery"
 SECOND_PASSES: dict[str, Any] = {
     RECOVERY: "sources",
@@ -35,7 +38,7 @@ class Plan(NamedTuple):
 def check_names(names: Sequence[str]) -> None:
     """Refuse a sorter that SpikeInterface does not know."""
     for name in names:
-        if first_pass(name) not in (*sorter_dict, PUBLISHED):
+        if first_pass(name) not in (*sorter_dict, PUBLISHED) and name != SPIKESIFT:
             raise ValueError(
                 f"No sorter is called {name}. Choose from {', '.join(DEFAULT)}, or any other that is registered "
                 f"with SpikeInterface. One of {', '.join(SECOND_PASSES)} may follow a name."
@@ -70,6 +73,8 @@ def plan(name: str, recording: BaseRecording, drifts: bool = False) -> Plan:
     if name == PUBLISHED:
         return Plan({"sorter_name": "mci4sc", "variant": "published"})
     arguments = {"sorter_name": name} | advised(name, recording, drifts)
+    if name == SPIKESIFT:
+        return Plan(arguments, "" if find_spec(name) else f"It is not installed. pip install {name}.")
     if name not in _IN_MATLAB:
         remedy = f"pip install {_PACKAGES[name]}" if name in _PACKAGES else "See SpikeInterface's manual"
         return Plan(arguments, "" if sorter_dict[name].is_installed() else f"It is not installed. {remedy}.")
@@ -90,6 +95,22 @@ def plan(name: str, recording: BaseRecording, drifts: bool = False) -> Plan:
         f"It needs MATLAB with {_IN_MATLAB[name]} set, or a container: Docker with pip install docker, "
         "or Singularity with pip install spython.",
     )
+
+
+def run_spikesift(recording: BaseRecording) -> tuple[BaseSorting, float]:
+    """The sorting of a saved recording, through SpikeSift's own functions and with its defaults, and the seconds."""
+    import spikesift
+
+    binary, rate, start = recording.get_binary_description(), recording.sampling_frequency, time.perf_counter()
+    opened = spikesift.Recording(
+        binary_file=str(binary["file_paths"][0]),
+        data_type=binary["dtype"],
+        probe_geometry=recording.get_channel_locations().astype("float32"),
+        sampling_frequency=rate,
+    )
+    trains = spikesift.perform_spike_sorting(opened, verbose=False).all_spikes()
+    seconds = time.perf_counter() - start
+    return NumpySorting.from_unit_dict({unit: train.astype("int64") for unit, train in trains.items()}, rate), seconds
 
 
 def _has_gpu() -> bool:

@@ -117,6 +117,10 @@ def _compile(sorter: str) -> None:
 def _run(folder: Path, sorter: str, jobs: int) -> float:
     set_global_job_kwargs(n_jobs=jobs, progress_bar=False)
     study, first = SorterStudy(folder), sorters.first_pass(sorter)
+    if sorter == sorters.SPIKESIFT:
+        sorting, seconds = sorters.run_spikesift(study.datasets[_DATASET][0])
+        study.set_precomputed_results({sorter: {"sorting": sorting, "run_time": seconds}})
+        return seconds
     if first == sorter:
         study.run([sorter])
         return float(study.get_result(sorter)["run_time"])

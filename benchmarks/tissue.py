@@ -9,6 +9,7 @@ from scipy import fft, linalg, signal
 from scipy.io import loadmat
 from spikeinterface.core import BaseRecording, BaseSorting, NumpyRecording, NumpySorting
 
+from si_mci4sc.base.arrays import Floats
 from si_mci4sc.simulation import TETRODE, Cell, simulate
 
 HC1_VARIABLE = "SI_MCI4SC_HC1"
@@ -55,23 +56,48 @@ def among_faint_cells(seed: int) -> tuple[BaseRecording, BaseSorting]:
     rng, cells = np.random.default_rng(seed), []
     for distance in rng.uniform(_NEAREST_UM**3, _FARTHEST_UM**3, _CELLS) ** (1 / 3):
         direction = rng.standard_normal(3)
-        x, y, z = distance * direction / np.linalg.norm(direction)
-        peak = -_PEAK_AT_NEAREST * rng.lognormal(0.5, 0.3) * (_NEAREST_UM / distance) ** 2
-        width, rebound, rate = rng.uniform(0.09, 0.2), rng.uniform(0.15, 0.5), min(rng.lognormal(0.5, 1), 30)
-        cells.append(Cell((x, y, z), peak, width, rebound, rate))
-    recording, truth = simulate(cells, seconds=180, noise=6, seed=seed)
+        cells.append(_cell_at(distance * direction / np.linalg.norm(direction), distance, rng))
+    return _with_the_large_scored(cells, TETRODE, 180, seed)
+
+
+def along_a_probe(seed: int) -> tuple[BaseRecording, BaseSorting]:
+    """Two minutes of 32 Neuropixels sites, with as many point sources on one side of them."""
+    rng, positions = np.random.default_rng(seed), _neuropixels_sites(32)
+    low, high = positions.min(0) - _FARTHEST_UM / 2, positions.max(0) + _FARTHEST_UM / 2
+    places = rng.uniform([*low, _NEAREST_UM], [*high, _FARTHEST_UM], (_CELLS, 3))
+    distances = np.hypot(np.linalg.norm(places[:, None, :2] - positions, axis=2).min(1), places[:, 2])
+    cells = [_cell_at(place, distance, rng) for place, distance in zip(places, distances, strict=True)]
+    return _with_the_large_scored(cells, positions, 120, seed)
+
+
+def _cell_at(place: Floats, distance: float, rng: np.random.Generator) -> Cell:
+    peak = -_PEAK_AT_NEAREST * rng.lognormal(0.5, 0.3) * (_NEAREST_UM / distance) ** 2
+    width, rebound, rate = rng.uniform(0.09, 0.2), rng.uniform(0.15, 0.5), min(rng.lognormal(0.5, 1), 30)
+    return Cell((place[0], place[1], place[2]), peak, width, rebound, rate)
+
+
+def _with_the_large_scored(
+    cells: list[Cell], positions: Floats, seconds: float, seed: int
+) -> tuple[BaseRecording, BaseSorting]:
+    recording, truth = simulate(cells, positions, seconds=seconds, noise=6, seed=seed)
     counts = truth.count_num_spikes_per_unit(outputs="array")
     is_scored = (-np.array([cell.peak for cell in cells]) >= _SCORED_UV) & (counts >= _SCORED_SPIKES)
     return recording, truth.select_units(truth.unit_ids[is_scored])
 
 
-def crowded(seed: int) -> tuple[BaseRecording, BaseSorting]:
-    """SpikeInterface's benchmark of its own sorters: five minutes of 250 drifting cells on 128 Neuropixels sites."""
+def _neuropixels_sites(count: int) -> Floats:
+    sites = np.arange(count)
+    return np.column_stack([32 * (sites % 2) + 16 * (1 - sites // 2 % 2), 20 * (sites // 2)]).astype(float)
+
+
+def crowded(
+    seed: int, channels: int = 128, cells: int = 250, seconds: float = 300.0
+) -> tuple[BaseRecording, BaseSorting]:
+    """SpikeInterface's benchmark of its own sorters: drifting cells of all sizes along a Neuropixels probe."""
     from spikeinterface.generation import generate_drifting_recording
 
-    sites, probe = np.arange(128), Probe(ndim=2)  # the generator's own probe would be downloaded
-    positions = np.column_stack([32 * (sites % 2) + 16 * (1 - sites // 2 % 2), 20 * (sites // 2)]).astype(float)
-    probe.set_contacts(positions, shapes="square", shape_params={"width": 12})
-    probe.set_device_channel_indices(sites)
-    _, recording, truth = generate_drifting_recording(duration=300.0, probe=probe, seed=seed)
+    probe = Probe(ndim=2)  # the generator's own would be downloaded
+    probe.set_contacts(_neuropixels_sites(channels), shapes="square", shape_params={"width": 12})
+    probe.set_device_channel_indices(np.arange(channels))
+    _, recording, truth = generate_drifting_recording(num_units=cells, duration=seconds, probe=probe, seed=seed)
     return recording, NumpySorting.from_sorting(truth)

@@ -42,6 +42,12 @@ def unmasked(sweeps: Floats) -> Floats:
     return sweeps[is_whole] if 0 < is_whole.sum() < len(sweeps) else sweeps
 
 
+def middle(values: Floats) -> Floats:
+    """The median along the last axis. Sorting uses vectors, and is several times quicker than NumPy's `median`."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return np.asarray((ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2)
+
+
 def robust_sd(values: Floats, axis: int = -1, centre: float | None = None) -> Floats:
     """SD of a Gaussian with the same median deviation from `centre`, or from the median (Camarda's eq. 4.1)."""
     deviations = np.abs(values - (np.median(values, axis, keepdims=True) if centre is None else centre))

@@ -12,7 +12,8 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.classification import Classified
 from si_mci4sc.engine.leftovers import ONE_EVENT
 from si_mci4sc.engine.model import Model
-from si_mci4sc.learning.rare import GIST_CHANNELS, Strays, learn_rare
+from si_mci4sc.learning.rare import GIST_CHANNELS, WORTH_MORE, Strays, learn_rare
+from si_mci4sc.learning.sample import sample_chunks
 from si_mci4sc.learning.units import BACKGROUND, Setting, group_templates
 from si_mci4sc.traces.source import Source
 
@@ -26,6 +27,9 @@ def amend(model: Model, found: Classified, source: Source, params: SharedParams,
     times, shares = model.clock(tables["strays"]), np.append(model.kept_shares, 1)[origins]
     strays = Strays(times, tables["strays"]["channel_index"], tables["stray_gists"], shares, found.stray_waveforms)
     rare = learn_rare(setting, strays, list(compress(model.templates, ~is_scarce)), params)
+    sampled = sample_chunks(source, model.whitener.grid, params.learning_seconds)
+    if not rare and len(setting.timeline.chunks) <= WORTH_MORE * len(sampled):
+        return None  # the units were grouped on much the same spikes
 
     # A scarce template gives way to those that were learned from most of its spikes.
     used = np.concatenate([np.zeros(0, np.int64), *(origins[one.rows] for one in rare)])

@@ -1,5 +1,7 @@
 """Cluster points in whitened noise, finding the number of clusters from the valleys between them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
@@ -13,13 +15,33 @@ _MIXTURE_SD = 1.6  # of the noise: wider parts have a shape of their own, and ne
 _MIXTURE_DISTANCE = 2.6  # in their SDs: closer parts could not be told apart anyway
 
 
+class Axes(NamedTuple):
+    """The principal axes of some points, the widest last. Like `kmeans`, this stands in for scikit-learn's."""
+
+    mean: Floats
+    centred: Floats
+    variances: Floats
+    directions: Floats  # (d, axes)
+
+    @classmethod
+    def of(cls, points: Floats) -> "Axes":
+        """Of (n, d) points."""
+        mean = points.mean(0)
+        centred = points - mean
+        if len(centred) >= centred.shape[1]:
+            return cls(mean, centred, *np.linalg.eigh(centred.T @ centred / len(centred)))
+        variances, mixtures = np.linalg.eigh(centred @ centred.T / len(centred))
+        directions = centred.T @ mixtures
+        return cls(mean, centred, variances, directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-9))
+
+    def points(self, count: int) -> Floats:
+        """Their coordinates along so many of the widest."""
+        return np.asarray(self.centred @ self.directions[:, -count:], float)
+
+
 def principal_components(points: Floats, count: int) -> Floats:
-    """Coordinates of (n, d) points along their `count` widest axes. Like `kmeans`, it stands in for scikit-learn's."""
-    centred = points - points.mean(0)
-    if len(centred) < centred.shape[1]:
-        values, vectors = np.linalg.eigh(centred @ centred.T)
-        return np.asarray(vectors[:, -count:] * np.sqrt(np.maximum(values[-count:], 0)), float)
-    return np.asarray(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -count:], float)
+    """Coordinates of (n, d) points along their `count` widest axes."""
+    return Axes.of(points).points(count)
 
 
 def kmeans(points: Floats, count: int, rng: np.random.Generator, rounds: int = 12) -> Ints:

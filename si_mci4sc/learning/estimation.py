@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread
+from si_mci4sc.base.arrays import Bools, Floats, Ints, middle, robust_sd, spread
 from si_mci4sc.learning.cutting import Cutter
 from si_mci4sc.learning.sample import Sample
 from si_mci4sc.learning.timeline import Events
@@ -184,7 +184,8 @@ class Estimator:
             features = _whitened_again(features, noise.reshape(len(noise), -1))
         slope = (derivative(waveforms.mean(0)) @ shapes.T).ravel()
         slope /= max(float(np.linalg.norm(slope)), 1e-9)
-        return np.asarray(features - np.outer((features - features.mean(0)) @ slope, slope))
+        delays = features @ slope
+        return np.asarray(features - np.outer(delays - delays.mean(), slope))
 
     def sizes(self, group: Group) -> Floats:
         """The projections of some of a group's events on its mean, in noise SDs."""
@@ -195,7 +196,7 @@ class Estimator:
         """Clean a group of its outliers, and fit the mean and variations of the rest (step A4)."""
         events = group.events.at_most(_AVERAGED)
         features = self.features(events, group.channels[:_STRONGEST])
-        distance = np.sqrt(np.linalg.norm(features - np.median(features, axis=0), axis=1))
+        distance = np.sqrt(np.linalg.norm(features - middle(features.T), axis=1))
         typical = distance <= np.median(distance) + _OUTLIER_SD * robust_sd(distance)
         channels = self.around(group.channels[0])
         order, mean = _denoise(self._mean(events[typical], channels), typical.sum())
@@ -269,10 +270,13 @@ def _beside(events: Events) -> Events:
 
 def _reined_in(features: Floats) -> Floats:
     """With wild events drawn towards the rest, since a few artefacts would otherwise take up all the widest axes."""
-    centre = np.median(features[spread(len(features), _GLIMPSED)], axis=0)
-    distances = np.linalg.norm(features - centre, axis=1, keepdims=True)
-    farthest = _WILD * (np.median(distances) + np.linalg.norm(centre)) + 1e-9
-    return np.asarray(features - (features - centre) * (1 - farthest / np.maximum(distances, farthest)), np.float32)
+    centre = middle(features[spread(len(features), _GLIMPSED)].T)
+    offsets = features - centre
+    distances = np.sqrt(np.einsum("nf,nf->n", offsets, offsets))
+    farthest = _WILD * (middle(distances) + np.linalg.norm(centre)) + 1e-9
+    wild = np.flatnonzero(distances > farthest)
+    features[wild] = centre + offsets[wild] * (farthest / distances[wild, None])
+    return features
 
 
 def _whitened_again(features: Floats, noise: Floats) -> Floats:

@@ -1,14 +1,15 @@
 """Split and merge groups of events until each holds one waveform."""
 
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
-from si_mci4sc.learning.clustering import cluster, divide, kmeans, principal_components
+from si_mci4sc.learning.clustering import Axes, cluster, divide, kmeans
 from si_mci4sc.learning.estimation import Estimator, Group, leeway
-from si_mci4sc.learning.mixture import Cloud, halves, likelier_as_two
+from si_mci4sc.learning.mixture import Cloud, halves, likelier_as_two, widest_sd
 from si_mci4sc.learning.timeline import Events, Timeline
 from si_mci4sc.matching.templates import best_lag, distance_bounds
 
@@ -24,6 +25,18 @@ _PER_PIECE = 25  # events in each of the pieces among which valleys are sought
 _LEAST_APART = 4  # events, which a group must keep to stay apart from another
 _COMPONENTS = 8
 _TESTED = 2000  # events, at most, in the test of a pair
+# Means that lie so many of one cell's SDs apart, and so many errors of the smaller group's mean, need no test.
+_SURELY_APART, _SURELY_APART_ERRORS = 2.5, 10.0
+
+
+class _Pair(NamedTuple):
+    """Groups that may be one."""
+
+    nearness: float  # their squared distance, over the most at which they are tested
+    larger: Group
+    smaller: Group
+    lag: float
+    distance: float  # in noise SDs
 
 
 def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int = 3) -> list[Group]:
@@ -31,13 +44,13 @@ def split(estimator: Estimator, group: Group, seed: int, pieces: int, depth: int
     events, timeline = group.events, estimator.sample.timeline
     if len(events) < 2 * LEAST_EVENTS or depth == 0:
         return [group]
-    features = estimator.features(events, group.core)
-    points, rng = principal_components(features, _COMPONENTS), np.random.default_rng([seed, len(events)])
+    axes = Axes.of(estimator.features(events, group.core))
+    points, rng = axes.points(_COMPONENTS), np.random.default_rng([seed, len(events)])
     parts = cluster(points, int(np.clip(len(events) // _PER_PIECE, 2, pieces)), LEAST_EVENTS, _tolerated(group), rng)
     if not parts:  # the spikes of many cells, of each too few to learn from
         return [group]
     if len(parts[0]) == len(events):
-        half, cloud = kmeans(points, 2, rng) == 1, _cloud(estimator, group, events, features)
+        half, cloud = kmeans(points, 2, rng) == 1, _cloud(estimator, group, events, axes)
         are_two = np.bincount(half, minlength=2).min() >= LEAST_EVENTS and _are_two_cells(timeline, events, half)
         if (second := half if are_two else likelier_as_two(cloud, halves(cloud), LEAST_EVENTS)) is None:
             return [group]
@@ -53,16 +66,16 @@ def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group
     """
     groups, fresh = [*groups, *spare], set(groups)
     workers = estimator.sample.workers
-    waiting: list[tuple[float, Group, Group, float]] = []
+    waiting: list[_Pair] = []
 
-    def join(pair: tuple[float, Group, Group, float]) -> Group | None:
-        distance, a, b, lag = pair
+    def join(pair: _Pair) -> Group | None:
+        nearness, a, b, lag, _ = pair
         events = Events.join([a.events, b.events.shifted(lag)])
-        is_copy = (a in spare or b in spare) and distance < _COPY
-        return estimator.group(events, a.channels[0]) if is_copy or _are_one(estimator, a, b, events) else None
+        is_copy = (a in spare or b in spare) and nearness < _COPY
+        return estimator.group(events, a.channels[0]) if is_copy or _are_one(estimator, pair, events) else None
 
     while True:
-        waiting = sorted(waiting + _alike(estimator.sample.timeline, groups, fresh), key=lambda pair: pair[0])
+        waiting = sorted(waiting + _alike(estimator.sample.timeline, groups, fresh), key=lambda pair: pair.nearness)
         busy: set[Group] = set()
         now, later = [], []
         for pair in waiting:
@@ -74,7 +87,7 @@ def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group
         if not now:
             return [group for group in groups if group not in spare]
         fresh = set()
-        for (_, a, b, _), joined in zip(now, workers.map(join, now), strict=True):
+        for (_, a, b, *_), joined in zip(now, workers.map(join, now), strict=True):
             if joined:
                 groups = [joined if group is a else group for group in groups if group is not b]
                 later = [pair for pair in later if {a, b}.isdisjoint(pair[1:3])]
@@ -82,9 +95,9 @@ def merge(estimator: Estimator, groups: Sequence[Group], spare: Collection[Group
         waiting = later
 
 
-def _cloud(estimator: Estimator, group: Group, events: Events, features: Floats) -> Cloud:
+def _cloud(estimator: Estimator, group: Group, events: Events, axes: Axes) -> Cloud:
     times = estimator.sample.timeline.epochs(events)
-    return Cloud.of(features, times, group.norm * leeway(group.shape), estimator.variability)
+    return Cloud.of(axes, times, group.norm * leeway(group.shape), estimator.variability)
 
 
 def _tolerated(group: Group) -> float:
@@ -124,8 +137,8 @@ def _meet(estimator: Estimator, a: Group, b: Group, events: Events, channels: In
     return bool(apart < max(_SAME_AT_MEETING * a.norm, _LEAST_AT_MEETING) ** 2)
 
 
-def _alike(timeline: Timeline, groups: list[Group], fresh: set[Group]) -> list[tuple[float, Group, Group, float]]:
-    """Pairs, with a fresh member, near enough to be one: relative distance, larger, smaller, lag."""
+def _alike(timeline: Timeline, groups: list[Group], fresh: set[Group]) -> list[_Pair]:
+    """Pairs, with a fresh member, near enough to be one."""
     if not fresh:
         return []
     energies, bounds = distance_bounds(groups)
@@ -138,22 +151,31 @@ def _alike(timeline: Timeline, groups: list[Group], fresh: set[Group]) -> list[t
         if groups[i] in fresh or groups[j] in fresh:
             a, b = sorted([groups[i], groups[j]], key=lambda group: -len(group.events))
             lag, product = best_lag(a, b)
-            distance = (energies[i] + energies[j] - 2 * product) / limit[i, j]
-            if distance < 1:
-                pairs.append((distance, a, b, lag))
+            if (square := max(energies[i] + energies[j] - 2 * product, 0)) < limit[i, j]:
+                pairs.append(_Pair(square / limit[i, j], a, b, lag, np.sqrt(square)))
     return pairs
 
 
-def _are_one(estimator: Estimator, a: Group, b: Group, events: Events) -> bool:
+def _are_surely_two(estimator: Estimator, pair: _Pair, events: Events) -> bool:
+    """Whether their means lie further apart than any two parts of one cell's spikes could."""
+    size = max(pair.larger.norm, pair.smaller.norm) * leeway(pair.larger.shape)
+    sd = widest_sd(size, estimator.variability) * np.sqrt(events.noise.mean())
+    return bool(pair.distance > sd * (_SURELY_APART + _SURELY_APART_ERRORS / np.sqrt(len(pair.smaller.events))))
+
+
+def _are_one(estimator: Estimator, pair: _Pair, events: Events) -> bool:
     """Test two groups, given their `events` in order and aligned."""
+    a, b = pair.larger, pair.smaller
+    channels = np.array(list(dict.fromkeys([*a.core[:8], *b.core[:8]])))
+    do_meet = _meet(estimator, a, b, events, channels)
+    if not do_meet and _are_surely_two(estimator, pair, events):
+        return False
     if _are_two_cells(estimator.sample.timeline, events, np.arange(len(events)) >= len(a.events)):
         return False
-    rows = spread(len(events), max(_TESTED, 30 * len(events) // len(b.events)))
-    channels = np.array(list(dict.fromkeys([*a.core[:8], *b.core[:8]])))
-    if _meet(estimator, a, b, events, channels):
+    if do_meet:
         return True
-    features = estimator.features(events[rows], channels)
-    second = rows >= len(a.events)
-    if likelier_as_two(_cloud(estimator, a, events[rows], features), [second], _LEAST_APART) is not None:
+    rows = spread(len(events), max(_TESTED, 30 * len(events) // len(b.events)))
+    axes, second = Axes.of(estimator.features(events[rows], channels)), rows >= len(a.events)
+    if likelier_as_two(_cloud(estimator, a, events[rows], axes), [second], _LEAST_APART) is not None:
         return False
-    return divide(principal_components(features, _COMPONENTS), second, _tolerated(a)) is None
+    return divide(axes.points(_COMPONENTS), second, _tolerated(a)) is None

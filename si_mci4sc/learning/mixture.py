@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats
+from si_mci4sc.learning.clustering import Axes
 
 _FREEDOM = 20.0  # of the t law
 _AMPLITUDE = 0.09  # of its size: by so much one cell's spikes may vary in amplitude, on top of their variability
@@ -35,12 +36,10 @@ class Cloud(NamedTuple):
     outward: Floats  # (axes,): the part of the direction of amplitude that lies along each
 
     @classmethod
-    def of(cls, features: Floats, times: Floats, size: float, variability: float) -> "Cloud":
+    def of(cls, features: Axes, times: Floats, size: float, variability: float) -> "Cloud":
         """From many whitened features, of whose widest axes some are so by chance."""
-        count, ratio = len(features), features.shape[1] / len(features)
-        mean = features.mean(0)
-        centred = features - mean
-        values, vectors = np.linalg.eigh(centred.T @ centred / count)
+        mean, centred, values, vectors = features
+        count, ratio = len(centred), centred.shape[1] / len(centred)
         edge = (1 + np.sqrt(ratio)) ** 2
         # Spikes may lie in more noise than the stretches between them do. It widens many axes, and a second cell few.
         level = 1 + max(values[-_MOST_AXES - 1] - edge, 0)
@@ -61,6 +60,11 @@ class Cloud(NamedTuple):
     def widest(self, directions: Floats) -> Floats:
         """The variance that one cell may have along each column of (..., axes, k) directions."""
         return np.asarray(_NOISE + self.size**2 * (self.variability**2 + (_AMPLITUDE * self.outward @ directions) ** 2))
+
+
+def widest_sd(size: float, variability: float) -> float:
+    """That one cell's spikes may have in any direction."""
+    return float(np.sqrt(_NOISE + size**2 * (variability**2 + _AMPLITUDE**2)))
 
 
 class Laws(NamedTuple):

@@ -36,8 +36,8 @@ from si_mci4sc.traces.noise import measure_noise
 from si_mci4sc.traces.source import Source
 
 DEFAULT = Method()
-_ROUNDS = 4
-_LARGE_BYTES, _LARGE_CHUNKS = 2**28, 40  # of a sample of which half suffices for the first round
+_STRIDES = 2, 2, 1, 1  # between the chunks of each round: the first ones learn the common cells, for which half will do
+_LONG = 40  # chunks, from which a sample is ever halved
 
 
 class Conditioned(NamedTuple):
@@ -70,17 +70,21 @@ def condition(source: Source, params: SharedParams, workers: Workers) -> Conditi
 
 def learn(sample: Sample, window: Window, params: SharedParams, method: Method = DEFAULT) -> Learned:
     """Detect events and group them (step 1), then refine the groups."""
-    is_large = sample.traces.nbytes > _LARGE_BYTES and len(sample.traces) >= _LARGE_CHUNKS
-    cutter = Cutter(Residual.of(sample.every(2 if is_large else 1)), window)
+    cutter = Cutter(Residual.of(sample.every(_strides(sample)[0])), window)
     estimator = method.estimator(cutter, common_shapes(window), params.radius_um)
     return refine(estimator, discover(estimator, BUMP, params, method), params, method)
+
+
+def _strides(sample: Sample) -> tuple[int, ...]:
+    return _STRIDES if len(sample.traces) >= _LONG else (1,) * len(_STRIDES)
 
 
 def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams, method: Method = DEFAULT) -> Learned:
     """From first guesses at the groups, peel and learn again in turn (steps 2 to 5)."""
     window, workers, timeline = estimator.cutter.window, estimator.sample.workers, estimator.sample.timeline
     groups = without_rare(merge(estimator, guesses))
-    for round_ in range(1, _ROUNDS + 1):
+    strides, is_changed = _strides(estimator.sample), True
+    for round_, stride in enumerate(strides, 1):
         if not groups:
             break
         # A template for each group (step 4), less those of collisions (step 3).
@@ -90,16 +94,16 @@ def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams,
             bank = without_collisions(estimator.cutter, bank, groups)
 
         # Classify the sample. Each spike can then be cut out with its neighbours subtracted (step 5).
-        stride = timeline.stride if round_ == 1 else 1
+        stride = stride if is_changed else 1
         label, weighs = f"learning, round {round_}", any(group.events.are_in_noise for group in groups)
         residual = peel(estimator.cutter.residual, bank, window, method.matcher, label, stride, weighs)
         estimator = replace(estimator, cutter=Cutter(residual, window))
 
         # Drop needless templates, split the rest, and look for new ones in the residual.
         kept, spare = audit(estimator)
-        if round_ < _ROUNDS:
+        if round_ < len(strides):
             groups, is_changed = grow(estimator, kept, spare, params, method)
-        if round_ == _ROUNDS or (round_ > 1 and not is_changed):
+        if round_ == len(strides) or (round_ > 1 and stride == 1 and not is_changed):
             groups = merge(estimator, kept, spare)
             break
     return Learned.of(estimator, groups)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd
+from si_mci4sc.base.arrays import Bools, Floats, Ints, middle, robust_sd
 
 FAULT = np.dtype([("segment_index", "<i4"), ("start", "<i8"), ("stop", "<i8"), ("cause", "<U10"), ("channels", "<i4")])
 NAN, GAP, SATURATION, ARTEFACT = "NaN", "gap", "saturation", "artefact"
@@ -131,8 +131,8 @@ class Survey:
         watched = np.divide(traces[:, live].T, self.noise[live, None], dtype=np.float32, order="C")
         changes = watched[:, lag:] - watched[:, :-lag]
         # It lasts while the traces move faster than noise moves them, as in an amplifier's recovery.
-        slopes = _middle(np.abs(ndimage.uniform_filter1d(changes, guard, axis=1)))
-        sizes = _middle(np.abs(changes))
+        slopes = middle(np.abs(ndimage.uniform_filter1d(changes, guard, axis=1)).T)
+        sizes = middle(np.abs(changes).T)
         is_restless = is_large | (slopes > _UNREST_SLOPE) | (sizes > _UNREST_SIZE)
         unrest = runs(ndimage.maximum_filter1d(is_restless, 2 * guard + 1))
         spans, around = [], round(_AROUND_MS * self.rate / 1000)
@@ -178,12 +178,6 @@ def blank_out(traces: Floats, faults: np.ndarray) -> None:
     for fault in faults:
         blank[max(fault["start"], 0) : max(fault["stop"], 0)] = True
     _bridge(traces, blank)
-
-
-def _middle(rows: Floats) -> Floats:
-    """The median of a few long rows, far quicker than NumPy's."""
-    ordered = np.sort(rows.T, axis=1)
-    return np.asarray(ordered[:, (len(rows) - 1) // 2] + ordered[:, len(rows) // 2]) / 2
 
 
 def _bridge(traces: Floats, blank: Bools) -> None:

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from si_mci4sc.learning.clustering import Axes
 from si_mci4sc.learning.mixture import Cloud, fit_laws, halves, likelier_as_two
 
 SIZE = 12.0
@@ -16,7 +17,7 @@ def spikes(rng, count):
 
 
 def division(features):
-    cloud = Cloud.of(features, np.arange(len(features), dtype=float), SIZE, 0.04)
+    cloud = Cloud.of(Axes.of(features), np.arange(len(features), dtype=float), SIZE, 0.04)
     return likelier_as_two(cloud, halves(cloud), 12)
 
 

@@ -112,9 +112,9 @@ def test_the_tables_hold_the_products_of_waveforms():
     places = column_probe(16)
     templates, _ = bank_of(scattered_cells(4, 140), places)
     templates = [
-        replace(one, channels=one.channels[own], basis=one.basis[: 2 + u % 2, own], mean=one.mean[: 2 + u % 2])
+        replace(one, channels=one.channels[own], basis=one.basis[:k, own], mean=one.mean[:k], covariance=np.eye(k))
         for u, one in enumerate(templates)
-        for own in [np.random.default_rng(u).permutation(16)[: 10 + u]]
+        for own, k in [(np.random.default_rng(u).permutation(16)[: 10 + u], 2 + u % 2)]
     ]
     tables = product_tables(templates, LENGTH, Workers())
     bank = SimpleNamespace(**tables._asdict(), rank=[len(one.mean) for one in templates])
