@@ -56,8 +56,8 @@ def classify(
 ) -> Classified:
     """Classify every part of a recording, but for those that are already in `folder`."""
     paths = [folder / f"{part}.npz" for part in range(-(-len(model.whitener.grid.chunks(source)) // _PART))]
-    # Parts from before format 4 lack some tables, and are done again.
-    missing = [part for part, path in enumerate(paths) if not (path.exists() and load_arrays(path, ["weighed"]))]
+    # Parts from earlier releases lack some tables, and are done again.
+    missing = [part for part, path in enumerate(paths) if not (path.exists() and load_arrays(path, ["spikes_aside"]))]
     folder.mkdir(parents=True, exist_ok=True)
 
     def keep(part: int, found: dict[str, np.ndarray]) -> None:

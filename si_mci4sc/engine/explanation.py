@@ -8,7 +8,7 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.matching.bank import Bank, Matches
-from si_mci4sc.matching.confidence import confidences
+from si_mci4sc.matching.confidence import Doubts, weigh_spikes
 from si_mci4sc.matching.peeling import Fit, add_chosen, spikes_of
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.matching.weighing import Weigher, chance_of_right
@@ -19,20 +19,22 @@ class Explanation(NamedTuple):
     """How a sorter explains a chunk, whose traces it has made the residual."""
 
     spikes: Matches
-    confidences: Floats
+    doubts: Doubts
     is_trusted: Bools  # those that it would report
     put_back: Callable[[Bools, Floats], None]  # adds some of them to traces
     extras: dict[str, np.ndarray]  # tables of its own
 
 
-NOTHING = Explanation(Matches.empty(0), np.zeros(0), np.zeros(0, bool), lambda *_: None, {})
+NOTHING = Explanation(
+    Matches.empty(0), Doubts(np.zeros(0), np.zeros(0, np.int64), np.zeros(0)), np.zeros(0, bool), lambda *_: None, {}
+)
 
 
 def by_matching(bank: Bank, fit: Fit, units: Ints) -> Explanation:
     """From what `explain` found."""
     spikes = spikes_of(bank, fit)
     put_back = partial(add_chosen, bank, spikes)
-    return Explanation(spikes, confidences(bank, fit, units), np.ones(len(spikes.start), bool), put_back, {})
+    return Explanation(spikes, weigh_spikes(bank, fit, units), np.ones(len(spikes.start), bool), put_back, {})
 
 
 def explain_in_noise(
@@ -51,6 +53,6 @@ def explain_in_noise(
         found = explain(traces)
         traces += noise
         doubt = chance_of_right(bank, units, found.spikes.template, weigher.room_of(found.spikes, uneven))
-        found = found._replace(confidences=found.confidences * doubt)
+        found = found._replace(doubts=found.doubts._replace(confidences=found.doubts.confidences * doubt))
         bursts = uneven + [burst for burst in bursts if not burst.is_uneven]
     return found, bursts, weigher.room_of(found.spikes, bursts)

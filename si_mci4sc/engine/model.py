@@ -14,7 +14,7 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.explanation import NOTHING, Explanation, by_matching, explain_in_noise
 from si_mci4sc.engine.leftovers import CLEAR, are_one_event, cut_strays, misfits, unexplained_peaks
 from si_mci4sc.engine.noise_record import noise_levels, weighed_stretches
-from si_mci4sc.engine.spikes import EVENT, SPIKE
+from si_mci4sc.engine.spikes import ASIDE, EVENT, SPIKE
 from si_mci4sc.learning.parts import SPIKELET
 from si_mci4sc.learning.rare import kept_shares
 from si_mci4sc.learning.rounds import Learned
@@ -50,6 +50,7 @@ class Model:
     """All that classifying needs. A sorter that classifies in another way adds its own arrays in a subclass."""
 
     sorter_name: ClassVar[str] = "mci4sc"
+    heeds_units: ClassVar[bool] = False  # whether the spikes that it finds depend on which templates are one unit
     by_template: ClassVar[tuple[str, ...]] = (
         "units",
         "stamps",
@@ -88,14 +89,14 @@ class Model:
     def classify(self, bank: Bank | None, source: Source, chunk: Chunk) -> dict[str, np.ndarray]:
         """The tables of one chunk: its `spikes`, its noise, `unexplained` events, and `strays` to learn from."""
         traces, found, reported = self.condition(source, chunk), NOTHING, np.zeros(0, bool)
-        spikes, points = np.zeros(0, SPIKE), np.zeros((0, 3))
+        spikes, aside, points = np.zeros(0, SPIKE), np.zeros(0, ASIDE), np.zeros((0, 3))
         if bank is None:
-            bursts, rooms = find_bursts(traces, source.patches), found.confidences
+            bursts, rooms = find_bursts(traces, source.patches), found.doubts.shares
         else:
             bank = bank.at(chunk.number)
             solve = partial(self.explain, bank, source=source, chunk=chunk)
             found, bursts, rooms = explain_in_noise(solve, bank, self.window, self.units, traces, source.patches)
-            spikes, reported = self.tabulate(bank, found, source, chunk)
+            spikes, aside, reported = self.tabulate(bank, found, source, chunk)
             templates, times = found.spikes.template, found.spikes.peak_times(bank, self.window)
             sizes = found.spikes.amplitude * bank.size[templates]
             points = np.column_stack([times, bank.channels[templates, 0], sizes])
@@ -114,6 +115,7 @@ class Model:
         strays, waveforms, gists = cut_strays(source, traces, strays)
         return found.extras | {
             "spikes": spikes[reported],
+            "spikes_aside": aside[reported],
             "spikes_rooms": rooms[reported].astype(np.float32),
             "noise_levels": levels,
             "weighed": weighed_stretches(bursts, self.whitener.grid.ratio, source, chunk),
@@ -151,21 +153,25 @@ class Model:
         traces = self.whitener.apply(source, chunk)
         return self.motion.undo(traces, self.positions, chunk.number) if self.motion else traces
 
-    def tabulate(self, bank: Bank, explanation: Explanation, source: Source, chunk: Chunk) -> tuple[np.ndarray, Bools]:
-        """Matched spikes as a table, and which of them this chunk reports."""
+    def tabulate(
+        self, bank: Bank, explanation: Explanation, source: Source, chunk: Chunk
+    ) -> tuple[np.ndarray, np.ndarray, Bools]:
+        """Matched spikes as tables of SPIKE and of ASIDE, and which of them this chunk reports."""
         found, floors = explanation.spikes, self.floors * np.linalg.norm(bank.mean, axis=1) / bank.size
         times = found.peak_times(bank, self.window) + self.stamps[found.template]
-        samples = np.round((chunk.start + times) * self.whitener.grid.ratio).astype(np.int64)
+        exact = (chunk.start + times) * self.whitener.grid.ratio
+        samples = np.round(exact).astype(np.int64)
         kept = (times >= MARGIN - _EDGE) & (times < CHUNK - MARGIN + _EDGE)
         kept &= (samples >= 0) & (samples < source.lengths[chunk.segment])
         is_wanted = (self.units != BACKGROUND) | (self.roles == SPIKELET)  # which `count_once` needs, and then drops
         kept &= is_wanted[found.template] & (found.amplitude >= floors[found.template])
         kept &= explanation.is_trusted & ~_parts_of_giants(bank, found)
-        spikes = np.zeros(len(kept), SPIKE)
+        spikes, aside = np.zeros(len(kept), SPIKE), np.zeros(len(kept), ASIDE)
         spikes["sample_index"], spikes["segment_index"] = samples, chunk.segment
         spikes["template_index"], spikes["amplitude"] = found.template, found.amplitude
-        spikes["unit_index"], spikes["confidence"] = self.units[found.template], explanation.confidences
-        return spikes, kept
+        spikes["unit_index"], aside["fraction"] = self.units[found.template], exact - samples
+        spikes["confidence"], aside["rival"], aside["share"] = explanation.doubts
+        return spikes, aside, kept
 
     def with_templates(self, templates: list[Template], sizes: list[Floats]) -> Self:
         """With more templates, given the sizes of their spikes. They belong to no unit yet."""

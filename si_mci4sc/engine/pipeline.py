@@ -62,10 +62,8 @@ def sort_with_model(
         model = kept(parts / _FIRST, learn_model)
         found = classify_into("first", model)
         with workers.progress.stage("looking for rare cells"):
-            amended = amend(model, found, source, params, workers)
-        if amended:
-            model, found = amended, classify_into("amended", amended, "classifying again")
-        tables = found.tables
+            model, still_right = amend(model, found, source, params, workers)
+        tables = still_right or classify_into("amended", model, "classifying again").tables
         model, tables["spikes"] = judged(
             model, tables["spikes"], tables["spikes_rooms"], tables["noise_levels"], source
         )

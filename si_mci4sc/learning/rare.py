@@ -39,7 +39,7 @@ _SLOT, _END_FADE = 256, 16  # samples for each event in it, and over which an ev
 _SLOTS = STEP // _SLOT  # in a chunk
 _LEAST_SPIKES = 18  # of a new cell: ill-solved collisions from a whole recording make smaller groups by chance
 _KNOWN = 0.2  # of its size: a template this near a known one holds only the worst of that one's spikes
-WORTH_MORE = 1.5  # times as long as the sample, from which a recording can teach more
+_WORTH_MORE = 1.5  # times as long as the sample, from which a recording can teach more
 _SCARCE = 60  # spikes in the sample: so few may be those of two cells, and give a rough template
 _AUDITED = 100  # spikes: few enough for `is_needless` to take none on trust
 
@@ -67,7 +67,7 @@ def kept_shares(learned: Learned) -> Floats:
     sample = learned.cutter.residual.sample
     times_longer = sample.source.origins[-1] / sample.timeline.grid.ratio / max(sample.timeline.duration, 1)
     counts, norms = np.array([len(train) for train in learned.trains]), np.array([t.norm for t in learned.templates])
-    is_scarce = (counts < _SCARCE) & (norms > CLEAR_OF_NOISE) & (times_longer > WORTH_MORE)
+    is_scarce = (counts < _SCARCE) & (norms > CLEAR_OF_NOISE) & (times_longer > _WORTH_MORE)
     return np.asarray(is_scarce * np.minimum(_ENOUGH_ALIKE / (counts * times_longer), 1))
 
 

@@ -29,8 +29,7 @@ class Bank(NamedTuple):
     width: Ints
     basis: Floats
     rank: Ints
-    spectra: Floats  # (template, frequency, channel, real or imaginary) of the matched filters
-    heard: Ints  # (template, frequency): how many of its channels hold energy there
+    first_gain: Ints  # (template, frequency + 1): where its filter lies in `gains`, for the channels that hold energy
     size: Floats  # norm of the mean, over all time
     mean: Floats
     precision: Floats
@@ -47,6 +46,7 @@ class Bank(NamedTuple):
     is_rival: Bools
     rivals: Ints
     rival_count: Ints
+    gains: Floats  # (n, real or imaginary) of the matched filters
     refractory: int
 
     def at(self, time: float) -> "Bank":
@@ -127,7 +127,7 @@ def build_bank(templates: Sequence[Template], refractory: int, workers: Workers)
 
 
 def filters_of(shapes: Floats, widths: Ints, negligible: Floats | float) -> dict[str, Any]:
-    """A bank's `spectra` and `heard`, for (templates, channels, samples) shapes on so many channels each.
+    """A bank's `gains` and `first_gain`, for (templates, channels, samples) shapes on so many channels each.
 
     Each may leave out a negligible share of a mean channel's energy at high frequencies.
     """
@@ -135,8 +135,10 @@ def filters_of(shapes: Floats, widths: Ints, negligible: Floats | float) -> dict
     above = np.cumsum(np.abs(spectra[..., ::-1]) ** 2, axis=2)[..., ::-1]
     is_heard = above > (negligible * above[..., 0].sum(1) / widths)[:, None, None]
     heard = (is_heard * np.arange(1, shapes.shape[1] + 1)[:, None]).max(1)
-    scaled = np.ascontiguousarray(spectra.swapaxes(1, 2) / (2 * FILTER_BLOCK), np.complex64)  # for `base.fourier`
-    return {"spectra": scaled[..., None].view(np.float32), "heard": heard}
+    gains = spectra.swapaxes(1, 2)[np.arange(shapes.shape[1]) < heard[..., None]]
+    gains = (gains / (2 * FILTER_BLOCK)).astype(np.complex64)  # for `base.fourier`
+    counts = np.pad(heard, ((0, 0), (1, 0)))
+    return {"gains": gains[:, None].view(np.float32), "first_gain": np.cumsum(counts).reshape(counts.shape)}
 
 
 def _stack(arrays: Sequence[Floats | Ints], shape: tuple[int, ...], dtype: type) -> np.ndarray:

@@ -1,5 +1,7 @@
 """How sure each matched spike is: its posterior against silence and against other cells, given the other spikes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
@@ -18,16 +20,36 @@ _HEAVY_TAILS = 1.5  # real noise holds other spikes, so a doubt is about this ma
 _HOPELESS, _HOPELESS_SHARE = 16.0, 0.05  # of gain, and of the spike's own: a filter this far behind is no rival
 
 
-def confidences(bank: Bank, fit: Fit, owners: Ints) -> Floats:
-    """For each spike of `spikes_of`, the probability that it is its owner's. `owners` are those of the templates."""
+class Doubts(NamedTuple):
+    """For each spike of `spikes_of`."""
+
+    confidences: Floats  # the probability that it is its owner's
+    rivals: Ints  # the likeliest other template, or its own if there is none
+    shares: Floats  # and the probability of that, were the noise Gaussian
+
+
+def weigh_spikes(bank: Bank, fit: Fit, owners: Ints) -> Doubts:
+    """`owners` are those of the templates."""
     rows = rows_of(fit)
-    found = np.empty(len(rows))
+    found = Doubts(np.empty(len(rows)), np.empty(len(rows), np.int64), np.empty(len(rows)))
     _confidences(bank, fit, new_search(bank), rows, np.ascontiguousarray(owners, np.int64), found)
-    return found**_HEAVY_TAILS
+    return found._replace(confidences=found.confidences**_HEAVY_TAILS)
+
+
+def confidences(bank: Bank, fit: Fit, owners: Ints) -> Floats:
+    """Those of `weigh_spikes`."""
+    return weigh_spikes(bank, fit, owners).confidences
+
+
+def with_other_owners(doubts: Doubts, templates: Ints, old: Ints, new: Ints) -> Floats:
+    """The confidences of spikes of some templates, once their rivals have joined or left their owners."""
+    change = 1.0 * (new[doubts.rivals] == new[templates]) - (old[doubts.rivals] == old[templates])
+    changed = np.clip(doubts.confidences ** (1 / _HEAVY_TAILS) + change * doubts.shares, 0, 1) ** _HEAVY_TAILS
+    return np.where(change, changed, doubts.confidences)
 
 
 @kernel
-def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints, found: Floats) -> None:
+def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints, found: Doubts) -> None:
     spikes, lags, scores = fit.spikes, bank.overlap.shape[1], onward(search.rows, (0, 0))
     for index in range(len(rows)):
         n = rows[index]
@@ -37,7 +59,7 @@ def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints,
         search.state[FREED], search.freed[0], search.size[1] = 1, u * SEARCH + time - start, 1
         for i in range(MAX_RANK):
             search.freed_coefficients[0, i] = spikes.coefficients[n, i]
-        own, others, best = 0.0, 0.0, 0.0
+        own, others, best, nearest, found.rivals[index] = 0.0, 0.0, 0.0, 0.0, u
         for rival in range(-1, bank.rival_count[u]):  # the spike's own template first
             v, lag = u if rival < 0 else bank.rivals[u, rival], time - start
             set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
@@ -61,4 +83,6 @@ def _confidences(bank: Bank, fit: Fit, search: Search, rows: Ints, owners: Ints,
                 best, others = gain, np.exp(min(-gain / search.noise[u] / min(search.noise[u], UNRULY) / 2, 50))
             odds = np.exp(min((gain - best) / search.noise[u] / 2, 50))
             own, others = own + odds * (owners[v] == owners[u]), others + odds * (owners[v] != owners[u])
-        found[index] = own / (own + others)
+            if rival >= 0 and odds > nearest:
+                nearest, found.rivals[index] = odds, v
+        found.confidences[index], found.shares[index] = own / (own + others), nearest / (own + others)

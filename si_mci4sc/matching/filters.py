@@ -5,11 +5,12 @@ import numpy as np
 from si_mci4sc.base.arrays import Floats, Ints, aligned
 from si_mci4sc.base.fourier import BLOCKS, new_sheet, new_spectra, plan_for, put, to_spectra, to_traces
 from si_mci4sc.base.kernels import kernel
-from si_mci4sc.base.vectors import LANES, filled, load
+from si_mci4sc.base.vectors import LANES, filled, load, onward
 from si_mci4sc.matching.bank import FILTER_BLOCK, Bank
 from si_mci4sc.traces.bursts import BIN
 
 _BATCH = 16  # templates whose spectra are made at once, and stay in the cache
+_BAND = 8  # frequencies at once, for the same reason
 
 
 def matched_filters(bank: Bank, traces: Floats) -> Floats:
@@ -29,21 +30,23 @@ def matched_filters(bank: Bank, traces: Floats) -> Floats:
             to_spectra(plan, part, places - places[0], sheet, spectra)
         for row in range(0, len(scores), _BATCH):
             rows, some = slice(row, row + _BATCH), products[: len(scores) - row]
-            _multiply(bank.spectra[rows], bank.channels[rows], bank.heard[rows], spectra, some)
+            _multiply(bank.gains, bank.first_gain[rows], bank.channels[rows], spectra, some)
             to_traces(plan, some, 0, hop, sheet, scores[rows], places)
     return scores
 
 
 @kernel
-def _multiply(filters: Floats, channels: Ints, heard: Ints, spectra: Floats, products: Floats) -> None:
+def _multiply(gains: Floats, first_gain: Ints, channels: Ints, spectra: Floats, products: Floats) -> None:
     """Sum over channels of filter times spectrum."""
-    for f in range(products.shape[1] - 1):
+    for low in range(0, products.shape[1] - 1, _BAND):
         for u in range(len(products)):
-            ar = br = ai = bi = cr = dr = ci = di = filled(0)
-            for k in range(heard[u, f]):
-                c, real, imaginary = channels[u, k], filters[u, f, k, 0], filters[u, f, k, 1]
-                xr, yr = load(spectra, (c, f, 0, 0)), load(spectra, (c, f, 0, LANES))
-                xi, yi = load(spectra, (c, f, 1, 0)), load(spectra, (c, f, 1, LANES))
-                ar, br, ai, bi = ar + real * xr, br + real * yr, ai + real * xi, bi + real * yi
-                cr, dr, ci, di = cr + imaginary * xi, dr + imaginary * yi, ci + imaginary * xr, di + imaginary * yr
-            put(products, u, f, ar - cr, br - dr, ai + ci, bi + di)
+            own, firsts = onward(channels, (u, 0)), onward(first_gain, (u, 0))
+            for f in range(low, low + _BAND):
+                ar = br = ai = bi = cr = dr = ci = di = filled(0)
+                filter_ = onward(gains, (firsts[f], 0))
+                for k in range(firsts[f + 1] - firsts[f]):
+                    real, imaginary, heard = filter_[2 * k], filter_[2 * k + 1], onward(spectra, (own[k], f, 0, 0))
+                    xr, yr, xi, yi = load(heard, 0), load(heard, LANES), load(heard, 2 * LANES), load(heard, 3 * LANES)
+                    ar, br, ai, bi = ar + real * xr, br + real * yr, ai + real * xi, bi + real * yi
+                    cr, dr, ci, di = cr + imaginary * xi, dr + imaginary * yi, ci + imaginary * xr, di + imaginary * yr
+                put(products, u, f, ar - cr, br - dr, ai + ci, bi + di)

@@ -53,7 +53,7 @@ class EmModel(Model):
     def explain(self, bank: Bank, traces: Floats, source: Source, chunk: Chunk) -> Explanation:
         """Outliers are not trusted. Their places, and the number of events, are tables of their own."""
         explanation = by_matching(bank, explain_by_pairs(bank, traces), self.units)
-        found, count = explanation.spikes, len(explanation.confidences)
+        found, count = explanation.spikes, len(explanation.is_trusted)
         peaks = find_peaks(source, traces, BUMP, self.threshold)
         times = np.concatenate([found.peak_times(bank, self.window), peaks[:, 0]])
         channels = np.concatenate([bank.channels[found.template, 0], peaks[:, 1].astype(np.int64)])

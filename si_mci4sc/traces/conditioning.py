@@ -9,13 +9,14 @@ from scipy import fft
 from si_mci4sc.base.arrays import Bools, Floats, Ints, aligned, fade
 from si_mci4sc.base.fourier import BLOCKS, new_sheet, new_spectra, plan_for, put, to_spectra, to_traces
 from si_mci4sc.base.kernels import kernel
-from si_mci4sc.base.vectors import LANES, copy_transposed, filled, load, store
+from si_mci4sc.base.vectors import LANES, copy_transposed, filled, load, onward, store
 from si_mci4sc.traces.chunks import BLOCK, BLOCKS_PER_CHUNK, CHUNK, HOP, MARGIN, Chunk, Grid
 from si_mci4sc.traces.faults import FAULT, TONE
 from si_mci4sc.traces.source import Source
 from si_mci4sc.traces.tones import may_hold_tones, tones_in
 
 _BATCH, _TRANSPOSED = 8, 16  # channels that are mixed at once, and that are read at once: a cache line of them
+_BAND = 8  # frequencies that are mixed at once, and stay in the cache
 _BLOCK_STARTS = HOP * np.minimum(np.arange(BLOCKS), BLOCKS_PER_CHUNK - 1)  # spare lanes repeat the last block
 _NYQUIST_FADE = 0.1  # share of the band over which it ends, since a sharp edge would ring
 _LEAST_GAIN = 0.02  # of a band-pass that is undone: what it all but removed cannot be had back
@@ -192,11 +193,15 @@ def _transpose_centred(raw: Floats, first: int, out: Floats, rows: Ints, columns
 @kernel
 def _mix(spectra: Floats, neighbours: Ints, gains: Floats, out: Floats) -> None:
     """out[c, f] = sum over k of gains[c, f, k] * spectra[neighbours[c, k], f]."""
-    for f in range(spectra.shape[1] - 1):
+    frequencies = spectra.shape[1] - 1
+    for low in range(0, frequencies, _BAND):
         for c in range(len(out)):
-            ar = br = ai = bi = filled(0)
-            for k in range(neighbours.shape[1]):
-                near, gain = neighbours[c, k], gains[c, f, k]
-                ar, br = ar + gain * load(spectra, (near, f, 0, 0)), br + gain * load(spectra, (near, f, 0, LANES))
-                ai, bi = ai + gain * load(spectra, (near, f, 1, 0)), bi + gain * load(spectra, (near, f, 1, LANES))
-            put(out, c, f, ar, br, ai, bi)
+            near = onward(neighbours, (c, 0))
+            for f in range(low, min(low + _BAND, frequencies)):
+                ar = br = ai = bi = filled(0)
+                own = onward(gains, (c, f, 0))
+                for k in range(neighbours.shape[1]):
+                    gain, heard = filled(own[k]), onward(spectra, (near[k], f, 0, 0))
+                    ar, br = ar + gain * load(heard, 0), br + gain * load(heard, LANES)
+                    ai, bi = ai + gain * load(heard, 2 * LANES), bi + gain * load(heard, 3 * LANES)
+                put(out, c, f, ar, br, ai, bi)

@@ -15,6 +15,7 @@ from si_mci4sc.engine.pipeline import sort_with_model
 from si_mci4sc.learning.residual import Residual, restore
 from si_mci4sc.learning.units import BACKGROUND, Units, find_units
 from si_mci4sc.matching.bank import DEAD_MS, Bank, Matches
+from si_mci4sc.matching.confidence import Doubts
 from si_mci4sc.matching.templates import MAX_RANK, Template, Window
 from si_mci4sc.mci4sc.extended import condition, learn
 from si_mci4sc.traces.chunks import WORKING_RATE, Chunk
@@ -36,6 +37,7 @@ class UbdModel(Model):
     """With the fields of `Priors`."""
 
     sorter_name: ClassVar[str] = "ubd_lite"
+    heeds_units: ClassVar[bool] = True  # through their firing laws
     by_template: ClassVar[tuple[str, ...]] = *Model.by_template, "owners", "stiffness", "costs"
 
     owners: Ints
@@ -58,7 +60,8 @@ class UbdModel(Model):
 
         sizes = np.linalg.norm(waveforms.shapes, axis=(1, 2)) / bank.size
         found = Matches(ticks / PHASES, templates, np.zeros((len(ticks), MAX_RANK)), amplitudes * sizes[templates])  # type: ignore[arg-type]
-        return Explanation(found, decomposition.confidences, ~_in_shadow(bank, ticks, templates), put_back, {})
+        doubts = Doubts(decomposition.confidences, templates, np.zeros(len(ticks)))
+        return Explanation(found, doubts, ~_in_shadow(bank, ticks, templates), put_back, {})
 
     def with_templates(self, templates: list[Template], sizes: list[Floats]) -> Self:
         """They get their priors from `with_units`."""
