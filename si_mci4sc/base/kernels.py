@@ -1,5 +1,6 @@
 """The way every kernel is compiled, and a few loops that many share."""
 
+import gc
 import warnings
 import zlib
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 from si_mci4sc.base.arrays import Floats, Scalar
 from si_mci4sc.base.vectors import LANES, Run, above, filled, larger, load, onward, store
@@ -38,6 +40,26 @@ _DRAWN_ON = (
     "ubd/tabu",
 )
 _STAMP = zlib.crc32(b"".join((Path(__file__).parents[1] / f"{name}.py").read_bytes() for name in _DRAWN_ON))
+
+
+class _WithoutCollecting(event.Listener):  # type: ignore[misc]
+    """Compiling makes millions of objects, and would spend a good part of its time looking for garbage among them."""
+
+    _paused_for = None
+
+    def on_start(self, started: Any) -> None:
+        dispatcher = started.data["dispatcher"]
+        if gc.isenabled() and dispatcher.py_func.__module__.startswith("si_mci4sc."):
+            self._paused_for = dispatcher
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
+
+
+event.register("numba:compile", _WithoutCollecting())
 
 
 def kernel(function: _Function) -> _Function:

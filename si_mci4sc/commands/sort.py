@@ -13,7 +13,8 @@ from si_mci4sc.base.progress import say, showing
 from si_mci4sc.commands.analysis import analyze
 from si_mci4sc.commands.notices import noting
 from si_mci4sc.commands.selection import Geometry, Stretch, stretch_of
-from si_mci4sc.engine.results import Results, output_folder, read_results
+from si_mci4sc.engine.model import Model
+from si_mci4sc.engine.results import MODEL_FILE, Results, output_folder, read_results
 from si_mci4sc.files import nwb_units
 from si_mci4sc.files.output import check_output, claimed, write_csv
 from si_mci4sc.files.recordings import Reading, open_recording
@@ -104,8 +105,10 @@ def run_sort(
             say(f"Found {len(sorting.unit_ids)} units and {len(results.spikes)} spikes. Testing them.")
             if not recording.check_serializability("json"):
                 recording = SORTERS[name].load_recording_from_folder(output / SORTING)
+            saved = output_folder(output / SORTING) / MODEL_FILE
+            learned = Model.load(saved) if name == Model.sorter_name and saved.exists() and not checked.model else None
             with progress.stage("testing"):
-                analyzer = analyze(sorting, recording, results, output / ANALYZER)
+                analyzer = analyze(sorting, recording, results, output / ANALYZER, learned)
             write_csv(units := unit_table(analyzer), output / "units.csv")
             record |= {"title": path.absolute().name, "warnings": notes}
             with progress.stage("writing the report"):

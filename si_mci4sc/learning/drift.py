@@ -39,11 +39,14 @@ def can_follow(source: Source) -> bool:
 
 def hold_still(sample: Sample) -> tuple[Sample, Motion | None]:
     """The sample with any motion undone, and that motion."""
-    source, chunks = sample.source, sample.timeline.chunks
-    if (motion := find_motion(source, sample.conditioner, sample.workers, sample)) is None:
-        return sample, None
-    still, _ = sample.rewrite(lambda i, x: motion.undo(x, source.positions, chunks[i].number))
-    return still, motion
+    motion = find_motion(sample.source, sample.conditioner, sample.workers, sample)
+    return moved_back(sample, motion), motion
+
+
+def moved_back(sample: Sample, motion: Motion | None) -> Sample:
+    """The sample with a known motion undone."""
+    positions, chunks = sample.source.positions, sample.timeline.chunks
+    return sample.rewrite(lambda i, traces: motion.undo(traces, positions, chunks[i].number))[0] if motion else sample
 
 
 def find_motion(source: Source, whitener: Conditioner, workers: Workers, sample: Sample | None = None) -> Motion | None:

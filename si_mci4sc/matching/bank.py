@@ -8,7 +8,7 @@ from scipy import fft
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.matching.products import SEARCH, product_tables
+from si_mci4sc.matching.products import SEARCH, affordable, product_tables
 from si_mci4sc.matching.templates import MAX_RANK, Template, Window
 
 FILTER_BLOCK = 512  # samples in one transform of the matched filters
@@ -95,6 +95,7 @@ class Matches(NamedTuple):
 
 def build_bank(templates: Sequence[Template], refractory: int, workers: Workers) -> Bank:
     """Tables for templates, none of which fires twice within `refractory` samples."""
+    templates = affordable(templates)
     width = max((len(t.channels) for t in templates), default=1)
     length = templates[0].basis.shape[2] if templates else SEARCH
     products = product_tables(templates, length, workers)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.vectors import LANES
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.matching.templates import Template, profiles_of
@@ -19,6 +19,8 @@ SEARCH = 64  # lags at which spikes are solved jointly
 CROSS_LAGS = 2 * SEARCH - 1  # between two spikes of one search
 _OVERLAP_SD = 0.5  # templates that move each other's scores by less are independent
 _UNFELT_SD, _WEIGHT_SDS = 0.1, 2.0  # a smaller change of a score, by a spike so far beyond the usual, is not made
+_MOST_BYTES = 2**20  # of the tables, for each template
+_LEAST_RANK = 2  # a waveform and its slope
 
 
 class Products(NamedTuple):
@@ -32,10 +34,27 @@ class Products(NamedTuple):
     cross: Floats
 
 
+def _overlapping(templates: Sequence[Template]) -> Bools:
+    profiles, norms = profiles_of(templates), np.array([t.norm for t in templates])
+    return np.asarray(profiles @ profiles.T / np.minimum(norms[:, None], norms) >= _OVERLAP_SD)
+
+
+def affordable(templates: Sequence[Template]) -> Sequence[Template]:
+    """The templates, less their last waveforms if so many overlap that the tables would grow beyond their bound."""
+    if not templates:
+        return templates
+    (firsts, seconds), ranks = np.nonzero(_overlapping(templates)), np.array([len(t.mean) for t in templates])
+    lags = 2 * max(templates[0].basis.shape[2], SEARCH) - 1
+    for most in range(max(ranks.max(), _LEAST_RANK), _LEAST_RANK - 1, -1):
+        kept = np.minimum(ranks, most)
+        if 4 * kept[firsts] @ (lags + kept[seconds] * CROSS_LAGS * (firsts <= seconds)) <= _MOST_BYTES * len(ranks):
+            break
+    return [template.reduced(most) for template in templates]
+
+
 def product_tables(templates: Sequence[Template], length: int, workers: Workers) -> Products:
     """For templates of so many samples."""
-    profiles, norms = profiles_of(templates), np.array([t.norm for t in templates])
-    near = profiles @ profiles.T / np.minimum(norms[:, None], norms) >= _OVERLAP_SD
+    near, channels = _overlapping(templates), 1 + max((t.channels.max() for t in templates), default=0)
     pair = np.where(near, np.cumsum(near).reshape(near.shape) - 1, -1).astype(np.int64)
     ranks, (firsts, seconds) = np.array([len(t.mean) for t in templates], np.int64), np.nonzero(near)
     sizes = ranks[firsts] * ranks[seconds] * CROSS_LAGS * (firsts <= seconds)
@@ -43,7 +62,7 @@ def product_tables(templates: Sequence[Template], length: int, workers: Workers)
     block = _starts(sizes)[pair[np.minimum(firsts, seconds), np.maximum(firsts, seconds)]]
     middle = max(length, SEARCH) - 1
     overlap, cross = np.empty((ranks[firsts].sum(), 2 * middle + 1), np.float32), np.empty(sizes.sum(), np.float32)
-    spectra = _Spectra(templates, profiles.shape[1], middle, workers)
+    spectra = _Spectra(templates, channels, middle, workers)
 
     def fill(u: int) -> None:
         others = u + np.flatnonzero(near[u, u:])

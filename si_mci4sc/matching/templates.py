@@ -42,6 +42,13 @@ class Template:
     rate: float  # spikes per sample
     track: Floats  # (knots, 1 + rank): times in chunks, and what slow change adds to the mean then; none if steady
 
+    def reduced(self, rank: int) -> "Template":
+        """With no more than its first so many waveforms."""
+        if len(self.mean) <= rank:
+            return self
+        kept = {name: getattr(self, name)[:rank] for name in ("basis", "mean", "delay")}
+        return replace(self, covariance=self.covariance[:rank, :rank], track=self.track[:, : 1 + rank], **kept)
+
     def untracked(self) -> "Template":
         """The template for when the time is unknown: its slow change becomes variability."""
         offsets = self.track[:, 1:]

@@ -30,7 +30,7 @@ from si_mci4sc.learning.rounds import (
 from si_mci4sc.learning.sample import Sample, read_sample, sample_chunks
 from si_mci4sc.learning.units import find_units
 from si_mci4sc.matching.bank import DEAD_MS, build_bank
-from si_mci4sc.matching.templates import Window
+from si_mci4sc.matching.templates import Template, Window
 from si_mci4sc.traces.motion import Motion
 from si_mci4sc.traces.noise import measure_noise
 from si_mci4sc.traces.source import Source
@@ -107,3 +107,13 @@ def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams,
             groups = merge(estimator, kept, spare)
             break
     return Learned.of(estimator, groups)
+
+
+def refit(estimator: Estimator, templates: list[Template]) -> Learned:
+    """The last round alone, from templates that were learned on the same recording."""
+    window, sample = estimator.cutter.window, estimator.sample
+    bank = build_bank(templates, sample.timeline.grid.samples(DEAD_MS), sample.workers)
+    residual = peel(estimator.cutter.residual, bank, window, DEFAULT.matcher, "subtracting spikes", weighs=True)
+    estimator = replace(estimator, cutter=Cutter(residual, window))
+    kept, spare = audit(estimator)
+    return Learned.of(estimator.tuned_to(kept), kept + spare)

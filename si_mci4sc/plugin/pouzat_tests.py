@@ -1,6 +1,7 @@
 """The `pouzat_tests` extension."""
 
 import warnings
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,9 @@ from si_mci4sc.pouzat.params import TestParams
 if TYPE_CHECKING:
     import pandas as pd
 
+    from si_mci4sc.engine.model import Model
+
+_own_model: ContextVar["Model | None"] = ContextVar("own_model", default=None)
 _PREFIX = "pouzat_"
 _DESCRIPTIONS = {
     "verdict": "single, mixed, split, truncated, noise or too_few_spikes.",
@@ -153,7 +157,8 @@ class ComputePouzatTests(Extension, BaseMetricExtension):  # type: ignore[misc]
             raise ValueError('noise_model was measured on other channels. Run analyzer.compute("noise_model") again.')
         model = noise._model()
         with self._workers(job_kwargs) as workers:
-            rows, _, examined, pairs = assess(*contents(analyzer), model, self.checked(self.params), workers)
+            params = self.checked(self.params)
+            rows, _, examined, pairs = assess(*contents(analyzer), model, params, workers, _own_model.get())
 
         ids, shape = analyzer.unit_ids.tolist(), (model.neighbourhoods.shape[1], model.window[1])
         data: dict[str, Any] = {
@@ -228,3 +233,12 @@ class ComputePouzatTests(Extension, BaseMetricExtension):  # type: ignore[misc]
             stacklevel=2,
         )
         return self._select_units_extension_data(analyzer.unit_ids, changed)
+
+
+def compute_with(analyzer: SortingAnalyzer, model: "Model | None") -> None:
+    """Compute the extension, from the model that its sorter has just learned on the same recording if there is one."""
+    token = _own_model.set(model)
+    try:
+        analyzer.compute(ComputePouzatTests.extension_name)
+    finally:
+        _own_model.reset(token)

@@ -23,8 +23,8 @@ from si_mci4sc.learning.timeline import Events, Timeline
 from si_mci4sc.learning.units import BACKGROUND, PEAK_WIDTH, find_units
 from si_mci4sc.matching.confidence import confidences
 from si_mci4sc.matching.peeling import fit_of
-from si_mci4sc.matching.templates import Window
-from si_mci4sc.mci4sc.extended import refine
+from si_mci4sc.matching.templates import Template, Window
+from si_mci4sc.mci4sc.extended import refine, refit
 from si_mci4sc.pouzat.silence import FRONT_END
 
 _LAG = 40  # working samples by which a sorter's stamp may differ from ours
@@ -54,8 +54,10 @@ class _Cells(NamedTuple):
     errors: Floats
 
 
-def take_census(sample: Sample, trains: list[Events]) -> tuple[list[Tally], Residual]:
-    """Fit the model from each unit's spikes, and give the tally of each unit and what the model leaves."""
+def take_census(
+    sample: Sample, trains: list[Events], templates: list[Template] | None = None
+) -> tuple[list[Tally], Residual]:
+    """Fit the model from each unit's spikes, or from its sorter's templates. Gives their tallies, and what is left."""
     window = Window.of(sample.timeline.grid, FRONT_END.ms_before, FRONT_END.ms_after)
     estimator = Estimator(Cutter(Residual.of(sample), window), common_shapes(window), FRONT_END.radius_um)
 
@@ -65,8 +67,11 @@ def take_census(sample: Sample, trains: list[Events]) -> tuple[list[Tally], Resi
         group = estimator.group(estimator.aligned(group.events, group.core), group.channels[0])
         return [part for part in split(estimator, group, 0, _PIECES) if part.norm > FRONT_END.detect_threshold]
 
-    found = sample.workers.map(guesses, [events for events in trains if len(events) >= LEAST_EVENTS])
-    learned = refine(estimator, [group for parts in found for group in parts], FRONT_END)
+    if templates:
+        learned = refit(estimator, templates)
+    else:
+        found = sample.workers.map(guesses, [events for events in trains if len(events) >= LEAST_EVENTS])
+        learned = refine(estimator, [group for parts in found for group in parts], FRONT_END)
     cells = _cells(sample.timeline, learned)
     return [_tally(sample.timeline, events, cells) for events in trains], learned.cutter.residual
 

@@ -7,11 +7,13 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools
 from si_mci4sc.base.trains import Spikes
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.learning.drift import hold_still
+from si_mci4sc.engine.model import Model
+from si_mci4sc.learning.drift import hold_still, moved_back
 from si_mci4sc.learning.residual import refilter
 from si_mci4sc.learning.rounds import CLEAR_OF_NOISE
 from si_mci4sc.learning.sample import read_sample, sample_chunks
 from si_mci4sc.matching.bank import Bank
+from si_mci4sc.matching.templates import Window
 from si_mci4sc.pouzat.census import Tally, detection_errors, take_census
 from si_mci4sc.pouzat.examination import Examined, Examiner, Tests
 from si_mci4sc.pouzat.noise import NoiseModel
@@ -39,14 +41,19 @@ class Assessment(NamedTuple):
     pairs: dict[tuple[int, int], Projection]
 
 
-def assess(source: Source, spikes: Spikes, model: NoiseModel, params: TestParams, workers: Workers) -> Assessment:
-    """Judge every unit of a sorting."""
+def assess(
+    source: Source, spikes: Spikes, model: NoiseModel, params: TestParams, workers: Workers, own: Model | None = None
+) -> Assessment:
+    """Judge every unit of a sorting. Its `own` model, if that is known and suits, spares learning its cells again."""
     grid = Grid(source.rate)
     whitener = Conditioner(grid, FRONT_END.band, model.filter_neighbours, model.filter_response)
     limits = (params.max_seconds, np.inf) if params.max_seconds else (_SECONDS,)
     sample = read_sample(source, whitener, sample_chunks(source, grid, *limits), workers)
-    sample, motion = hold_still(sample) if params.correct_motion else (sample, None)
-    tallies, residual = take_census(sample, sample.timeline.trains(spikes))
+    if own and _suits(own, whitener):
+        sample, motion, templates = moved_back(sample, own.motion), own.motion, own.templates
+    else:
+        (sample, motion), templates = hold_still(sample) if params.correct_motion else (sample, None), None
+    tallies, residual = take_census(sample, sample.timeline.trains(spikes), templates)
 
     reached = _reached(residual.bank, source.channels)
     residual = refilter(residual, Conditioner.band_pass(grid, tuple(model.band), source.gains), motion)
@@ -71,6 +78,13 @@ def assess(source: Source, spikes: Spikes, model: NoiseModel, params: TestParams
             row |= _judge(index, tallies, examined[index].tests, near, sample.timeline.duration, params)
         rows.append(row)
     return Assessment(rows, [tally.cell for tally in tallies], examined, pairs)
+
+
+def _suits(model: Model, whitener: Conditioner) -> bool:
+    """Whether its templates are of mci4sc, and of traces that were filtered and cut as they are here."""
+    window = Window.of(whitener.grid, FRONT_END.ms_before, FRONT_END.ms_after)
+    is_alike = type(model) is Model and model.window == window and model.whitener.band == whitener.band
+    return is_alike and np.array_equal(model.whitener.response, whitener.response)
 
 
 def _reached(bank: Bank, channels: int) -> Bools:
