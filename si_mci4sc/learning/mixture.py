@@ -77,37 +77,51 @@ class Laws(NamedTuple):
 
 
 def fit_laws(cloud: Cloud, shares: Floats) -> Laws:
-    """EM from first shares."""
-    (count, axes), likelihoods = cloud.points.shape, list[float]()
+    """EM from (laws, n) first shares."""
+    return fit_several(cloud, shares[None])[0]
+
+
+def fit_several(cloud: Cloud, shares: Floats) -> list[Laws]:
+    """EM from each of (starts, laws, n) first shares. They go side by side, since a step costs little but its calls."""
+    count, axes = cloud.points.shape
     shrink = (_FREEDOM - 2) / _FREEDOM  # a t law's scatter over its variance
     # With a row for each axis or trend, so that all sums run along memory.
     seen, trends = (np.ascontiguousarray(columns.T, np.float32) for columns in (cloud.points, cloud.trends))
-    points: Floats = seen
     weights = shares = shares.astype(np.float32)
-    for _ in range(_STEPS):
-        sizes = shares.sum(1) + 1e-9
-        means = weights @ points.T / (weights.sum(1)[:, None] + 1e-9)
+    points: Floats = seen[None]
+    going, likelihoods, fitted = np.arange(len(shares)), np.zeros((len(shares), _STEPS)), {}
+    for step in range(_STEPS):
+        sizes = shares.sum(2) + 1e-9
+        means = weights @ points.mT / (weights.sum(2, keepdims=True) + 1e-9)
         if trends.size:
-            pulled = trends * weights.sum(0)
-            slow = np.linalg.solve(pulled @ trends.T, pulled @ seen.T - trends @ weights.T @ means)
-            points = seen - slow.T @ trends
-        offsets = points - means[:, :, None]
-        scatters = (offsets * weights[:, None]) @ offsets.swapaxes(1, 2) / sizes[:, None, None]
+            pulled = trends * weights.sum(1, keepdims=True)
+            slow = np.linalg.solve(pulled @ trends.T, pulled @ seen.T - trends @ weights.mT @ means)
+            points = seen - slow.mT @ trends
+        offsets = points[:, None] - means[..., None]
+        scatters = (offsets * weights[:, :, None]) @ offsets.mT / sizes[..., None, None]
         values, vectors = np.linalg.eigh(scatters.astype(float))
-        values = np.clip(values, shrink, shrink * cloud.widest(vectors))
-        standard = (vectors / np.sqrt(_FREEDOM * values)[:, None]).swapaxes(1, 2).astype(np.float32) @ offsets
-        tails = 1 + np.einsum("kan,kan->kn", standard, standard)
-        heights = (np.log(sizes / count) - np.log(values).sum(1) / 2).astype(np.float32)
-        logs = heights[:, None] - (_FREEDOM + axes) / 2 * np.log(tails)
-        top = logs.max(0)
+        values = np.minimum(np.maximum(values, shrink), shrink * cloud.widest(vectors))
+        standard = (vectors / np.sqrt(_FREEDOM * values)[:, :, None]).mT.astype(np.float32) @ offsets
+        tails = 1 + np.einsum("skan,skan->skn", standard, standard)
+        heights = (np.log(sizes / count) - np.log(values).sum(2) / 2).astype(np.float32)
+        logs = heights[..., None] - (_FREEDOM + axes) / 2 * np.log(tails)
+        top = logs.max(1, keepdims=True)
         shares = np.exp(np.maximum(logs - top, _NEVER))
-        total = shares.sum(0)
+        total = shares.sum(1, keepdims=True)
         shares /= total
         weights = shares * (1 + axes / _FREEDOM) / tails
-        likelihoods.append(float((top + np.log(total)).sum(dtype=float)))
-        if len(likelihoods) > 2 and likelihoods[-1] - likelihoods[-2] < _SETTLED * count:
+        likelihoods[going, step] = (top + np.log(total)).sum((1, 2), dtype=float)
+        gains = likelihoods[going, step] - likelihoods[going, step - 1]
+        is_done = (step >= 2) & (gains < _SETTLED * count) | (step == _STEPS - 1)
+        for row in np.flatnonzero(is_done):
+            spreads = (vectors[row] * values[row, :, None] / shrink) @ vectors[row].mT
+            fitted[going[row]] = Laws(likelihoods[going[row], : step + 1].tolist(), shares[row], means[row], spreads)
+        if is_done.all():
             break
-    return Laws(likelihoods, shares, means, (vectors * values[:, None] / shrink) @ vectors.swapaxes(1, 2))
+        if is_done.any():
+            points = points[~is_done] if trends.size else points
+            going, shares, weights = going[~is_done], shares[~is_done], weights[~is_done]
+    return [fitted[start] for start in sorted(fitted)]
 
 
 def likelier_as_two(cloud: Cloud, guesses: list[Bools], least: int) -> Bools | None:
@@ -117,8 +131,7 @@ def likelier_as_two(cloud: Cloud, guesses: list[Bools], least: int) -> Bools | N
     count, axes = cloud.points.shape
     alone = fit_laws(cloud, np.ones((1, count))).likelihoods[-1]
     needed, best = alone + max((axes + 1) * np.log(count), _LEAST_GAIN * count), None
-    for guess in guesses:
-        laws = fit_laws(cloud, np.array([~guess, guess], float))
+    for laws in fit_several(cloud, np.array([[~guess, guess] for guess in guesses], np.float32)):
         second, line = laws.shares[1] > 0.5, laws.means[1] - laws.means[0]
         distance = np.sqrt(line @ np.linalg.solve(laws.scatters.mean(0), line))
         is_distinct = distance > (_LEAST_DISTANCE if line @ line > (_SAME_CELL * cloud.size) ** 2 else _DISTINCT)

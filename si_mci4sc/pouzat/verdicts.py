@@ -24,6 +24,7 @@ from si_mci4sc.traces.chunks import Grid
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.source import Source
 
+_ROUNDING = 1e-4  # by which two designs of one filter may differ
 _SECONDS = 600.0
 _SIGNIFICANT = 1e-3
 _ONE_MODE = 2.0  # noise SDs: two equal Gaussians this close have a single peak
@@ -84,7 +85,8 @@ def _suits(model: Model, whitener: Conditioner) -> bool:
     """Whether its templates are of mci4sc, and of traces that were filtered and cut as they are here."""
     window = Window.of(whitener.grid, FRONT_END.ms_before, FRONT_END.ms_after)
     is_alike = type(model) is Model and model.window == window and model.whitener.band == whitener.band
-    return is_alike and np.array_equal(model.whitener.response, whitener.response)
+    ours, theirs = (np.sort(one.response, axis=1) for one in (whitener, model.whitener))  # neighbours in any order
+    return is_alike and ours.shape == theirs.shape and bool(np.abs(ours - theirs).max() <= _ROUNDING * ours.max())
 
 
 def _reached(bank: Bank, channels: int) -> Bools:

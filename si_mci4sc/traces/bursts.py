@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints, middle
 from si_mci4sc.traces.faults import runs
 
 BIN = 32  # samples. A frame is two bins, and frame f starts at bin f
@@ -84,7 +84,7 @@ def bin_powers(traces: Floats) -> Floats:
 
 def general_levels(traces: Floats) -> Floats:
     """(channels,): by how much the variance of a chunk's noise is raised throughout, if at all."""
-    return np.asarray(np.maximum(np.median(bin_powers(traces)[:, ::2], axis=1) / _USUAL_POWER, 1))
+    return np.asarray(np.maximum(middle(bin_powers(traces)[:, ::2]) / _USUAL_POWER, 1))
 
 
 def lone_levels(traces: Floats) -> Floats:

@@ -15,7 +15,9 @@ from typer.testing import CliRunner
 from benchmarks import scores, sorters, study
 from benchmarks.__main__ import app
 from benchmarks.cases import Cases
+from benchmarks.kernels import count_arithmetic
 from benchmarks.processes import Ended, in_process
+from benchmarks.serial import tally
 from tests.helpers import Page
 
 
@@ -138,3 +140,15 @@ def test_scores_count_what_was_planted(tetrode):
 def test_kilosort4_corrects_drift_only_on_large_probes(channels, blocks):
     recording = si.NumpyRecording(np.zeros((10, channels)), 30_000)
     assert sorters.advised("kilosort4", recording, drifts=True).get("nblocks") == blocks
+
+
+def test_arithmetic_on_vectors_is_told_from_that_on_single_values():
+    assembly = "\tvfmadd231ps\t%ymm0, %ymm1, %ymm2\n\tvmovups\t(%rax), %ymm0\n\tvaddss\t%xmm0, %xmm1, %xmm1\n"
+    assert count_arithmetic(assembly) == (1, 1)
+    assert count_arithmetic("\tfmla\tv0.4s, v1.4s, v2.4s\n\tfadd.4s\tv0, v1, v2\n\tfmul\ts0, s1, s2\n") == (2, 1)
+
+
+def test_looks_are_sorted_into_tasks_and_the_rest():
+    run = "sort_extended (extended.py:50)"
+    stacks = f"load (a.py:1) 7\n{run};merge (grouping.py:9) 2\n{run};map (base/workers.py:27);peel (residual.py:3) 5\n"
+    assert tally(stacks) == {"alone": 2, "task": 5}

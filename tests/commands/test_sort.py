@@ -12,6 +12,7 @@ from spikeinterface.curation import bombcell_label_units
 
 from si_mci4sc.commands import sort
 from si_mci4sc.files.output import write_csv
+from si_mci4sc.pouzat import census
 from si_mci4sc.simulation import simulate, tetrode_cells
 from tests import rigs
 from tests.helpers import Page, accuracies, command
@@ -171,3 +172,15 @@ def test_the_analyzer_passes_through_bombcell_though_the_gain_is_unknown(tmp_pat
     assert analyzer.get_extension("quality_metrics").get_data().snr.min() > 5
     thresholds = {"mua": {"snr": {"greater": 5, "less": None}}}
     assert bombcell_label_units(analyzer, thresholds=thresholds).iloc[:, 0].tolist() == ["good"] * 3
+
+
+def test_the_tests_start_from_the_sorters_templates_and_agree_with_fresh_ones(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(census, "refine", None)  # nothing may be learned again
+        run = command("sort", rigs.raw(tmp_path, TRACES), *RAW, "--output", tmp_path / "out", "--jobs", 1)
+    assert run.exit_code == 0, run.output
+    analyzer = si.load_sorting_analyzer(tmp_path / "out" / "analyzer")
+    quick = analyzer.get_extension("pouzat_tests").get_data()
+    fresh = analyzer.compute("pouzat_tests", save=False).get_data()
+    assert quick.pouzat_verdict.tolist() == fresh.pouzat_verdict.tolist() == ["single"] * 3
+    np.testing.assert_allclose(quick.pouzat_expected_accuracy, fresh.pouzat_expected_accuracy, atol=0.01)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from si_mci4sc.learning.clustering import Axes
-from si_mci4sc.learning.mixture import Cloud, fit_laws, halves, likelier_as_two
+from si_mci4sc.learning.mixture import Cloud, fit_laws, fit_several, halves, likelier_as_two
 
 SIZE = 12.0
 
@@ -52,3 +52,14 @@ def test_the_likelihood_never_falls(seed):
     guess = rng.random(200) < 0.5
     cloud = Cloud(points, np.zeros((200, 0)), 20.0, 0.05, np.zeros(3))
     assert (np.diff(fit_laws(cloud, np.array([guess, ~guess], float)).likelihoods) > -1e-6).all()
+
+
+def test_fits_side_by_side_are_those_made_alone():
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((400, 12)) + 2 * (rng.random((400, 1)) < 0.3)
+    cloud = Cloud.of(Axes.of(features), np.arange(400.0), SIZE, 0.04)
+    starts = np.array([[guess, ~guess] for guess in (*halves(cloud), rng.random(400) < 0.5)], float)
+    together = fit_several(cloud, starts)
+    assert len({len(laws.likelihoods) for laws in together}) > 1
+    for start, laws in zip(starts, together, strict=True):
+        np.testing.assert_allclose(laws.likelihoods, fit_laws(cloud, start).likelihoods, rtol=1e-4)

@@ -10,11 +10,13 @@ from scipy.signal import correlate
 from threadpoolctl import threadpool_limits
 
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.learning.estimation import make_template
+from si_mci4sc.matching.bank import build_bank
 from si_mci4sc.matching.filters import matched_filters
 from si_mci4sc.matching.peeling import add_spikes, match, surprise
 from si_mci4sc.matching.products import product_tables
 from si_mci4sc.matching.subsets import cross_place
-from si_mci4sc.matching.templates import Window
+from si_mci4sc.matching.templates import MAX_RANK, Window
 from si_mci4sc.simulation import TETRODE, WIRE, tetrode_cells, wire_cells
 from tests.helpers import BEFORE, LENGTH, bank_of, column_probe, scattered_cells, shape_of
 
@@ -112,9 +114,9 @@ def test_the_tables_hold_the_products_of_waveforms():
     places = column_probe(16)
     templates, _ = bank_of(scattered_cells(4, 140), places)
     templates = [
-        replace(one, channels=one.channels[own], basis=one.basis[:k, own], mean=one.mean[:k], covariance=np.eye(k))
+        replace(one, channels=one.channels[own], basis=one.basis[:, own]).reduced(2 + u % 2)
         for u, one in enumerate(templates)
-        for own, k in [(np.random.default_rng(u).permutation(16)[: 10 + u], 2 + u % 2)]
+        for own in [np.random.default_rng(u).permutation(16)[: 10 + u]]
     ]
     tables = product_tables(templates, LENGTH, Workers())
     bank = SimpleNamespace(**tables._asdict(), rank=[len(one.mean) for one in templates])
@@ -130,3 +132,13 @@ def test_the_tables_hold_the_products_of_waveforms():
             for lag in (-63, -2, 0, 5, 63):
                 at, by_i, by_j = cross_place.py_func(bank, u, v, lag)
                 assert bank.cross[at + i * by_i + j * by_j] == pytest.approx(expected[LENGTH - 1 + lag], abs=1e-5)
+
+
+def test_the_tables_of_many_cells_on_a_tetrode_are_bounded():
+    rng, templates = np.random.default_rng(0), bank_of(tetrode_cells(), TETRODE)[0]
+    rich = [make_template(one.channels, one.shape, rng.standard_normal((8, 4, LENGTH)), 1e-4) for one in templates]
+    few, many = (build_bank(rich * copies, 10, Workers()) for copies in (5, 25))
+    assert few.rank.min() == MAX_RANK > many.rank.max() >= 2
+    assert many.overlap.nbytes + many.cross.nbytes <= 2**20 * len(many.rank)
+    found = match(many, traces_with(tetrode_cells(), TETRODE, [(2, 200, 1)]))
+    assert found.start.tolist() == [200] and found.template[0] % len(rich) == 2
