@@ -14,7 +14,7 @@ from si_mci4sc.matching.templates import MAX_RANK, Template, Window
 FILTER_BLOCK = 512  # samples in one transform of the matched filters
 DEAD_MS = 0.5  # between spikes of a template: short, so that the refractory period stays a test of the result
 _RIVAL_CORRELATION = 0.2  # templates that correlate less never compete for one event
-_NEGLIGIBLE, _NEGLIGIBLE_ENERGY = 1e-3, 0.05  # of a spike, as a share and in noise variances, that its filter may miss
+_NEGLIGIBLE, _NEGLIGIBLE_ENERGY = 1e-4, 0.01  # of a spike, as a share and in noise variances, that its filter may miss
 
 
 class Bank(NamedTuple):
