@@ -92,7 +92,9 @@ def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = 
         count = _find_seeds(bank, fit, since, seeds, gains)
         if round_ > _PEELING_ROUNDS and not count and _UNSETTLED not in fit.status[: fit.used[0]]:
             break
-        if round_ >= _PEELING_ROUNDS:  # the largest first, and template by template, whose tables then stay in the cache
+        if (
+            round_ >= _PEELING_ROUNDS
+        ):  # the largest first, and template by template, whose tables then stay in the cache
             fit.visits[: fit.used[0]] = np.argsort(-bank.size[fit.spikes.template[: fit.used[0]]], kind="stable")
         order = _best_first(gains[:count])
         run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)

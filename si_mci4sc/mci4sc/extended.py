@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.findings import Findings
 from si_mci4sc.engine.model import Model, freeze
 from si_mci4sc.engine.pipeline import sort_with_model
 from si_mci4sc.learning.cutting import Cutter
-from si_mci4sc.learning.detection import BUMP
+from si_mci4sc.learning.detection import BUMP, find_peaks
 from si_mci4sc.learning.drift import hold_still
 from si_mci4sc.learning.estimation import Estimator, Group, common_shapes
 from si_mci4sc.learning.grouping import merge
@@ -37,7 +37,8 @@ from si_mci4sc.traces.source import Source
 
 DEFAULT = Method()
 _STRIDES = 2, 2, 1, 1  # between the chunks of each round: the first ones learn the common cells, for which half will do
-_LONG = 40  # chunks, from which a sample is ever halved
+_LONG, _PLENTY = 40, 15_000  # chunks and events, from which a sample is halved so
+_GLANCED = 8  # chunks, in which those events are counted
 
 
 class Conditioned(NamedTuple):
@@ -70,20 +71,23 @@ def condition(source: Source, params: SharedParams, workers: Workers) -> Conditi
 
 def learn(sample: Sample, window: Window, params: SharedParams, method: Method = DEFAULT) -> Learned:
     """Detect events and group them (step 1), then refine the groups."""
-    cutter = Cutter(Residual.of(sample.every(_strides(sample)[0])), window)
+    cutter = Cutter(Residual.of(sample.every(_strides(sample, params)[0])), window)
     estimator = method.estimator(cutter, common_shapes(window), params.radius_um)
     return refine(estimator, discover(estimator, BUMP, params, method), params, method)
 
 
-def _strides(sample: Sample) -> tuple[int, ...]:
-    return _STRIDES if len(sample.traces) >= _LONG else (1,) * len(_STRIDES)
+def _strides(sample: Sample, params: SharedParams) -> tuple[int, ...]:
+    count, traces = len(sample.traces), sample.traces
+    peaks = (find_peaks(sample.source, traces[i], BUMP, params.detect_threshold) for i in spread(count, _GLANCED))
+    has_plenty = count >= _LONG and sum(map(len, peaks)) * count / _GLANCED >= _PLENTY
+    return _STRIDES if has_plenty else (1,) * len(_STRIDES)
 
 
 def refine(estimator: Estimator, guesses: Sequence[Group], params: SharedParams, method: Method = DEFAULT) -> Learned:
     """From first guesses at the groups, peel and learn again in turn (steps 2 to 5)."""
     window, workers, timeline = estimator.cutter.window, estimator.sample.workers, estimator.sample.timeline
     groups = without_rare(merge(estimator, guesses))
-    strides, is_changed = _strides(estimator.sample), True
+    strides, is_changed = _strides(estimator.sample, params), True
     for round_, stride in enumerate(strides, 1):
         if not groups:
             break
