@@ -21,6 +21,7 @@ from benchmarks.report import keep_section, write_report
 from benchmarks.study import Lab
 from benchmarks.sweeps import sweeps
 from benchmarks.tables import Scope, Table
+from benchmarks.tracking import tracking
 from benchmarks.variants import variants
 from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.cli import one_line_errors
@@ -31,6 +32,7 @@ _SECTIONS: dict[str, Callable[[Lab, Scope], list[Table]]] = {
     "backprojection": ica.backprojection,
     "recovery": ica.recovery,
     "sweeps": sweeps,
+    "tracking": tracking,
     "variants": variants,
     "channels": scaling.channels,
     "duration": scaling.duration,

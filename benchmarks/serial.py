@@ -13,7 +13,7 @@ from spikeinterface.sorters import run_sorter
 from si_mci4sc.base.storage import scratch_folder
 
 _RATE = 100  # looks in a second
-_IN_A_TASK, _IN_THE_RUN = ("map (", "gather ("), "sort_extended ("
+_IN_A_TASK, _IN_THE_RUN = "workers.py:", "sort_extended ("
 
 
 def find_spy() -> str | None:
@@ -25,14 +25,15 @@ def tally(stacks: str) -> Counter[str]:
     """The looks within a sorter's run that found it `alone` or in a `task`, from py-spy's folded stacks."""
     looks = Counter[str]()
     for stack, _, count in (line.rpartition(" ") for line in stacks.splitlines() if _IN_THE_RUN in line):
-        in_a_task = any(frame.startswith(_IN_A_TASK) and "workers.py" in frame for frame in stack.split(";"))
-        looks["task" if in_a_task else "alone"] += int(count)
+        looks["task" if _IN_A_TASK in stack else "alone"] += int(count)
     return looks
 
 
 def serial_shares(spy: str, recording: Path) -> tuple[float, float]:
     """Of a run on one thread: the share that is outside any task, and the share that is in one and holds the lock."""
     with scratch_folder() as scratch:
+        some = load(recording).time_slice(0, 3)
+        run_sorter("mci4sc", some, folder=scratch / "first", progress_bar=False)  # imports, and loads the kernels
         watch = [spy, "record", "--pid", str(os.getpid()), "--rate", str(_RATE), "--format", "raw", "--nonblocking"]
         paths = {"--idle": scratch / "all", "--gil": scratch / "locked"}
         spies = [subprocess.Popen([*watch, flag, "--output", path]) for flag, path in paths.items()]

@@ -13,8 +13,19 @@ from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtrac
 from si_mci4sc.plugin.recovery import recover_units
 from si_mci4sc.plugin.registration import register as _register
 from si_mci4sc.plugin.resuming import resume
+from si_mci4sc.plugin.tracks import Tracks, track_units
 
-__all__ = ["Results", "ica_backproject", "ica_sources", "read_results", "recover_units", "resume", "subtract_templates"]
+__all__ = [
+    "Results",
+    "Tracks",
+    "ica_backproject",
+    "ica_sources",
+    "read_results",
+    "recover_units",
+    "resume",
+    "subtract_templates",
+    "track_units",
+]
 __version__ = _version("si-mci4sc")
 
 _register()

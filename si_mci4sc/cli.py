@@ -212,6 +212,21 @@ def report(
 
 
 @app.command()
+def track(
+    days: Annotated[
+        list[Path],
+        Argument(help="In time order: folders of `sort`, of a sorter or of an analyzer.", show_default=False),
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The folder to write.")] = Path("tracks"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Follow the same cells from day to day, and write a table and a report."""
+    from si_mci4sc.commands.track import run_track
+
+    run_track(days, output, overwrite)
+
+
+@app.command()
 def sweeps(
     path: Recorded,
     stimuli: Annotated[Path, Option(help="A text file of stimulus times, in seconds.", show_default=False)],

@@ -1,0 +1,1 @@
+"""Follow cells from one sorting to the next. Start at `cells.py`."""

@@ -1,0 +1,64 @@
+"""One recording's units, in the form in which days are compared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, signal
+
+from si_mci4sc.base.arrays import Floats, Ints
+
+RATE_KHZ = 20.0
+BEFORE, LENGTH = 18, 56  # samples around a spike's extreme, which any sorter's templates hold
+_KEPT = 24  # channels, the largest
+_FINE = 8  # steps in a sample, at which the extreme is sought
+_TROUGH_SHARE = 0.6  # of the peak, from which a spike is timed at its trough
+_TAPERED = 0.25  # share of the window
+
+
+@dataclass(frozen=True)
+class Day:
+    """Units with their waveforms and their spikes."""
+
+    positions: Floats  # (channels, 2 or 3), in µm
+    channels: Ints  # (units, c): the largest first
+    waveforms: Floats  # (units, c, LENGTH)
+    trains: Sequence[Floats]  # in seconds and in order. Segments lie far apart
+    seconds: float
+
+    @classmethod
+    def of(
+        cls, positions: Floats, templates: Floats, times_ms: Floats, trains: Sequence[Floats], seconds: float
+    ) -> "Day":
+        """From band-passed (units, samples, channels) templates."""
+        channels = np.argsort(-np.ptp(templates, axis=1), axis=1, kind="stable")[:, :_KEPT]
+        pairs = zip(templates, channels, strict=True)
+        waveforms = np.reshape([_centred(one[:, own].T, times_ms) for one, own in pairs], (*channels.shape, LENGTH))
+        return cls(positions, channels, waveforms, trains, seconds)
+
+    def __len__(self) -> int:
+        return len(self.trains)
+
+    def select(self, rows: Ints) -> "Day":
+        """With some of its units."""
+        trains = [self.trains[row] for row in rows]
+        return Day(self.positions, self.channels[rows], self.waveforms[rows], trains, self.seconds)
+
+    def footprint(self, unit: int) -> Floats:
+        """The norm of its waveform on every channel."""
+        sizes = np.linalg.norm(self.waveforms[unit], axis=1)
+        return np.asarray(np.bincount(self.channels[unit], sizes, len(self.positions)), float)
+
+    def waveform(self, unit: int, channels: Ints) -> Floats:
+        """On any channels."""
+        return np.asarray((channels[:, None] == self.channels[unit]) @ self.waveforms[unit])
+
+
+def _centred(waveform: Floats, times_ms: Floats) -> Floats:
+    """On the common grid, around the extreme of its first channel."""
+    step, samples = times_ms[1] - times_ms[0], waveform.shape[1]
+    fine = fft.irfft(fft.rfft(waveform[0]), _FINE * samples)
+    extreme = (fine.argmin() if -fine.min() > _TROUGH_SHARE * fine.max() else fine.argmax()) / _FINE
+    points = extreme + (np.arange(LENGTH) - BEFORE) / (RATE_KHZ * step)
+    weights = np.sinc(points - np.arange(samples)[:, None]) * signal.windows.tukey(LENGTH, _TAPERED)
+    return np.asarray(waveform @ weights)
