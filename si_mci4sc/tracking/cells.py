@@ -12,7 +12,7 @@ from scipy import special
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.tracking.days import Day
 from si_mci4sc.tracking.movement import best_shift, shifts_at
-from si_mci4sc.tracking.odds import FREEDOM, commonness, log_t, matching
+from si_mci4sc.tracking.odds import FREEDOM, by_chance, log_t, matching
 from si_mci4sc.tracking.traits import PLACE, TRAITS, Layout, Y, traits_of
 
 LEAST_PROBABILITY = 0.6  # of a link that is made: a false one does more harm than a missing one
@@ -110,19 +110,12 @@ class Tracker:
         """(cells, units): the probability of each link. The new units are moved back, and the changes are learned."""
         cells, firsts, members = np.unique(known.cells, return_index=True, return_counts=True)
         own = np.searchsorted(cells, known.cells)
-        unrest, share, squares, links = (
-            np.ones((len(self._days), len(TRAITS))),
-            _USUAL_SHARE,
-            self._squares,
-            self._links,
-        )
+        unrest = np.ones((len(self._days), len(TRAITS)))  # times the usual variance, since each earlier day
+        share, squares, links, shifts = _USUAL_SHARE, self._squares, self._links, self._shifts.copy()
         on_its_shank = (known.shanks[:, None] == new.shanks) / members[own, None]
-        everyone = np.concatenate([known.traits, new.traits])
         for round_ in range(_ROUNDS):
             usual = squares / links * unrest[known.days]  # (known, traits)
-            everyone[len(known.traits) :] = new.traits
-            density = commonness(everyone, np.sqrt(squares / links), self.layout.pitch)
-            logs = -(density[: len(known.traits), None] + density[len(known.traits) :]) / 2
+            logs = -by_chance(known.traits, new.traits, np.sqrt(squares / links), self.layout.pitch)
             for trait in (*range(Y), *range(Y + 1, len(TRAITS)), Y):
                 if trait == Y and not round_:
                     self._register(known, new, channels, np.exp(logs) * on_its_shank / len(cells))
@@ -146,6 +139,8 @@ class Tracker:
         same_tissue = special.expit(np.log(1 - _USUAL_SHARE + _USUAL_SHARE * ratios.sum(0)).sum())
         if same_tissue > 0.5:
             self._squares, self._links = squares, links
+        else:
+            self._move(new, channels, shifts - self._shifts)
         every = np.zeros((self.cells, len(new.traits)))
         every[cells] = chances * same_tissue
         return every

@@ -12,9 +12,10 @@ _T_HEIGHT = special.gammaln((FREEDOM + 1) / 2) - special.gammaln(FREEDOM / 2) - 
 _GUESSED_UNITS, _GUESSED_SD = 5, 3.0  # the first guess at the spread between cells: its weight, and times one's change
 _NEAR_PITCHES = 2.0  # within which the scatter of neighbours is measured
 _SMOOTHING = 0.6  # of that scatter, over which the density of cells is averaged
-_WITHIN_A_TYPE = 2.5  # times the change of one cell
+_WITHIN_A_TYPE = 2.0  # times the change of one cell
 _COMPARED = 300  # units, at most, with which each is compared
 _ROUNDS = 30
+_TINY = 1e-100
 
 
 def log_t(changes: Floats, variances: Floats) -> Floats:
@@ -24,31 +25,37 @@ def log_t(changes: Floats, variances: Floats) -> Floats:
     )
 
 
-def commonness(traits: Floats, scales: Floats, pitch: float) -> Floats:
-    """The log density of cells at each of some units, by the others. No cell is sharper than `scales`."""
-    offsets = traits[:, None, PLACE] - traits[spread(len(traits), _COMPARED), PLACE]
+def by_chance(known: Floats, new: Floats, scales: Floats, pitch: float) -> Floats:
+    """(known, new): the log density of the difference between their traits, were they two cells.
+
+    `scales` are those by which one cell changes.
+    """
+    traits, count = np.concatenate([known, new]), len(known)
+    others = spread(len(traits), _COMPARED)
+
+    offsets = traits[:, None, PLACE] - traits[others, PLACE]
     near = offsets[np.abs(offsets).max(2) < _NEAR_PITCHES * pitch]
     widths = np.hypot(_SMOOTHING * np.sqrt((near**2).mean(0) / 2), scales[PLACE])
-    places = _smoothed(traits[:, PLACE] / widths) - np.log(widths).sum()
+    places = _gaussian(traits[:, PLACE], traits[:, PLACE], np.diag(widths**2)).mean(1)
 
     centred = traits[:, REST] - traits[:, REST].mean(0)
     guess = _GUESSED_UNITS * np.diag((_GUESSED_SD * scales[REST]) ** 2 * (centred.std(0) > 1e-9))
     covariance = (centred.T @ centred + guess) / (len(traits) + _GUESSED_UNITS)
-    factor = np.linalg.cholesky(covariance + np.diag(scales[REST] ** 2))
-    broad = _smoothed(centred @ np.linalg.inv(factor).T) - np.log(np.diag(factor)).sum()
+    anyhow = _gaussian(centred[:count], centred[count:], 2 * covariance + np.diag(scales[REST] ** 2))
 
     # Cells come in types, within which a trait may differ little more than it changes in one cell.
-    others = spread(len(traits), _COMPARED)
     pairs = zip(centred.T, _WITHIN_A_TYPE * scales[REST], strict=True)
     alike = np.exp(sum(log_t(values[:, None] - values[others], np.array(scale**2)) for values, scale in pairs))
     alike[others, np.arange(len(others))] = 0
-    return np.asarray(places + np.log((np.exp(broad) + alike.mean(1)) / 2))
+    in_type, in_place = (np.sqrt(np.outer(one[:count], one[count:])) for one in (alike.mean(1), places))
+    return np.asarray(np.log(in_place) + np.log((anyhow + in_type) / 2 + _TINY))
 
 
-def _smoothed(points: Floats) -> Floats:
-    """At each point, the log density of standard Gaussians around them all."""
-    heights = np.exp(-np.minimum(cdist(points, points, "sqeuclidean") / 2, 50)).sum(1)
-    return np.asarray(np.log(heights / len(points)) - points.shape[1] * np.log(2 * np.pi) / 2)
+def _gaussian(points: Floats, others: Floats, covariance: Floats) -> Floats:
+    """The density of the difference between each point and each of the others."""
+    whitener = np.linalg.inv(np.linalg.cholesky(2 * np.pi * covariance)).T
+    distances = np.pi * cdist(points @ whitener, others @ whitener, "sqeuclidean")
+    return np.asarray(np.exp(-np.minimum(distances, -np.log(_TINY))) * np.diag(whitener).prod())
 
 
 def matching(odds: Floats) -> Floats:

@@ -30,7 +30,7 @@ TRAITS = {
     "onset": Trait(0.04, 0.03, True),  # and of the wave before
     "duration": Trait(0.04, 0.03, False),  # log of the time from the extreme to the rebound
     "rate": Trait(0.3, 1.0, False),  # log
-    "bursts": Trait(0.04, 0.25, False),  # the root of the share of its intervals that are short
+    "bursts": Trait(0.04, 0.25, False),  # the root of the share of its intervals that are short, less a Poisson train's
     "runs": Trait(0.04, 0.25, False),  # and of those that are a little longer
     "irregularity": Trait(0.08, 1.0, False),  # the SD of its log intervals
     "coupling": Trait(0.08, 3.0, False),  # by what share its rate rises with one SD of the other units' activity
@@ -93,7 +93,8 @@ def _firing(train: Floats, seconds: float) -> list[float]:
     intervals = np.diff(train)
     intervals = intervals[(intervals > 0) & (intervals < _LONGEST_S)]
     counts = np.histogram(intervals, [0, _BURST_S, _RUN_S])[0]
-    shares = np.sqrt((counts + 3 / 8) / len(train))  # Anscombe's roots, whose variance is even
+    by_chance = -np.diff(np.exp(-len(train) / seconds * np.array([0, _BURST_S, _RUN_S])))
+    shares = np.sqrt((counts + 3 / 8) / len(train)) - np.sqrt(by_chance)  # Anscombe's roots, whose variance is even
     return [np.log(len(train) / seconds), *shares, np.log(intervals).std() if len(intervals) else 0.0]
 
 

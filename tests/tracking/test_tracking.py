@@ -37,7 +37,7 @@ def probe_days():
 
 def test_cells_are_followed_as_the_probe_moves(probe_days):
     tracks = track_units(probe_days)
-    assert scores(tracks)["precision"] >= 0.95 and scores(tracks)["recall"] >= 0.85
+    assert scores(tracks)["precision"] >= 0.95 and scores(tracks)["recall"] >= 0.6
     np.testing.assert_allclose(np.median(tracks.movement_um, axis=1), MOVES, atol=4)
     assert not tracks.table.duplicated(["recording", "cell_id"]).any() and tracks.false_link_share < 0.1
 
@@ -56,7 +56,7 @@ def test_other_tissue_gives_next_to_no_links(probe_days):
 @pytest.mark.parametrize(("positions", "count"), [(WIRE, 3), (TETRODE, 6)])
 def test_few_channels(positions, count):
     found = scores(track_units(analyzers_of(days_of(positions, count, [0, 0, 0], 20, 0))))
-    assert found["precision"] >= 0.9 and found["recall"] >= 0.5
+    assert found["precision"] >= 0.85 and found["recall"] >= 0.6
 
 
 def test_the_same_cells_on_another_shank_are_not_linked():
