@@ -65,9 +65,10 @@ def _draw(table: pd.DataFrame, path: Path) -> None:
     for axes, (case, runs) in zip(figure.subplots(1, len(cases), sharey=True, squeeze=False)[0], cases, strict=True):
         for run in runs.itertuples():
             axes.plot(run.seconds, run.accuracy, "o", color=f"C{names.index(run.sorter)}")
-            axes.annotate(run.sorter, (run.seconds, run.accuracy), (0, 6), textcoords="offset points", ha="center")
+            offset = 0, -13 if run.sorter == BAND_PASS else 6
+            axes.annotate(run.sorter, (run.seconds, run.accuracy), offset, textcoords="offset points", ha="center")
         limits = table.seconds.min() / 3, table.seconds.max() * 3
-        axes.set(title=case, xlabel="seconds", xscale="log", xlim=limits, ylim=(-0.05, 1.12))
+        axes.set(title=case, xlabel="seconds", xscale="log", xlim=limits, ylim=(-0.13, 1.12))
     figure.axes[0].set_ylabel("accuracy")
     figure.savefig(path, dpi=100)
 
