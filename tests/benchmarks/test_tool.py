@@ -150,5 +150,5 @@ def test_arithmetic_on_vectors_is_told_from_that_on_single_values():
 
 def test_looks_are_sorted_into_tasks_and_the_rest():
     run = "sort_extended (extended.py:50)"
-    stacks = f"load (a.py:1) 7\n{run};merge (grouping.py:9) 2\n{run};Workers.map (base/workers.py:27);peel (residual.py:3) 5\n"
+    stacks = f"load (a.py:1) 7\n{run};merge (grouping.py:9) 2\n{run};map (workers.py:27);peel (residual.py:3) 5\n"
     assert tally(stacks) == {"alone": 2, "task": 5}
