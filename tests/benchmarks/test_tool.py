@@ -76,7 +76,7 @@ def test_a_section_is_kept_for_later_reports(benchmark, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (("speed",), "No section is called speed"),
+        (("haste",), "No section is called haste"),
         (("--case", "octrode"), "No case is called octrode"),
         (("--sorter", "best"), "No sorter is called best"),
         (("--import", "somewhere"), "NAME:CASE:SEED:FOLDER"),

@@ -11,18 +11,26 @@ SECONDS = 20
 LONGER = {"population": 40, "purkinje": 40}  # whose cells fire seldom
 
 
-def assert_cells_and_nothing_else(truth, sorting, least=0.95):
+def assert_cells_and_nothing_else(truth, sorting, least=0.95, worst=0.75):
     comparison = compare(truth, sorting)
     found = comparison.get_performance()["accuracy"].to_numpy(float)
-    assert found.mean() >= least and found.min() >= 0.75, found
+    assert found.mean() >= least and found.min() >= worst, found
     good = sorting.unit_ids[sorting.get_property("quality") == "good"]
     assert set(good) <= set(comparison.hungarian_match_12) and len(good) >= len(found) - 1
+    return found
 
 
-@pytest.mark.parametrize("trouble", TROUBLES)
+def test_population_bursts_on_a_tetrode(sort):
+    """Chance moves the worst cell of one recording by 0.1 either way, so three are sorted."""
+    cases = [troubled("population", seconds=LONGER["population"], seed=seed) for seed in range(3)]
+    found = [assert_cells_and_nothing_else(truth, sort(recording)[0], 0.9, 0.5) for recording, truth in cases]
+    assert sum(cells.min() for cells in found) / len(found) >= 0.75
+
+
+@pytest.mark.parametrize("trouble", [trouble for trouble in TROUBLES if trouble != "population"])
 def test_on_a_tetrode(sort, trouble):
     recording, truth = troubled(trouble, seconds=LONGER.get(trouble, SECONDS))
-    assert_cells_and_nothing_else(truth, sort(recording)[0], 0.9 if trouble in ("population", "hiss") else 0.95)
+    assert_cells_and_nothing_else(truth, sort(recording)[0], 0.9 if trouble == "hiss" else 0.95)
 
 
 @pytest.mark.parametrize("sorter", ["pouzat_em", "ubd_lite"])

@@ -81,7 +81,7 @@ def test_without_mua_the_good_units_are_the_same(sort, sorter, tmp_path):
 
 def test_only_mua_and_none_wanted_is_explained(sort):
     with pytest.warns(UserWarning, match="all mua. Set keep_mua=True"):
-        assert not len(sort(simulate(crowd(30, 3), WIRE, seconds=20)[0], keep_mua=False)[0].unit_ids)
+        assert not len(sort(simulate(crowd(60, 3), WIRE, seconds=15)[0], keep_mua=False)[0].unit_ids)
 
 
 def with_rare_cells(cells, positions, seconds):
