@@ -23,7 +23,8 @@ _HOT = {
     "learning.cutting": ["_cut"],
     "matching.filters": ["_multiply"],
     "matching.unrest": ["_measure"],
-    "matching.peeling": ["_run_round", "add_spikes"],
+    "matching.stretches": ["solve_round"],
+    "matching.peeling": ["add_spikes"],
     "matching.confidence": ["_confidences"],
 }
 # Additions and multiplications of float32, on x86 and on ARM.

@@ -1,9 +1,12 @@
 """The way every kernel is compiled, and a few loops that many share."""
 
 import gc
+import subprocess
+import sys
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -33,13 +36,16 @@ _DRAWN_ON = (
     "base/vectors",
     "traces/bursts",
     "matching/products",
+    "matching/inversion",
     "matching/subsets",
-    "matching/peeling",
+    "matching/stretches",
     "matching/unrest",
     "ubd/dictionary",
     "ubd/tabu",
 )
 _STAMP = zlib.crc32(b"".join((Path(__file__).parents[1] / f"{name}.py").read_bytes() for name in _DRAWN_ON))
+_LONGEST_WAIT_S = 120.0  # for another process, which needs about a tenth of this
+_helpers: list[subprocess.Popen[bytes]] = []
 
 
 class _WithoutCollecting(event.Listener):  # type: ignore[misc]
@@ -83,6 +89,39 @@ def _warn_of_no_cache() -> None:
         "Set NUMBA_CACHE_DIR to a folder of your own.",
         stacklevel=3,
     )
+
+
+def is_yet_to_be_cached(function: Any) -> bool:
+    """Whether a kernel has a cache, and is neither in it nor loaded."""
+    folder = function.stats.cache_path
+    return bool(folder and not function.signatures and not any(Path(folder).glob(f"*.{function.__qualname__}-*.nbc")))
+
+
+@contextmanager
+def compiling_elsewhere(job: Callable[[], None]) -> Iterator[None]:
+    """Meanwhile another process runs a function that fills the cache. Numba compiles on one thread at a time.
+
+    If that fails, the kernels are compiled here as they are needed.
+    """
+    code = f"import sys; sys.path[:] = sys.argv[1:]; from {job.__module__} import {job.__name__} as job; job()"
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    with ExitStack() as stack:
+        with suppress(OSError):
+            if sys.executable and not getattr(sys, "frozen", False):
+                helper = subprocess.Popen([sys.executable, "-c", code, *map(str, sys.path)], **quiet)
+                _helpers.append(stack.enter_context(helper))
+                stack.callback(_helpers.remove, helper)
+                stack.callback(helper.kill)
+        yield
+
+
+def wait_for_compiling() -> None:
+    """Until the processes of `compiling_elsewhere` are done."""
+    for helper in list(_helpers):
+        try:
+            helper.wait(_LONGEST_WAIT_S)
+        except subprocess.TimeoutExpired:
+            helper.kill()
 
 
 def inner_kernel(function: _Function) -> _Function:

@@ -26,6 +26,14 @@ class Workers:
         results = self.pool.map(task, items) if self.pool else map(task, items)
         return self.gather(results, len(items), label) if label else list(results)
 
+    def map_largest_first(
+        self, task: Callable[[_Item], _Result], items: Sequence[_Item], size: Callable[[_Item], float]
+    ) -> list[_Result]:
+        """Like `map`, for a few tasks of very different lengths. A long one that began last would hold up the rest."""
+        order = sorted(range(len(items)), key=lambda index: -size(items[index]))
+        results = dict(zip(order, self.map(lambda index: task(items[index]), order), strict=True))
+        return [results[index] for index in range(len(items))]
+
     def gather(self, results: Iterable[_Result], count: int, label: str) -> list[_Result]:
         """Wait for `count` results, as a stage."""
         gathered = []

@@ -25,10 +25,11 @@ class _Classifier:
     model: Model
     bank: Bank | None
     source: Source
+    sets_aside: bool
 
     def __call__(self, part: int) -> dict[str, np.ndarray]:
         chunks = self.model.whitener.grid.chunks(self.source, part * _PART, (part + 1) * _PART)
-        found = [self.model.classify(self.bank, self.source, chunk) for chunk in chunks]
+        found = [self.model.classify(self.bank, self.source, chunk, self.sets_aside) for chunk in chunks]
         faults = [self.source.faults.get((chunk.segment, chunk.start), np.zeros(0, FAULT)) for chunk in chunks]
         return _joined(found) | {"faults": np.concatenate(faults)}
 
@@ -52,7 +53,7 @@ class Classified(NamedTuple):
 
 
 def classify(
-    model: Model, source: Source, folder: Path, workers: Workers, scheduler: str | None, label: str
+    model: Model, source: Source, folder: Path, workers: Workers, scheduler: str | None, label: str, sets_aside: bool
 ) -> Classified:
     """Classify every part of a recording, but for those that are already in `folder`."""
     paths = [folder / f"{part}.npz" for part in range(-(-len(model.whitener.grid.chunks(source)) // _PART))]
@@ -64,9 +65,9 @@ def classify(
         save_arrays(paths[part], found)
 
     if scheduler:
-        workers.gather(_on_cluster(model, source, missing, keep, scheduler), len(missing), label)
+        workers.gather(_on_cluster(model, source, sets_aside, missing, keep, scheduler), len(missing), label)
     else:
-        classifier = _Classifier(model, model.bank(workers), source)
+        classifier = _Classifier(model, model.bank(workers), source, sets_aside)
         workers.map(lambda part: keep(part, classifier(part)), missing, label)
     parts = [{name: table for name, table in load_arrays(path).items() if name != _BULKY} for path in paths]
     tables = _joined(parts)
@@ -74,9 +75,9 @@ def classify(
     return Classified(tables, paths, np.cumsum([0, *(len(part["strays"]) for part in parts)]))
 
 
-def _prepare(model: Model, source: Source) -> _Classifier:
+def _prepare(model: Model, source: Source, sets_aside: bool) -> _Classifier:
     with start_workers() as workers:
-        return _Classifier(model, model.bank(workers), source)
+        return _Classifier(model, model.bank(workers), source, sets_aside)
 
 
 def _run(classifier: _Classifier, part: int) -> tuple[int, dict[str, np.ndarray]]:
@@ -87,6 +88,7 @@ def _run(classifier: _Classifier, part: int) -> tuple[int, dict[str, np.ndarray]
 def _on_cluster(
     model: Model,
     source: Source,
+    sets_aside: bool,
     parts: Sequence[int],
     keep: Callable[[int, dict[str, np.ndarray]], None],
     scheduler: str,
@@ -96,7 +98,7 @@ def _on_cluster(
 
     with Client(scheduler, set_as_default=False) as client:
         # A task rather than scattered data, so that the scheduler can make it again if its worker dies.
-        classifier = client.submit(_prepare, model, source, pure=False)
+        classifier = client.submit(_prepare, model, source, sets_aside, pure=False)
         tasks = as_completed([client.submit(_run, classifier, part, pure=False) for part in parts], loop=client.loop)
         for task in tasks:
             keep(*task.result())

@@ -9,7 +9,8 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.matching.bank import Bank, Matches
 from si_mci4sc.matching.confidence import Doubts, weigh_spikes
-from si_mci4sc.matching.peeling import Fit, add_chosen, spikes_of
+from si_mci4sc.matching.peeling import add_chosen, spikes_of
+from si_mci4sc.matching.stretches import Fit
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.matching.weighing import Weigher, chance_of_right
 from si_mci4sc.traces.bursts import Burst, find_bursts

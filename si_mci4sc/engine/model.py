@@ -86,8 +86,10 @@ class Model:
         """Find the spikes in a conditioned chunk, and subtract them."""
         return by_matching(bank, explain(bank, traces), self.units)
 
-    def classify(self, bank: Bank | None, source: Source, chunk: Chunk) -> dict[str, np.ndarray]:
-        """The tables of one chunk: its `spikes`, its noise, `unexplained` events, and `strays` to learn from."""
+    def classify(
+        self, bank: Bank | None, source: Source, chunk: Chunk, sets_aside: bool = False
+    ) -> dict[str, np.ndarray]:
+        """The tables of one chunk: its `spikes`, its noise, `unexplained` events, and the `strays` it `sets_aside`."""
         traces, found, reported = self.condition(source, chunk), NOTHING, np.zeros(0, bool)
         spikes, aside, points = np.zeros(0, SPIKE), np.zeros(0, ASIDE), np.zeros((0, 3))
         if bank is None:
@@ -108,7 +110,7 @@ class Model:
             traces = weighed(traces, lasting, 0.5)  # what is left must stand out of the noise of its moment
         peaks = unexplained_peaks(source, traces, points[~dropped], self.window.length)
         is_drawn = np.random.default_rng(chunk.number).random(len(spikes)) < self.kept_shares[spikes["template_index"]]
-        rows = misfits(source, traces, points[~dropped], peaks, is_drawn[~dropped])
+        rows = misfits(source, traces, points[~dropped], peaks, is_drawn[~dropped]) if sets_aside else np.zeros(0, int)
         strays = np.vstack([points[~dropped], peaks])[rows]
         origins = np.append(np.where(is_drawn, spikes["template_index"], -1)[~dropped], [-1] * len(peaks))[rows]
         found.put_back(are_one_event(source, strays, points).any(0) & ~dropped, traces)

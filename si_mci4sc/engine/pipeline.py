@@ -19,6 +19,7 @@ from si_mci4sc.engine.reuse import adapt, check_same_probe
 from si_mci4sc.engine.revision import amend
 from si_mci4sc.learning.sample import sample_chunks
 from si_mci4sc.learning.units import BACKGROUND
+from si_mci4sc.matching.first_run import compiled_ahead
 from si_mci4sc.traces.chunks import Grid
 from si_mci4sc.traces.source import Source
 
@@ -42,11 +43,12 @@ def sort_with_model(
     def kept(path: Path, make: Callable[[], Model]) -> Model:
         if not path.exists():
             path.parent.mkdir(exist_ok=True)
-            make().save(path)
+            with compiled_ahead(workers):
+                make().save(path)
         return kind.load(path)
 
-    def classify_into(name: str, model: Model, label: str = "classifying") -> Classified:
-        return classify(model, source, parts / name, workers, params.dask_scheduler, label)
+    def classify_into(name: str, model: Model, label: str = "classifying", sets_aside: bool = False) -> Classified:
+        return classify(model, source, parts / name, workers, params.dask_scheduler, label, sets_aside)
 
     def reused() -> Model:
         return adapt(saved_model(kind, str(params.model), source), source, params.correct_motion, workers)
@@ -60,7 +62,7 @@ def sort_with_model(
     else:
         workers.progress.plan(_costs(source, params, learns=not (parts / _FIRST).exists()))
         model = kept(parts / _FIRST, learn_model)
-        found = classify_into("first", model)
+        found = classify_into("first", model, sets_aside=True)
         with workers.progress.stage("looking for rare cells"):
             model, still_right = amend(model, found, source, params, workers)
         tables = still_right or classify_into("amended", model, "classifying again").tables

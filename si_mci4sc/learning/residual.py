@@ -10,7 +10,8 @@ from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.learning.sample import Sample
 from si_mci4sc.learning.timeline import Events
 from si_mci4sc.matching.bank import Bank, Matches, build_bank
-from si_mci4sc.matching.peeling import Fit, add_chosen, add_spikes, spikes_of
+from si_mci4sc.matching.peeling import add_chosen, add_spikes, spikes_of
+from si_mci4sc.matching.stretches import Fit
 from si_mci4sc.matching.templates import Window
 from si_mci4sc.matching.unrest import noise_around
 from si_mci4sc.matching.weighing import Weigher

@@ -77,8 +77,13 @@ def discover(estimator: Estimator, shape: Floats, params: SharedParams, method: 
         parts = method.divide(estimator, group, params.seed, _FIRST_PIECES)
         return [part for part in parts if part.norm > params.detect_threshold and not is_clutter(estimator, part)]
 
-    found = estimator.sample.workers.map(groups_in, _neighbourhoods(estimator, shape, params.detect_threshold))
+    groups = _neighbourhoods(estimator, shape, params.detect_threshold)
+    found = estimator.sample.workers.map_largest_first(groups_in, groups, _count)
     return [group for parts in found for group in parts]
+
+
+def _count(group: Group) -> int:
+    return len(group.events)
 
 
 def _neighbourhoods(estimator: Estimator, shape: Floats, threshold: float) -> list[Group]:
@@ -157,7 +162,7 @@ def grow(
         rest = group if free.all() else estimator.group(group.events[free], group.channels[0])
         return method.divide(estimator, rest, params.seed, _LATER_PIECES)
 
-    groups += [part for parts in estimator.sample.workers.map(parts_of, kept) for part in parts]
+    groups += [part for parts in estimator.sample.workers.map_largest_first(parts_of, kept, _count) for part in parts]
     is_noise = estimator.sample.workers.map(lambda group: is_clutter(estimator, group), groups)
     groups = [group for group, dropped in zip(groups, is_noise, strict=True) if not dropped]
     groups += discover(estimator, estimator.usual_shape, params, method)

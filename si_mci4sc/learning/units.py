@@ -92,10 +92,10 @@ def group_templates(setting: Setting, templates: list[Template], own_trains: lis
     def odds_for(a: int, b: int) -> tuple[float, int]:
         """That unit b belongs to unit a, through the template of a that it is most like: a burst changes by steps."""
         through = [via for via in members[a] if (via, b) in likeness]
-        options = [(odds_of_one_cell(timeline, trains[a], trains[b], likeness[via, b]), via) for via in through]
+        options = [(odds_of_one_cell(timeline, trains[a], trains[b], likeness[via, b], _DOUBT), via) for via in through]
         return max(options, default=(-np.inf, a))
 
-    odds = {pair: odds_for(*pair) for pair in likeness}
+    odds = dict(zip(likeness, workers.map(lambda pair: odds_for(*pair), list(likeness)), strict=True))
     while odds and max(odds.values())[0] > 0:
         a, b = max(odds, key=odds.__getitem__)
         via = odds[a, b][1]

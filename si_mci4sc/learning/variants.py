@@ -61,7 +61,8 @@ def compare(a: Template, spectra: np.ndarray, b: Template, agreement: float) -> 
     target[b.channels] = b.shape
     products = (spectra.conj() * fft.rfft(target[a.channels], WAVEFORM_BLOCK)).sum(1)
     norms = np.linalg.norm(spectra, axis=(1, 2)) * np.sqrt(2 / WAVEFORM_BLOCK)
-    cosines = 4 * fft.irfft(products, 4 * WAVEFORM_BLOCK) / (norms[:, None] * b.norm)  # at quarter samples
+    products *= 4 / (norms[:, None] * b.norm)
+    cosines = fft.irfft(products, 4 * WAVEFORM_BLOCK)  # at quarter samples
     best, at = np.unravel_index(cosines.argmax(), cosines.shape)
     lag = ((at + 2 * WAVEFORM_BLOCK) % (4 * WAVEFORM_BLOCK)) / 4 - WAVEFORM_BLOCK / 2
 
@@ -72,18 +73,19 @@ def compare(a: Template, spectra: np.ndarray, b: Template, agreement: float) -> 
     return Likeness(same, widened, float(lag), float(_STRETCHES[best]))
 
 
-def odds_of_one_cell(timeline: Timeline, a: Floats, b: Floats, likeness: Likeness) -> float:
-    """Log odds that spike train b belongs to the neuron of train a."""
-    refractory, rarity = refractory_evidence(timeline, a, b), np.log(len(a) / len(b))
-    same = likeness.same + min(refractory, _MOST_REFRACTORY_SAME)
-    same += np.clip(rarity - _EVEN_RARITY_SAME, *_RARITY_SAME_BOUNDS) if rarity >= 0 else -np.inf
-    reach = _BURST_MS * timeline.grid.rate / 1000
-    burst = likeness.widened + min(refractory, _MOST_REFRACTORY_BURST)
-    burst += np.clip(order_evidence(a, b, reach) - _EVEN_ORDER, *_ORDER_BOUNDS)
-    if likeness.same < _PER_DISTANCE * (_EVEN_DISTANCE - _ONLY_LATE):
+def odds_of_one_cell(timeline: Timeline, a: Floats, b: Floats, likeness: Likeness, least: float = -np.inf) -> float:
+    """Log odds that spike train b belongs to the neuron of train a, or -inf as soon as they cannot reach `least`."""
+    rarity, reach = np.log(len(a) / len(b)), _BURST_MS * timeline.grid.rate / 1000
+    same = likeness.same + (np.clip(rarity - _EVEN_RARITY_SAME, *_RARITY_SAME_BOUNDS) if rarity >= 0 else -np.inf)
+    burst = likeness.widened + np.clip(rarity - _EVEN_RARITY_BURST, *_RARITY_BURST_BOUNDS)
+    if burst + _MOST_REFRACTORY_BURST + _ORDER_BOUNDS[1] >= least:
+        burst += np.clip(order_evidence(a, b, reach) - _EVEN_ORDER, *_ORDER_BOUNDS)
+    if burst + _MOST_REFRACTORY_BURST >= least and likeness.same < _PER_DISTANCE * (_EVEN_DISTANCE - _ONLY_LATE):
         burst += min(orphan_evidence(a, b, reach, timeline.duration) + _ORPHAN_SLACK, 0)
-    burst += np.clip(rarity - _EVEN_RARITY_BURST, *_RARITY_BURST_BOUNDS)
-    return float(max(same, burst))
+    if max(same + _MOST_REFRACTORY_SAME, burst + _MOST_REFRACTORY_BURST) < least:
+        return -np.inf
+    refractory = refractory_evidence(timeline, a, b)
+    return float(max(same + min(refractory, _MOST_REFRACTORY_SAME), burst + min(refractory, _MOST_REFRACTORY_BURST)))
 
 
 def shape_evidence(cosine: float, stretch: float) -> float:

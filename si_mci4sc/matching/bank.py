@@ -22,7 +22,7 @@ class Bank(NamedTuple):
 
     `pair[u, v]` numbers the templates that overlap, and is -1 for the rest. The product of waveform i of template u
     with the filter of template v, placed `lag` samples later, is `overlap[first_row[pair[u, v]] + i, middle + lag]`.
-    That with any other waveform of v is in `cross`, where `subsets.cross_place` finds it.
+    That with any other waveform of v is in `cross`, where `inversion.cross_place` finds it.
     """
 
     channels: Ints

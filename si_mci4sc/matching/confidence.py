@@ -8,9 +8,10 @@ from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.kernels import add_mixture, kernel
 from si_mci4sc.base.vectors import LANES, filled, larger, largest, load, onward, store
 from si_mci4sc.matching.bank import Bank
-from si_mci4sc.matching.peeling import Fit, rows_of
+from si_mci4sc.matching.inversion import FREED, Search, filter_gain, invert, new_search, set_noise, start_search
+from si_mci4sc.matching.peeling import rows_of
 from si_mci4sc.matching.products import SEARCH
-from si_mci4sc.matching.subsets import FREED, Search, filter_gain, invert, new_search, set_noise, start_search
+from si_mci4sc.matching.stretches import Fit
 from si_mci4sc.matching.templates import MAX_RANK
 from si_mci4sc.matching.unrest import UNRULY
 from si_mci4sc.traces.bursts import BIN

@@ -1,71 +1,32 @@
 """Explain a whitened chunk as a sum of spikes.
 
 Spikes are first peeled off one at a time, largest first. Then each is solved again together
-with its neighbours (`subsets`), until none changes.
+with its neighbours (`stretches`), until none changes.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints, Scalar
-from si_mci4sc.base.kernels import add_mixture, inlined, inner_kernel, kernel, peaks_above
-from si_mci4sc.base.vectors import LANES, Run, above, filled, larger, load, lowest_bit, onward, store
+from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.kernels import kernel, wait_for_compiling
+from si_mci4sc.base.vectors import onward
 from si_mci4sc.matching.bank import Bank, Matches
 from si_mci4sc.matching.filters import matched_filters
-from si_mci4sc.matching.products import SEARCH
-from si_mci4sc.matching.subsets import (
-    BUDGET,
-    FREED,
+from si_mci4sc.matching.inversion import (
     MAX_SPIKES,
-    MISFIT,
-    RIVALS,
-    START,
-    Search,
-    best_subset,
-    filter_gain,
-    list_subset,
     new_search,
-    set_noise,
-    start_search,
 )
+from si_mci4sc.matching.products import SEARCH
+from si_mci4sc.matching.stretches import GONE, SEED_GAIN, SETTLED, UNSETTLED, Fit, add_spike, find_seeds, solve_round
 from si_mci4sc.matching.templates import MAX_RANK
 from si_mci4sc.matching.unrest import PEELED, UNPEELED, Unrest, measure_unrest
 from si_mci4sc.traces.bursts import BIN, general_levels
 
 _PEELING_ROUNDS = 3
 _SOLVING_ROUNDS = 4
-_SEED_GAIN = -3.0  # a matched filter alone misses some of a spike, so look a little below zero
-_LEAST_SCORE = 0.5  # of its own size: a template that scores less all over a stretch is not in it, bar a MISFIT
-_REACH = SEARCH // 2 - 4  # spikes this near a seed are solved with it
-_WORTH_MOVING = 0.2  # squared change of a spike's coefficients, in noise variances
-_SAME_TIME = 2  # samples
-_SEED_DECAY = 0.2  # share of its gain that a seed may lose to other spikes, and still be tried in this round
 # Spikes that may be inverted for a chunk, on each so many channels: four times what a tetrode at 300 Hz needs.
 _BUDGET, _BUDGET_CHANNELS = 30_000, 12
-_HEAP = 3  # spikes, from which a stretch gets no further ones once that is spent
-_GONE, _SETTLED, _UNSETTLED = range(3)
-
-
-class Fit(NamedTuple):
-    """A chunk while it is being explained."""
-
-    residual: Floats
-    scores: Floats  # (template, start): matched filters on the residual
-    unrest: Unrest  # their variance around there
-    first_power: Floats  # its `power` before any spike was peeled, and so before any could absorb noise
-    starts: int  # of the scores, the windows that lie within the traces
-    spikes: Matches
-    status: Ints
-    used: Ints  # rows of `spikes` in use
-    changed: Ints  # (template, bin): the last round that changed those scores
-    newest: Ints  # the last row that starts in each SEARCH samples, or -1,
-    older: Ints  # and for each row, the one before it there
-    visits: Ints  # the rows in the order in which they are solved again
-    near: Ints  # rows of the spikes around a seed
-    freed: Ints  # rows of the spikes being solved
-    held: Ints  # and of their rivals nearby, which stay as they are
 
 
 def match(bank: Bank, traces: Floats) -> Matches:
@@ -76,11 +37,11 @@ def match(bank: Bank, traces: Floats) -> Matches:
 def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = None, is_steady: bool = False) -> Fit:
     """The work of `match`.
 
-    `run_round` is a kernel like `_run_round`, for another way to solve a stretch. Steady noise is not measured.
+    `run_round` is a kernel like `solve_round`, for another way to solve a stretch. Steady noise is not measured.
     """
-    run_round = run_round or _run_round
+    run_round = run_round or solve_round
     room = (traces.shape[1] - bank.basis.shape[3] + 1) // 8 * max(1, len(traces) // 4)
-    fit = _new_fit(bank, traces, Matches.empty(room), 0, is_steady)
+    fit = new_fit(bank, traces, matched_filters(bank, traces), Matches.empty(room), 0, is_steady)
     search = new_search(bank, _BUDGET * max(1, len(traces) // _BUDGET_CHANNELS))
     seeds, gains = np.empty((4 * room, 2), np.int64), np.empty(4 * room)
     for round_ in range(_PEELING_ROUNDS + _SOLVING_ROUNDS):
@@ -89,27 +50,27 @@ def explain(bank: Bank, traces: Floats, run_round: Callable[..., None] | None = 
         if round_ == 0:
             fit.first_power[:] = fit.unrest.power
         since = 1 if round_ == _PEELING_ROUNDS else round_
-        count = _find_seeds(bank, fit, since, seeds, gains)
-        if round_ > _PEELING_ROUNDS and not count and _UNSETTLED not in fit.status[: fit.used[0]]:
+        count = find_seeds(bank, fit, since, seeds, gains)
+        if round_ > _PEELING_ROUNDS and not count and UNSETTLED not in fit.status[: fit.used[0]]:
             break
-        if (
-            round_ >= _PEELING_ROUNDS
-        ):  # the largest first, and template by template, whose tables then stay in the cache
+        if round_ >= _PEELING_ROUNDS:
+            # The largest first, and template by template, whose tables then stay in the cache.
             fit.visits[: fit.used[0]] = np.argsort(-bank.size[fit.spikes.template[: fit.used[0]]], kind="stable")
         order = _best_first(gains[:count])
+        wait_for_compiling()
         run_round(bank, fit, search, seeds[order], gains[order], round_ + 1, round_ >= _PEELING_ROUNDS)
     return fit
 
 
 def _best_first(gains: Floats) -> Ints:
     """The order of some gains. Sorting them with their indices attached is several times quicker than `argsort`."""
-    ranks = (gains - _SEED_GAIN).astype(np.float32).view(np.int32).astype(np.int64)  # positive floats sort as integers
+    ranks = (gains - SEED_GAIN).astype(np.float32).view(np.int32).astype(np.int64)  # positive floats sort as integers
     return np.asarray(np.sort(np.arange(len(gains)) - (ranks << 32)) & (2**32 - 1))
 
 
 def fit_of(bank: Bank, residual: Floats, spikes: Matches) -> Fit:
     """The fit in which some spikes were found, from what they left."""
-    fit = _new_fit(bank, residual, spikes, len(spikes.start))
+    fit = new_fit(bank, residual, matched_filters(bank, residual), spikes, len(spikes.start))
     measure_unrest(fit.unrest, fit.scores, fit.changed, 0, PEELED)
     return fit
 
@@ -121,17 +82,18 @@ def filter_levels(bank: Bank, traces: Floats) -> Floats:
     return np.asarray(1 + np.einsum("uc,ucs->u", levels[bank.channels] - 1, bank.basis[:, 0] ** 2))
 
 
-def _new_fit(bank: Bank, residual: Floats, spikes: Matches, used: int, is_steady: bool = False) -> Fit:
+def new_fit(bank: Bank, residual: Floats, scores: Floats, spikes: Matches, used: int, is_steady: bool = False) -> Fit:
+    """With so many of its spikes in use, and the matched filters' scores on the residual."""
     starts = residual.shape[1] - bank.basis.shape[3] + 1
     unrest = Unrest.steady(len(bank.rank), starts, 1.0 if is_steady else filter_levels(bank, residual))
     return Fit(
         residual=residual,
-        scores=matched_filters(bank, residual),
+        scores=scores,
         unrest=unrest,
         first_power=unrest.power.copy(),
         starts=starts,
         spikes=spikes,
-        status=np.full(len(spikes.start), _SETTLED),
+        status=np.full(len(spikes.start), SETTLED),
         used=np.array([used]),
         changed=np.zeros((len(bank.rank), starts // BIN + 1), np.int8),
         newest=np.full(starts // SEARCH + 3, -1),
@@ -151,13 +113,13 @@ def _measure_noise(fit: Fit, round_: int) -> None:
     if not measure_unrest(fit.unrest, fit.scores, fit.changed, round_, shares):
         return
     fit.changed[is_new] = round_
-    settled = np.flatnonzero(fit.status[: fit.used[0]] == _SETTLED)
-    fit.status[settled[is_new[fit.spikes.template[settled], fit.spikes.start[settled] // BIN]]] = _UNSETTLED
+    settled = np.flatnonzero(fit.status[: fit.used[0]] == SETTLED)
+    fit.status[settled[is_new[fit.spikes.template[settled], fit.spikes.start[settled] // BIN]]] = UNSETTLED
 
 
 def rows_of(fit: Fit) -> Ints:
     """The rows of the spikes that stand, in time order."""
-    kept = np.flatnonzero(fit.status[: fit.used[0]] != _GONE)
+    kept = np.flatnonzero(fit.status[: fit.used[0]] != GONE)
     return kept[np.lexsort((fit.spikes.template[kept], fit.spikes.start[kept]))]
 
 
@@ -189,215 +151,4 @@ def add_chosen(bank: Bank, spikes: Matches, chosen: Bools, traces: Floats) -> No
 def add_spikes(bank: Bank, spikes: Matches, traces: Floats) -> None:
     """Put matched spikes back into their residual."""
     for n in range(len(spikes.start)):
-        _add_spike(bank, traces, spikes.template[n], spikes.start[n], onward(spikes.coefficients, (n, 0)), 1.0)
-
-
-@inner_kernel
-def _add_spike(bank: Bank, traces: Floats, u: int, start: int, coefficients: Run, sign: float) -> None:
-    width, length = bank.basis.shape[2:]
-    for c in range(bank.width[u]):
-        window, waveforms = onward(traces, (bank.channels[u, c], start)), onward(bank.basis, (u, 0, c, 0))
-        add_mixture(window, length, waveforms, width * length, coefficients, bank.rank[u], sign)
-
-
-@inner_kernel
-def _seed_gain(bank: Bank, u: int, score: Scalar, noise: Scalar) -> float:
-    law = bank.filter_law
-    return float(
-        filter_gain(max(score, np.float32(0)), np.float32(1), law[u, 0], law[u, 1] / noise) - law[u, 2] * noise
-    )
-
-
-@kernel
-def _find_seeds(bank: Bank, fit: Fit, since: int, seeds: Ints, gains: Floats) -> int:
-    """Peaks of the matched filters, where the residual has changed since a round."""
-    count = 0
-    for u in range(len(fit.scores)):
-        scores, changed = onward(fit.scores, (u, 0)), onward(fit.changed, (u, 0))
-        least = np.float32(bank.filter_law[u, 0] / 2 + 3)
-        while least > 1 and _seed_gain(bank, u, least, np.float32(1)) > _SEED_GAIN:
-            least *= np.float32(0.95)
-        for b in range(SEARCH // 2 // BIN, (fit.starts - SEARCH // 2 - 1) // BIN):
-            if changed[b] < since:
-                continue
-            top = filled(0)
-            for t in range(0, BIN, LANES):
-                top = larger(top, load(scores, b * BIN + t))
-            peaks = peaks_above(onward(scores, b * BIN), BIN, least) if above(top, least) else 0
-            while peaks:
-                t, peaks = b * BIN + lowest_bit(peaks), peaks & (peaks - 1)
-                gain = _seed_gain(bank, u, scores[t], fit.unrest.variance[u, b])
-                if gain > _SEED_GAIN and count < len(gains):
-                    seeds[count, 0], seeds[count, 1], gains[count] = u, t, gain
-                    changed[b] = max(changed[b], 1)
-                    count += 1
-    return count
-
-
-@inner_kernel
-def _move(bank: Bank, fit: Fit, n: int) -> None:
-    """Add spike n to the residual and the scores."""
-    u, start, coefficients = fit.spikes.template[n], fit.spikes.start[n], onward(fit.spikes.coefficients, (n, 0))
-    _add_spike(bank, fit.residual, u, start, coefficients, 1.0)
-    lags, pairs = bank.overlap.shape[1], onward(bank.pair, (u, 0))
-    for v in range(len(fit.scores)):
-        if pairs[v] >= 0:
-            felt = onward(bank.felt, (pairs[v], 0))
-            first, last = max(start + felt[0], 0), min(start + felt[1], fit.scores.shape[1])
-            overlaps = onward(bank.overlap, (bank.first_row[pairs[v]], lags // 2 + first - start))
-            if last - first >= LANES:
-                add_mixture(onward(fit.scores, (v, first)), last - first, overlaps, lags, coefficients, felt[2], 1.0)
-
-
-@inner_kernel
-def _rows_near(fit: Fit, time: int) -> int:
-    """List in `fit.near` the standing spikes within SEARCH samples of a time, oldest first, and count them."""
-    count = 0
-    for place in range(max(time // SEARCH - 1, 0), time // SEARCH + 2):
-        n = fit.newest[place]
-        while n >= 0:
-            if fit.status[n] != _GONE and abs(fit.spikes.start[n] - time) <= SEARCH:
-                i = count
-                while i > 0 and fit.near[i - 1] > n:
-                    fit.near[i] = fit.near[i - 1]
-                    i -= 1
-                fit.near[i], count = n, count + 1
-            n = fit.older[n]
-    return count
-
-
-@inner_kernel
-def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, jointly: bool) -> int:
-    """Set the search on the stretch around a seed, and return the subset now in place there."""
-    spikes, state = fit.spikes, search.state
-    start = min(max(time - SEARCH // 2, 0), fit.starts - SEARCH)
-    start_search(search, start, jointly)
-    rivals = bank.rivals[seed, : bank.rival_count[seed]]
-    for i in range(len(rivals) if jointly else 1):
-        v = rivals[i] if jointly else seed
-        set_noise(bank, search, v, fit.unrest.variance[v, time // BIN])
-    freed, held, is_refractory = np.int64(0), 0, False
-    for n in fit.near[: _rows_near(fit, time)]:
-        u = spikes.template[n]
-        is_rival = bank.is_rival[seed, u]
-        is_refractory |= u == seed and abs(spikes.start[n] - time) <= bank.refractory
-        if jointly and is_rival and abs(spikes.start[n] - time) <= _REACH and freed < MAX_SPIKES:
-            fit.freed[freed] = n
-            search.freed[freed] = search.trial[freed] = u * SEARCH + spikes.start[n] - start
-            for i in range(MAX_RANK):
-                search.freed_coefficients[freed, i] = spikes.coefficients[n, i]
-            freed += 1
-        elif is_rival and held < len(fit.held):
-            fit.held[held] = n
-            held += 1
-    state[FREED] = freed
-    if not jointly and not is_refractory:
-        search.trial[0] = seed * SEARCH + time - start
-        list_subset(search, freed + 1)
-
-    lags, is_searched = bank.overlap.shape[1], jointly and (state[BUDGET] > 0 or freed < _HEAP)
-    for v in rivals[: len(rivals) * is_searched]:
-        local, top, misfit = onward(search.scores, (state[RIVALS], 0)), filled(0), filled(0)
-        for t in range(0, SEARCH, LANES):
-            left = load(fit.scores, (v, start + t))
-            store(local, t, left)
-            misfit = larger(misfit, left * left)
-        for f in range(freed):
-            n = fit.freed[f]
-            u, weights = spikes.template[n], onward(spikes.coefficients, (n, 0))
-            if bank.pair[u, v] >= 0:
-                row, lag = bank.first_row[bank.pair[u, v]], lags // 2 + start - spikes.start[n]
-                add_mixture(local, SEARCH, onward(bank.overlap, (row, lag)), lags, weights, bank.rank[u], 1.0)
-        for t in range(0, SEARCH, LANES):
-            top = larger(top, load(local, t))
-        hopeful = above(top, _LEAST_SCORE * bank.filter_law[v, 0]) | above(misfit, MISFIT**2 * search.noise[v])
-        for n in fit.held[:held]:
-            lag = spikes.start[n] - start
-            if spikes.template[n] == v:
-                for t in range(max(lag - bank.refractory, 0), min(lag + bank.refractory + 1, SEARCH)):
-                    local[t] = -1e9
-        search.rivals[state[RIVALS]] = v
-        state[RIVALS] += hopeful > 0
-    return list_subset(search, freed)
-
-
-@inner_kernel
-def commit(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int, jointly: bool) -> None:
-    """Replace the freed spikes by the subset just inverted."""
-    spikes, start, freed = fit.spikes, search.state[START], search.state[FREED]
-    row = 0
-    for a in range(search.size[best]):
-        key, n = search.keys[best, a], fit.used[0]
-        u, lag = key // SEARCH, key % SEARCH
-        for f in range(freed):
-            if search.freed[f] == key and fit.freed[f] >= 0 and n == fit.used[0]:
-                n, fit.freed[f] = fit.freed[f], -1
-        is_new = n == fit.used[0]
-        if is_new:
-            fit.used[0] += 1
-            spikes.template[n], spikes.start[n], fit.status[n] = u, start + lag, _UNSETTLED
-            fit.older[n], fit.newest[(start + lag) // SEARCH] = fit.newest[(start + lag) // SEARCH], n
-            for i in range(MAX_RANK):
-                spikes.coefficients[n, i] = 0
-        step = 0.0
-        for i in range(bank.rank[u]):
-            step += (search.coefficients[row + i] - spikes.coefficients[n, i]) ** 2
-        if step > _WORTH_MOVING:
-            for i in range(bank.rank[u]):
-                spikes.coefficients[n, i] -= search.coefficients[row + i]
-            _move(bank, fit, n)
-            for i in range(bank.rank[u]):
-                spikes.coefficients[n, i] = search.coefficients[row + i]
-        row += bank.rank[u]
-        if jointly and abs(start + lag - time) <= _SAME_TIME and (u == seed or is_new):
-            fit.status[n] = _SETTLED
-    for f in range(freed):
-        if fit.freed[f] >= 0:
-            _move(bank, fit, fit.freed[f])
-            fit.status[fit.freed[f]] = _GONE
-
-
-@inner_kernel
-def unsettle(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: int, round_: int) -> None:
-    """Mark what the change to a subset near a seed may have made wrong, beyond the stretch just solved."""
-    first = max(time - bank.basis.shape[3], 0) // BIN
-    last = min((time + bank.basis.shape[3]) // BIN + 1, fit.changed.shape[1])
-    for v in range(len(fit.scores)):
-        is_moved = False
-        for a in range(search.size[best]):
-            is_moved |= bank.pair[search.keys[best, a] // SEARCH, v] >= 0
-        for f in range(search.state[FREED]):
-            is_moved |= bank.pair[search.freed[f] // SEARCH, v] >= 0
-        for b in range(first, last if is_moved else first):
-            fit.changed[v, b] = round_
-    for n in fit.near[: _rows_near(fit, time)]:
-        near = _REACH < abs(fit.spikes.start[n] - time) < SEARCH
-        if near and fit.status[n] == _SETTLED and bank.pair[seed, fit.spikes.template[n]] >= 0:
-            fit.status[n] = _UNSETTLED
-
-
-@inlined
-def next_due(bank: Bank, fit: Fit, seeds: Ints, gains: Floats, known: int, n: int) -> tuple[int, int]:
-    """The template and the time of spike n, or past the `known` ones of a seed. The template is -1 if it can wait."""
-    if n < known:
-        row = fit.visits[n]
-        u, time, due = fit.spikes.template[row], fit.spikes.start[row], fit.status[row] == _UNSETTLED
-    else:
-        u, time, found = seeds[n - known, 0], seeds[n - known, 1], gains[n - known]
-        gain = _seed_gain(bank, u, fit.scores[u, time], fit.unrest.variance[u, time // BIN])
-        due = gain > max(_SEED_GAIN, found - _SEED_DECAY * abs(found) - 1)
-    return (u if due and fit.used[0] + MAX_SPIKES <= len(fit.status) else -1), time
-
-
-@kernel
-def _run_round(bank: Bank, fit: Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool) -> None:
-    """Solve around every unsettled spike, then around each seed that still stands."""
-    known = fit.used[0] if jointly else 0
-    for n in range(known + len(seeds)):
-        u, time = next_due(bank, fit, seeds, gains, known, n)
-        if u >= 0:
-            current = open_stretch(bank, fit, search, u, time, jointly)
-            best = best_subset(bank, search, fit.residual, current)
-            commit(bank, fit, search, best, u, time, jointly)
-            if best != current:
-                unsettle(bank, fit, search, best, u, time, round_)
+        add_spike(bank, traces, spikes.template[n], spikes.start[n], onward(spikes.coefficients, (n, 0)), 1.0)

@@ -1,33 +1,40 @@
 """Subset inversion: find the few spikes that best explain one short stretch of data.
 
 Camarda inverts every subset of the mixing matrix (her steps B1 to B3). Here matched filters
-propose the subsets, a beam search grows and repairs them, and each is inverted exactly, with
-the templates' priors as the regulariser. A subset's *gain* is twice the log of its posterior
-odds against silence.
+propose the subsets, a beam search grows and repairs them, and each is inverted exactly (`inversion`), with
+the templates' priors as the regulariser.
 
 Numba optimises a function again inside each caller, so calls here are kept few and shallow.
-
-A spike is a *key*: template * SEARCH + lag from the start of the stretch.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats, Ints, Scalar
+from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.kernels import inlined, inner_kernel, peaks_above
-from si_mci4sc.base.vectors import LANES, Run, filled, larger, largest, load, lowest_bit, onward, store, total
+from si_mci4sc.base.vectors import LANES, filled, larger, largest, load, lowest_bit, onward, store, total
 from si_mci4sc.matching.bank import Bank
-from si_mci4sc.matching.products import CROSS_LAGS, SEARCH
-from si_mci4sc.matching.templates import MAX_RANK
+from si_mci4sc.matching.inversion import (
+    BEAM,
+    BROKEN,
+    FIRST_SPIKES,
+    GROWN,
+    INVERTED,
+    LISTED,
+    MAX_SPIKES,
+    RIVALS,
+    START,
+    TRIED,
+    WANTED,
+    Search,
+    filter_gain,
+    invert,
+    list_subset,
+)
+from si_mci4sc.matching.products import SEARCH
 
-MAX_SPIKES = 6  # solved jointly; spikes beyond these are held fixed meanwhile
 MISFIT = 3.5  # noise SDs: a filter that scores more on what some spikes leave has found something
 _INNER_LAGS = 2 ** (SEARCH - 1) - 2  # as bits: a peak has a lag on either side
-_SUBSETS, _SUBSETS_IF_SPENT = 400, 24  # tried for one stretch, at most
-_FIRST_SPIKES = 8  # proposals for a subset's first spike
 _NEXT_SPIKES = 3  # and for each further one
-_BEAM = 5  # subsets of each size that are grown
 _REPAIRED = 2  # subsets of each size whose spikes are exchanged, one at a time
 _CLOSE, _PULL = 10, 0.6  # samples within which spikes can sit in each other's places, and the share of that tried
 _CLEAR = 10.0  # noise SDs: noise blurs fainter spikes more than their being out of place does
@@ -37,186 +44,6 @@ TIE = 0.01  # of gain, by which a subset must beat the one in place
 _FIRST_SHARE = 0.4  # of the best first spike's gain: a lesser one is left to come second
 _PROMISE = 0.7  # a proposal must seem to make up this much of what its subset lags by
 _SLACK = 4.0  # of gain: a subset this far behind may still lead somewhere
-# Entries of Search.state.
-START, FREED, TRIED, STAMP, RIVALS, INVERTED, BROKEN, BUDGET = range(8)
-# Values of Search.stage.
-_LISTED, _WANTED, _GROWN = range(3)
-
-
-class Search(NamedTuple):
-    """Working memory for one thread. Subset 0 is the empty one."""
-
-    state: Ints
-    keys: Ints  # (subset, spike), ascending
-    size: Ints
-    gain: Floats
-    stage: Ints
-    repaired: Ints
-    leaders: Ints  # (size, place): the best subsets of each size, or -1
-    freed: Ints  # keys of the spikes in place, which the residual lacks
-    freed_coefficients: Floats
-    rivals: Ints  # templates that could be in the stretch
-    noise: Floats  # (template,): the variance of its filter in this stretch, for the rivals
-    law: Floats  # (template, 3): the bank's `filter_law` in that noise
-    scores: Floats  # (rival, lag): matched filters, with the freed spikes put back
-    projections: Floats  # (key, waveform), valid where `stamps` holds the current stamp
-    stamps: Ints
-    factor: Floats  # Cholesky factor of the subset last inverted
-    coefficients: Floats  # and its solution,
-    freedoms: Floats  # with the share of a change in the data that each would follow
-    rows: Floats
-    trial: Ints
-    proposals: Ints
-    proposal_gains: Floats
-
-
-def new_search(bank: Bank, budget: int = 0) -> Search:
-    """Working memory for `bank`. The search is brief once `budget` spikes have been inverted, in all its subsets."""
-    unknowns, keys = MAX_SPIKES * MAX_RANK, len(bank.rank) * SEARCH
-    return Search(
-        state=np.array([0] * BUDGET + [budget], np.int64),
-        keys=np.zeros((_SUBSETS, MAX_SPIKES), np.int64),
-        size=np.zeros(_SUBSETS, np.int64),
-        gain=np.zeros(_SUBSETS),
-        stage=np.zeros(_SUBSETS, np.int64),
-        repaired=np.zeros(_SUBSETS, np.int64),
-        leaders=np.zeros((MAX_SPIKES + 1, _BEAM), np.int64),
-        freed=np.zeros(MAX_SPIKES, np.int64),
-        freed_coefficients=np.zeros((MAX_SPIKES, MAX_RANK)),
-        rivals=np.zeros(bank.rivals.shape[1], np.int64),
-        noise=np.ones(len(bank.rank)),
-        law=bank.filter_law.copy(),
-        scores=np.zeros((bank.rivals.shape[1], SEARCH), np.float32),
-        projections=np.zeros((keys, MAX_RANK)),
-        stamps=np.zeros(keys, np.int64),
-        factor=np.zeros((unknowns, unknowns)),
-        coefficients=np.zeros(unknowns),
-        freedoms=np.zeros(unknowns),
-        rows=np.zeros((3, SEARCH), np.float32),
-        trial=np.zeros(MAX_SPIKES, np.int64),
-        proposals=np.zeros(_FIRST_SPIKES, np.int64),
-        proposal_gains=np.zeros(_FIRST_SPIKES),
-    )
-
-
-@inner_kernel
-def filter_gain(score: Scalar, room: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
-    """Gain of one matched filter, before its cost. `room` is its energy that no other spike explains."""
-    return (score * (mean + mean + variance * score) - room * mean * mean) / (np.float32(1) + room * variance)
-
-
-@inner_kernel
-def cross_place(bank: Bank, u: Scalar, v: Scalar, lag: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    """Where the product of u with v, so much later, starts in `bank.cross`, and the step for each one's waveforms."""
-    start = bank.block[bank.pair[u, v]]
-    if u <= v:
-        return start + (SEARCH - 1 + lag) * bank.rank[u], 1, CROSS_LAGS * bank.rank[u]
-    return start + (SEARCH - 1 - lag) * bank.rank[v], CROSS_LAGS * bank.rank[v], 1
-
-
-@inlined
-def _project(bank: Bank, search: Search, residual: Floats, key: int) -> None:
-    """The data's product with each waveform of one spike."""
-    u, lag = key // SEARCH, key % SEARCH
-    start, projections = search.state[START] + lag, onward(search.projections, (key, 0))
-    for i in range(bank.rank[u]):
-        product = filled(0)
-        for c in range(bank.width[u]):
-            waveform, trace = onward(bank.basis, (u, i, c, 0)), onward(residual, (bank.channels[u, c], start))
-            own = filled(0)  # so that channels need not wait for each other
-            for t in range(0, bank.basis.shape[3], LANES):
-                own += load(waveform, t) * load(trace, t)
-            product += own
-        projections[i] = total(product)
-    for f in range(search.state[FREED]):
-        v, other = search.freed[f] // SEARCH, search.freed[f] % SEARCH
-        if bank.pair[u, v] >= 0:
-            at, by_i, by_j = cross_place(bank, u, v, other - lag)
-            for j in range(bank.rank[v]):
-                for i in range(bank.rank[u]):
-                    projections[i] += search.freed_coefficients[f, j] * bank.cross[at + i * by_i + j * by_j]
-    search.stamps[key] = search.state[STAMP]
-
-
-@inlined
-def _row(search: Search, i: int) -> Run:
-    return onward(search.factor, (i, 0))
-
-
-@inner_kernel
-def invert(bank: Bank, search: Search, residual: Floats, subset: Scalar) -> float:
-    """Solve a subset for its coefficients (eq. 3.25 with a prior) and return its gain (eq. 3.14)."""
-    x, keys, cross = onward(search.coefficients, 0), onward(search.keys, (subset, 0)), onward(bank.cross, 0)
-    gain, row = 0.0, 0
-    for a in range(search.size[subset]):
-        key = keys[a]
-        u = key // SEARCH
-        if search.stamps[key] != search.state[STAMP]:
-            _project(bank, search, residual, key)
-        noise, rank, mean = search.noise[u], bank.rank[u], onward(bank.mean, (u, 0))
-        gain -= bank.cost[u] + (noise - 1) * bank.filter_law[u, 2]
-        column = 0
-        for b in range(a):
-            v = keys[b] // SEARCH
-            at, by_i, by_j = cross_place(bank, u, v, keys[b] % SEARCH - key % SEARCH)
-            do_overlap = bank.pair[u, v] >= 0
-            for j in range(bank.rank[v]):
-                for i in range(rank):
-                    _row(search, row + i)[column] = cross[at + i * by_i + j * by_j] if do_overlap else 0.0
-                column += 1
-        for i in range(rank):
-            pull, precision, own = 0.0, onward(bank.precision, (u, i, 0)), _row(search, row + i)
-            for j in range(rank):
-                pull += noise * precision[j] * mean[j]
-                own[row + j] = noise * precision[j] + (i == j)
-            x[row + i] = search.projections[key, i] + pull
-            gain -= pull * mean[i]
-        row += rank
-    determinant = 1.0
-    search.state[BUDGET] -= search.size[subset]
-    for i in range(row):  # Cholesky's factor, with the inverses of its diagonal in their place
-        own, rest, solved = _row(search, i), _row(search, i)[i], x[i]
-        for j in range(i):
-            value, other = own[j], _row(search, j)
-            for k in range(j):
-                value -= own[k] * other[k]
-            own[j] = value = value * other[j]
-            rest, solved = rest - value * value, solved - value * x[j]
-        rest = max(rest, 1e-6)
-        own[i] = 1 / np.sqrt(rest)
-        x[i] = solved * own[i]
-        gain, determinant = gain + x[i] * x[i], determinant * rest
-    for i in range(row - 1, -1, -1):
-        own = _row(search, i)
-        x[i] *= own[i]
-        for k in range(i):
-            x[k] -= own[k] * x[i]
-    search.state[INVERTED] = subset
-    return float(gain - np.log(determinant))
-
-
-@inner_kernel
-def list_subset(search: Search, size: Scalar) -> int:
-    """The subset of the first `size` keys of `search.trial`, listed if it is new. 0 if the list is full."""
-    trial, count = search.trial, search.state[TRIED]
-    for i in range(1, size):
-        while i > 0 and trial[i] < trial[i - 1]:
-            trial[i], trial[i - 1] = trial[i - 1], trial[i]
-            i -= 1
-    for subset in range(count):
-        if search.size[subset] == size:
-            same = 0
-            while same < size and search.keys[subset, same] == trial[same]:
-                same += 1
-            if same == size:
-                return subset
-    if count >= (_SUBSETS if search.state[BUDGET] > 0 else _SUBSETS_IF_SPENT):
-        return 0
-    for i in range(size):
-        search.keys[count, i] = trial[i]
-    search.size[count], search.stage[count], search.repaired[count] = size, _LISTED, 0
-    search.state[TRIED] += 1
-    return int(count)
 
 
 @inlined
@@ -276,7 +103,7 @@ def _grow(bank: Bank, search: Search, subset: int, is_afresh: bool) -> bool:
     """
     size, row = search.size[subset], 0
     is_first = is_afresh and not size
-    wanted = _FIRST_SPIKES if is_first else _NEXT_SPIKES * (size < MAX_SPIKES)
+    wanted = FIRST_SPIKES if is_first else _NEXT_SPIKES * (size < MAX_SPIKES)
     best, keys, gains = onward(search.proposal_gains, 0), onward(search.proposals, 0), onward(search.rows, (1, 0))
     rival_gain = 0.0 if is_first else search.gain[_best(search, min(size + 1, MAX_SPIKES))]
     needed = np.float32(max(_PROMISE * (rival_gain - search.gain[subset]), 0) - _SLACK)
@@ -327,7 +154,7 @@ def _take_apart(search: Search, subset: int) -> None:
                     kept = a + (a >= out)
                     search.trial[a] = keys[kept] + int(_PULL * gap) * (kept == moved)
                 rest = list_subset(search, size - 1)
-                search.stage[rest] = max(search.stage[rest], _WANTED)
+                search.stage[rest] = max(search.stage[rest], WANTED)
 
 
 @inner_kernel
@@ -339,7 +166,7 @@ def _next_to_grow(search: Search, is_afresh: bool) -> int:
     """
     while True:
         for subset in range(search.state[TRIED]):
-            if search.stage[subset] == _WANTED:
+            if search.stage[subset] == WANTED:
                 return subset
         broken, pays, search.state[BROKEN] = search.state[BROKEN], True, -1
         for size in range(1, 1 + MAX_SPIKES * is_afresh):
@@ -351,7 +178,7 @@ def _next_to_grow(search: Search, is_afresh: bool) -> int:
                 break
             pays = leaders[0] >= 0 and search.gain[leaders[0]] > search.gain[_best(search, size - 1)] - _SLACK
             for subset in leaders:
-                if pays and size < MAX_SPIKES and subset >= 0 and search.stage[subset] != _GROWN:
+                if pays and size < MAX_SPIKES and subset >= 0 and search.stage[subset] != GROWN:
                     return int(subset)
         if broken < 0:
             return -1
@@ -362,7 +189,7 @@ def _next_to_grow(search: Search, is_afresh: bool) -> int:
 def _rank(search: Search, subset: int) -> None:
     """Enter a subset among the leaders of its size."""
     leaders = search.leaders[search.size[subset]]
-    for place in range(_BEAM):
+    for place in range(BEAM):
         if subset >= 0 and (leaders[place] < 0 or search.gain[subset] > search.gain[leaders[place]]):
             leaders[place], subset = subset, leaders[place]
 
@@ -386,32 +213,14 @@ def _may_be_wrong(bank: Bank, search: Search, residual: Floats, subset: int) -> 
 
 
 @inlined
-def set_noise(bank: Bank, search: Search, u: Scalar, noise: Scalar) -> None:
-    """Weigh a template's spikes in this stretch by the variance of its filter there."""
-    search.noise[u] = noise
-    search.law[u, 1], search.law[u, 2] = bank.filter_law[u, 1] / noise, bank.filter_law[u, 2] * noise
-
-
-@inlined
-def start_search(search: Search, start: int, grow: bool) -> None:
-    """Forget the last stretch. Without `grow`, only the subsets that the caller lists are tried."""
-    search.state[START], search.state[RIVALS], search.state[TRIED] = start, 0, 1
-    search.state[STAMP], search.state[INVERTED], search.state[BROKEN] = search.state[STAMP] + 1, -1, -1
-    search.stage[0] = _WANTED if grow else _GROWN
-    for size in range(MAX_SPIKES + 1):
-        for place in range(_BEAM):
-            search.leaders[size, place] = -1
-
-
-@inlined
 def best_subset(bank: Bank, search: Search, residual: Floats, current: int) -> int:
     """The best subset found, with its solution in `search.coefficients`. A tie goes to `current`.
 
     If the spikes in place leave nothing but noise, it is enough to try exchanging each. Else the search starts afresh.
     """
-    inverted, is_afresh = 1, search.stage[0] == _WANTED
+    inverted, is_afresh = 1, search.stage[0] == WANTED
     if is_afresh and current and not _may_be_wrong(bank, search, residual, current):
-        search.stage[0], search.stage[current], is_afresh = _LISTED, _WANTED, False
+        search.stage[0], search.stage[current], is_afresh = LISTED, WANTED, False
     while True:
         is_new, subset = inverted < search.state[TRIED], inverted
         if not is_new:
@@ -431,9 +240,9 @@ def best_subset(bank: Bank, search: Search, residual: Floats, current: int) -> i
             _rank(search, subset)
             inverted += 1
             continue
-        search.stage[subset] = _GROWN
+        search.stage[subset] = GROWN
         is_misfit = _grow(bank, search, subset, is_afresh)
         if subset == current and not is_afresh:
             is_afresh = is_misfit
-            search.stage[0] = _WANTED if is_afresh else _LISTED
+            search.stage[0] = WANTED if is_afresh else LISTED
             search.state[BROKEN] = -1 if is_afresh else current

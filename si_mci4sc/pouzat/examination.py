@@ -1,5 +1,6 @@
 """Cut each unit's events from the band-passed sample, and put them to the tests."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ _TESTED, _PROJECTED, _NOISE = 1000, 300, 1500  # sweeps, at most
 _LEAST_NOISE = 20  # sweeps, to compare a unit with
 _ENOUGH_ALONE = 100  # events without overlap: with fewer, the others are tested too, less their neighbours
 _OUTLIER_SD = 6.0
+_WHITENERS = 64  # that are kept, since units on one channel share theirs
 _NEARBY_UM = 60.0
 _PEAK_SEARCH = 30  # working samples either side of the sorter's stamp
 
@@ -114,6 +116,7 @@ class Examiner:
         self._cutter, timeline = Cutter(residual, Window(*model.window.tolist())), residual.sample.timeline
         self._wide_cutter = Cutter(residual, Window(_PEAK_SEARCH, 2 * _PEAK_SEARCH))
         self._blocks = np.searchsorted(model.first_chunks, [chunk.number for chunk in timeline.chunks], "right") - 1
+        self._whitener = lru_cache(_WHITENERS)(model.whitener)
         self._clock = np.where(residual.labels >= 0, timeline.clock(residual.events), np.nan)
 
     def examine(self, trains: dict[int, Events]) -> dict[int, Examined]:
@@ -155,7 +158,7 @@ class Examiner:
             cut(sample, quiet[self._blocks[quiet.chunk] == block].at_most(share), channels, length)
             for block, share in zip(blocks, shares, strict=True)
         ]
-        whiteners = [self._model.whitener(channel, block) for block in blocks]
+        whiteners = [self._whitener(channel, int(block)) for block in blocks]
         if sum(map(len, noise)) < _LEAST_NOISE or min(map(len, whiteners)) < len(channels) + 3:
             return None
         on_grid = events.shifted(np.round(events.time) - events.time)

@@ -63,10 +63,10 @@ def residuals(deviations: Floats, whitener: Floats, free: Floats) -> Residuals:
     white, seen = flat @ whitener.T, (free @ whitener.T).astype(float)
     left, values, right = np.linalg.svd(seen, full_matrices=False)
     kept = values > 1e-4 * values.max(initial=0)  # a dead or copied channel adds no freedom
-    along = white @ right[kept].T
-    traces = flat - (along / values[kept]) @ (left[:, kept].T @ free)
-    chi2 = (white**2).sum(1) - (along**2).sum(1)
-    return Residuals(traces.reshape(deviations.shape).astype(np.float32), chi2, len(whitener) - int(kept.sum()))
+    along = white @ right[kept].T.astype(white.dtype)
+    traces = flat - along @ ((left[:, kept] / values[kept]).T @ free).astype(white.dtype)
+    chi2 = np.einsum("nf,nf->n", white, white).astype(float) - (along**2).sum(1)
+    return Residuals(np.asarray(traces, np.float32).reshape(deviations.shape), chi2, len(whitener) - int(kept.sum()))
 
 
 def sd_test(events: Floats, noise: Floats) -> SdTest:

@@ -9,9 +9,11 @@ import numpy as np
 from si_mci4sc.base.arrays import Floats, Ints, Scalar
 from si_mci4sc.base.kernels import inlined, inner_kernel, kernel
 from si_mci4sc.matching.bank import Bank
-from si_mci4sc.matching.peeling import Fit, commit, explain, next_due, open_stretch, unsettle
+from si_mci4sc.matching.inversion import RIVALS, TRIED, Search, filter_gain, invert, list_subset
+from si_mci4sc.matching.peeling import explain
 from si_mci4sc.matching.products import SEARCH
-from si_mci4sc.matching.subsets import MISFIT, RIVALS, TIE, TRIED, Search, filter_gain, invert, list_subset
+from si_mci4sc.matching.stretches import Fit, commit, next_due, open_stretch, unsettle
+from si_mci4sc.matching.subsets import MISFIT, TIE
 
 _LEAST_SCORE = 0.4  # of its own size: one spike of a pair shows at least this much before the other is taken out
 _FEW, _FIRST_SHARE = 8, 0.5  # among more rivals, one spike of a pair must alone gain this share of the best

@@ -103,10 +103,10 @@ class Plot:
         left, bottom = _LEFT if self.y_label else _RIGHT, self.height - (_BOTTOM if self.x_label else _TOP)
         frame = np.array([[left, self.width - _RIGHT], [bottom, _TOP]])
 
+        spans, sizes = np.diff(ranges)[:, 0], np.diff(frame)[:, 0]
+
         def placed(points: np.ndarray) -> np.ndarray:
-            return np.asarray(
-                frame[:, 0] + np.clip((points - ranges[:, 0]) / np.diff(ranges)[:, 0], 0, 1) * np.diff(frame)[:, 0]
-            )
+            return np.asarray(frame[:, 0] + ((points - ranges[:, 0]) / spans).clip(0, 1) * sizes)
 
         parts = []
         for axis, label in enumerate((self.x_label, self.y_label)):

@@ -1,9 +1,13 @@
 """Each kind of evidence that two trains are one cell's points the right way."""
 
 import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
 
 from si_mci4sc.learning.timeline import Timeline
 from si_mci4sc.learning.variants import (
+    Likeness,
+    odds_of_one_cell,
     order_evidence,
     orphan_evidence,
     position_evidence,
@@ -37,3 +41,10 @@ def test_runs_of_late_spikes_follow_a_first_one_and_another_cells_do_not():
     rare = FIRST[::10]
     assert orphan_evidence(rare, rare[::2] + 150, 2000, TIMELINE.duration) > 50
     assert orphan_evidence(rare, OTHER[::10], 2000, TIMELINE.duration) < -50
+
+
+@given(st.floats(-15, 5), st.floats(-15, 5), st.integers(1, 12), st.booleans())
+def test_giving_up_early_changes_no_odds_that_matter(same, widened, step, is_late):
+    second, likeness = (FIRST + 100 if is_late else OTHER)[::step], Likeness(same, widened, 0.0, 1.0)
+    whole, hasty = (odds_of_one_cell(TIMELINE, FIRST, second, likeness, least) for least in (-np.inf, -1.5))
+    assert hasty == whole if whole >= -1.5 else hasty < -1.5

@@ -34,11 +34,11 @@ def test_dask_gives_the_local_result_though_a_worker_is_killed(client, sort, tet
 
         classify = Model.classify
 
-        def classify_or_die(self, bank, source, chunk):
+        def classify_or_die(self, bank, source, chunk, sets_aside):
             if chunk.number == 9 and not marker.exists():
                 marker.write_text(str(os.getpid()))
                 os._exit(9)
-            return classify(self, bank, source, chunk)
+            return classify(self, bank, source, chunk, sets_aside)
 
         Model.classify = classify_or_die
 
