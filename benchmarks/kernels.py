@@ -50,6 +50,8 @@ def _first_run(scratch: Path, jobs: int) -> tuple[list[float], list[dict[str, An
     for module, names in _HOT.items():
         for name in names:
             function = getattr(importlib.import_module(f"si_mci4sc.{module}"), name)
+            if function.stats.cache_hits:  # another process compiled it
+                function.recompile()
             vectors, singles = count_arithmetic(function.inspect_asm(function.signatures[0]))
             rows.append({"kernel": f"{module}.{name}", "on_vectors": vectors, "on_single_values": singles})
     return seconds, rows

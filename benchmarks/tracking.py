@@ -1,6 +1,7 @@
-"""Following cells over days, against SpikeInterface's comparison of templates."""
+"""Following cells over days, against SpikeInterface's comparison of templates and against UnitMatch."""
 
 import itertools
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +14,7 @@ from spikeinterface.core import BaseSorting, SortingAnalyzer, create_sorting_ana
 from spikeinterface.preprocessing import bandpass_filter
 from spikeinterface.sorters import run_sorter
 
+from benchmarks import unitmatch
 from benchmarks.cases import Pair
 from benchmarks.scores import compare
 from benchmarks.study import Lab
@@ -94,6 +96,9 @@ def _measure(lab: Lab, case: str, seconds: float, seed: int) -> list[dict[str, A
         "track_units": lambda a, b: bool(ours[a] == ours[b]),
         "compare_templates": lambda a, b: bool(theirs[a[0], b[0]][a[1]] == b[1]),
     }
+    if os.environ.get(unitmatch.PYTHON):
+        ids = unitmatch.cell_ids(analyzers)
+        methods["UnitMatchPy"] = lambda a, b: ids[a] == ids[b]
     return [{"case": case, "method": name} | precision_and_recall(cells, method) for name, method in methods.items()]
 
 

@@ -68,6 +68,9 @@ class SharedParams(Checked):
     correct_motion: bool = Field(
         default=True, description="Whether to look for motion where the geometry allows, and undo any that is found."
     )
+    track_segments: bool = Field(
+        default=True, description="Whether segments between which the cells have changed are sorted apart, and linked."
+    )
     mask_artefacts: bool = Field(
         default=True, description="Whether stimulation artefacts are masked. Gaps, saturation and NaN always are."
     )

@@ -106,7 +106,8 @@ def run_sort(
             if not recording.check_serializability("json"):
                 recording = SORTERS[name].load_recording_from_folder(output / SORTING)
             saved = output_folder(output / SORTING) / MODEL_FILE
-            learned = Model.load(saved) if name == Model.sorter_name and saved.exists() and not checked.model else None
+            is_of_all = not checked.model and len(stretch.segments) == 1  # several may have been sorted apart
+            learned = Model.load(saved) if name == Model.sorter_name and saved.exists() and is_of_all else None
             with progress.stage("testing"):
                 analyzer = analyze(sorting, recording, results, output / ANALYZER, learned)
             write_csv(units := unit_table(analyzer), output / "units.csv")

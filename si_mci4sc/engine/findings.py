@@ -27,6 +27,8 @@ class Findings(NamedTuple):
     noise_covariance: Floats  # (channels, channels)
     motion: Motion | None = None
     extras: dict[str, Any] | None = None  # attributes of the results that only this sorter fills
+    clear_events: int = 0  # of which the unexplained ones are a share
+    notes: tuple[str, ...] = ()  # for the user, beside the `remarks` on any sorting
 
     def only_good(self) -> "Findings":
         """Without the mua units. The others keep their numbers."""
@@ -43,7 +45,7 @@ class Findings(NamedTuple):
         """With one spike table, a mixing matrix, and voltages in µV where the gains are known."""
         if not (keep_mua or self.is_good.all()):
             results = self.only_good().results(source, sorter_name)
-            return replace(results, warnings=remarks(source, results, int((~self.is_good).sum())))
+            return replace(results, warnings=self.notes + remarks(source, results, int((~self.is_good).sum())))
         scaled = (self.templates * source.gains[:, None]).astype(np.float32)
         count = len(np.unique(self.units))
         templates = np.ascontiguousarray(scaled.swapaxes(1, 2))
@@ -56,6 +58,7 @@ class Findings(NamedTuple):
         faults, extras = join_faults(list(source.faults.values())), dict(self.extras or {})
         if "weighed" in extras:
             extras["weighed"] = join_faults([extras["weighed"], faults[faults["cause"] == TONE]])
+            extras["unexplained_share"] = len(extras["unexplained"]) / max(self.clear_events, 1)
             extras["noise_times_s"] = np.minimum(middles, source.origins[-1]) / source.rate
         results = Results(
             spikes=spikes,
@@ -74,4 +77,4 @@ class Findings(NamedTuple):
             quality=np.where(self.is_good, "good", "mua"),
             **extras,
         )
-        return replace(results, warnings=remarks(source, results))
+        return replace(results, warnings=self.notes + remarks(source, results))

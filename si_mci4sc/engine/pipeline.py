@@ -95,11 +95,9 @@ def _findings(model: Model, tables: dict[str, np.ndarray], source: Source, worke
     workers.map(undo, range(len(reported)))
     times = (np.arange(model.window.length) - model.window.before) * 1000 / model.whitener.grid.rate
     extras: dict[str, Any] = {name: table for name, table in tables.items() if not name.startswith(("spikes", "stray"))}
-    extras["unexplained_share"] = float(len(tables["unexplained"]) / max(clear, 1))
     is_good = model.is_good[: model.units.max(initial=-1) + 1]
-    return Findings(
-        spikes, templates, model.units[reported], is_good, times, model.noise_covariance, model.motion, extras
-    )
+    units = model.units[reported]
+    return Findings(spikes, templates, units, is_good, times, model.noise_covariance, model.motion, extras, int(clear))
 
 
 def saved_model(kind: type[Model], folder: str, source: Source) -> Model:

@@ -15,18 +15,19 @@ from spikeinterface.core import (
     random_spikes_selection,
 )
 
-from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
+from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.storage import load_arrays
 from si_mci4sc.engine.results import MODEL_FILE, output_folder, read_results
 from si_mci4sc.plugin.extension import can_read
 from si_mci4sc.plugin.geometry import contact_positions
 from si_mci4sc.traces.conditioning import band_gain
 from si_mci4sc.traces.geometry import APART_UM, standard
-from si_mci4sc.tracking.days import Day
+from si_mci4sc.tracking.days import Day, by_unit
 
 _BAND = 300.0, 6000.0
 _MS_BEFORE, _MS_AFTER, _AVERAGED = 2.0, 3.0, 200  # for an analyzer without templates
-_BETWEEN_SEGMENTS_S = 1e4
+_LABELS = "quality", "KSLabel"  # properties in which sorters and curators call a unit good
+_MUA_PURITY = 0.7  # of a unit that is not called so: about the mean confidence of our own
 _ANALYZER_FILES = "settings.json", "sorting_provenance.json", "sorting_provenance.pickle", ".zattrs", "zarr.json"
 
 
@@ -50,15 +51,9 @@ def read_day(given: str | os.PathLike[str] | SortingAnalyzer) -> Sorted:
     return _of_folder(output_folder(given))
 
 
-def _trains(spikes: np.ndarray, count: int, rate: float, lengths: Ints) -> list[Floats]:
-    origins = np.cumsum(np.append(0, lengths / rate + _BETWEEN_SEGMENTS_S))
-    times = origins[spikes["segment_index"]] + spikes["sample_index"] / rate
-    return [np.sort(times[rows]) for rows in rows_by_label(spikes["unit_index"], count)]
-
-
 def _of_folder(folder: Path) -> Sorted:
     results, attributes = read_results(folder), folder.parent / "recording_attributes.json"
-    spikes, rate, count = results.spikes, results.sampling_frequency, len(results.unit_ids)
+    spikes = results.spikes
     if (folder / MODEL_FILE).exists():
         positions = standard(load_arrays(folder / MODEL_FILE, ["positions"])["positions"])
     else:  # the published variant saves no model
@@ -68,18 +63,27 @@ def _of_folder(folder: Path) -> Sorted:
     else:
         lengths = np.ones(spikes["segment_index"].max(initial=0) + 1, np.int64)
         np.maximum.at(lengths, spikes["segment_index"], spikes["sample_index"])
-    trains = _trains(spikes, count, rate, lengths)
-    day = Day.of(positions, results.templates[:count], results.template_times_ms, trains, lengths.sum() / rate)
-    return Sorted(day, results.unit_ids)
+    return Sorted(Day.of_results(positions, results, lengths), results.unit_ids)
 
 
 def _of_analyzer(analyzer: SortingAnalyzer) -> Sorted:
     rate, spikes = analyzer.sampling_frequency, analyzer.sorting.to_spike_vector()
     lengths = np.array([analyzer.get_num_samples(segment) for segment in range(analyzer.get_num_segments())])
     templates = _band_passed(_templates(analyzer), rate)
-    trains = _trains(spikes, len(analyzer.unit_ids), rate, lengths)
-    times_ms = np.arange(templates.shape[1]) * 1000 / rate
-    return Sorted(Day.of(_positions(analyzer), templates, times_ms, trains, lengths.sum() / rate), analyzer.unit_ids)
+    (trains, rows), sizes = by_unit(spikes, len(analyzer.unit_ids), rate, lengths), None
+    if analyzer.has_extension("spike_amplitudes"):
+        amplitudes = analyzer.get_extension("spike_amplitudes").get_data()
+        sizes = [amplitudes[own] for own in rows]
+    times_ms, seconds = np.arange(templates.shape[1]) * 1000 / rate, lengths.sum() / rate
+    day = Day.of(_positions(analyzer), templates, times_ms, trains, seconds, _purities(analyzer), sizes)
+    return Sorted(day, analyzer.unit_ids)
+
+
+def _purities(analyzer: SortingAnalyzer) -> Floats:
+    for name in _LABELS:
+        if (labels := analyzer.sorting.get_property(name)) is not None:
+            return np.where(np.isin(labels.astype(str), ["mua", "MUA", "noise"]), _MUA_PURITY, 1.0)
+    return np.ones(len(analyzer.unit_ids))
 
 
 def _positions(analyzer: SortingAnalyzer) -> Floats:

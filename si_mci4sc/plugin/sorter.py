@@ -48,6 +48,11 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         raise NotImplementedError
 
     @classmethod
+    def tracks_segments(cls, params: Any) -> bool:
+        """Whether segments may be sorted apart. A given model fixes the units."""
+        return bool(params.track_segments and not params.model)
+
+    @classmethod
     def checked(cls, params: dict[str, Any]) -> Any:
         """The parameters, or an error that names each fault."""
         return validated(cls.Params, params, cls.sorter_name)
@@ -131,7 +136,12 @@ class Sorter(BaseSorter):  # type: ignore[misc]
                 stacklevel=2,
             )
         with checked.workers(cls.sorter_name) as workers:
-            findings = cls.sort(source, checked, workers, sorter_output_folder)
+            if cls.tracks_segments(checked) and len(source.lengths) > 1:
+                from si_mci4sc.tracking.segments import sort_in_epochs
+
+                findings = sort_in_epochs(cls.sort, cls.model_kind(), source, checked, workers, sorter_output_folder)
+            else:
+                findings = cls.sort(source, checked, workers, sorter_output_folder)
         results = findings.results(source, cls.sorter_name, checked.keep_mua)
         for remark in results.warnings:
             warnings.warn(remark, stacklevel=2)

@@ -47,6 +47,10 @@ class Mci4scSorter(Sorter):
         return sort_extended(source, params, workers, folder)
 
     @classmethod
+    def tracks_segments(cls, params: Any) -> bool:
+        return super().tracks_segments(params) and params.variant != "published"
+
+    @classmethod
     def _check_params(cls, recording: BaseRecording, output_folder: Path, params: dict[str, Any]) -> dict[str, Any]:
         params = super()._check_params(recording, output_folder, params)
         if params["num_units"]:

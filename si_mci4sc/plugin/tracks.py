@@ -59,7 +59,6 @@ def track_units(recordings: Iterable[str | os.PathLike[str] | SortingAnalyzer]) 
 
     from si_mci4sc.plugin.days import read_day
     from si_mci4sc.tracking.cells import Tracker
-    from si_mci4sc.tracking.traits import Layout
 
     given = [recordings] if isinstance(recordings, str | os.PathLike | SortingAnalyzer) else list(recordings)
     if len(given) < 2:
@@ -67,7 +66,7 @@ def track_units(recordings: Iterable[str | os.PathLike[str] | SortingAnalyzer]) 
     days, unit_ids = zip(*map(read_day, given), strict=True)
     for index, day in enumerate(days):
         _check_same_probe(days[0].positions, day.positions, index)
-    tracker = Tracker(Layout.of(days[0].positions))
+    tracker = Tracker(days[0].positions)
     cells, probabilities, runners_up, chances, shifts = zip(*map(tracker.add, days), strict=True)
 
     is_alike = len({ids.dtype.kind in "iu" for ids in unit_ids if len(ids)}) == 1

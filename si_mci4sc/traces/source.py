@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -27,6 +28,30 @@ class Recording(Protocol):
     def get_num_segments(self) -> int: ...
     def get_num_samples(self, segment_index: int) -> int: ...
     def get_traces(self, segment_index: int, start_frame: int, end_frame: int) -> Any: ...
+
+
+@dataclass(frozen=True)
+class _Segments:
+    """Some of a recording's."""
+
+    whole: Recording
+    chosen: range
+
+    def get_sampling_frequency(self) -> float:
+        return self.whole.get_sampling_frequency()
+
+    def get_num_channels(self) -> int:
+        return self.whole.get_num_channels()
+
+    def get_num_segments(self) -> int:
+        return len(self.chosen)
+
+    def get_num_samples(self, segment_index: int) -> int:
+        return self.whole.get_num_samples(self.chosen[segment_index])
+
+    def get_traces(self, segment_index: int, start_frame: int, end_frame: int) -> Any:
+        index = self.chosen[segment_index]
+        return self.whole.get_traces(segment_index=index, start_frame=start_frame, end_frame=end_frame)
 
 
 class Source:
@@ -69,6 +94,14 @@ class Source:
         gains = self.gains if self.has_gains else None
         options = self.mask_artefacts, self.given, self._stated_delays, self._is_thread_safe
         return Source, (self._recording, self.positions, gains, *options)
+
+    def part(self, segments: range) -> "Source":
+        """Some segments, as a recording of their own."""
+        given = self.given[np.isin(self.given["segment_index"], segments)]
+        given["segment_index"] -= segments.start
+        gains = self.gains if self.has_gains else None
+        options = self.mask_artefacts, given, self._stated_delays, self._is_thread_safe
+        return Source(_Segments(self._recording, segments), self.positions, gains, *options)
 
     @cached_property
     def survey(self) -> Survey:

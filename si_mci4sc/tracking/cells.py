@@ -3,26 +3,25 @@
 A day is judged only by itself and the earlier ones, so a later day changes no answer.
 """
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.tracking.changes import Laws, Pairs, trust_in
 from si_mci4sc.tracking.days import Day
-from si_mci4sc.tracking.movement import best_shift, shifts_at
-from si_mci4sc.tracking.odds import FREEDOM, by_chance, log_t, matching
+from si_mci4sc.tracking.movement import FARTHEST_UM, best_shift, shifts_at
+from si_mci4sc.tracking.odds import log_commonness, matching
 from si_mci4sc.tracking.traits import PLACE, TRAITS, Layout, Y, traits_of
 
 LEAST_PROBABILITY = 0.6  # of a link that is made: a false one does more harm than a missing one
 _REMEMBERED = 3  # units of each cell, the latest
 _ROUNDS = 8  # of EM
-_GUESSED_LINKS, _GUESSED_FOR_A_DAY = 10.0, 3.0  # the weight of the first guesses, in links
 _USUAL_SHARE, _MOST_SHARE = 0.5, 0.9  # of a day's units that are known cells
-_TRUSTED = 0.8  # share of the evidence that counts, since traits that change together are taken one by one
+_TRUSTED = 0.65  # share of the evidence that counts, since the laws are known only roughly
 _UNLIKELY, _SURE = 1e-3, 30.0  # a probability that teaches nothing, and the most log odds that any link gets
-_CHANGES, _COUNTING, _MOVES = map(np.array, zip(*TRAITS.values(), strict=True))
+_NEAR_UM = 100.0  # once the probe's movement is undone, no cell lies further from where it was
 
 
 class Links(NamedTuple):
@@ -38,7 +37,10 @@ class Links(NamedTuple):
 class _Units(NamedTuple):
     traits: Floats  # with the movement undone
     errors: Floats  # their variances from counting spikes
-    shanks: Ints
+    purities: Floats
+    channels: Ints  # the largest of each
+    ends: Floats  # how near that is to an end of its shank
+    shifts: Floats  # of the tissue there, on its day
     days: Ints
     cells: Ints
 
@@ -46,41 +48,35 @@ class _Units(NamedTuple):
         return _Units._make(column[rows] for column in self)
 
 
-@dataclass
+def _by_chance(known: _Units, new: _Units, own: Ints, theirs: Ints, laws: Laws, compared: Bools) -> Floats:
+    """The log density against which that of each pair's change is set: common units meet their like by chance."""
+    traits, errors = np.vstack([known.traits, new.traits]), np.vstack([known.errors, new.errors])
+    logs = log_commonness(traits[:, compared], errors[:, compared], laws.scales[compared])
+    return np.asarray(logs[own] + logs[len(known.traits) + theirs]) / 2
+
+
 class Tracker:
     """The cells so far."""
 
-    layout: Layout
-    cells: int = 0
-    _days: list[_Units] = field(default_factory=list)
-    _shifts: Floats = field(init=False)
-    _squares: Floats = field(init=False)  # of the changes of each trait, summed over `_links` links
-    _links: float = _GUESSED_LINKS
-
-    def __post_init__(self) -> None:
-        self._shifts = np.zeros(len(self.layout.places))
-        self._squares = _GUESSED_LINKS * (_CHANGES * self._units_of_traits) ** 2
-
-    @property
-    def changes(self) -> Floats:
-        """The scale by which each trait of a cell changes between days."""
-        return np.asarray(np.sqrt(self._squares / self._links))
-
-    @property
-    def _units_of_traits(self) -> Floats:
+    def __init__(self, positions: Floats) -> None:
+        self.cells, self._layout = 0, Layout.of(positions)
+        self._days: list[_Units] = []
+        self._shifts = np.zeros(len(positions))
         units = np.ones(len(TRAITS))
-        units[PLACE] = self.layout.pitch
-        return units
+        units[PLACE] = self._layout.pitch
+        self._counting = units**2 * [trait.counting for trait in TRAITS.values()]
+        self._cut_off = units / self._layout.pitch * [trait.cut_off for trait in TRAITS.values()]
+        self.laws = Laws.guessed(units * [trait.change for trait in TRAITS.values()])
 
     def add(self, day: Day) -> Links:
         """Link the next day. Units that are too poor to compare are each a cell of their own."""
-        counts, count = np.array([len(train) for train in day.trains]), len(day)
-        rows = np.flatnonzero((counts > 0) & day.waveforms.any((1, 2)))
+        count = len(day)
+        rows = np.flatnonzero(np.array([len(train) > 0 for train in day.trains], bool) & day.waveforms.any((1, 2)))
         chances, new = np.zeros((self.cells + 1, count)), None
         if len(rows):
-            new = self._described(day.select(rows), counts[rows])
+            new = self._described(day.select(rows))
             if self._days:
-                chances[:-1, rows] = self._link(self._remembered(), new, day.channels[rows, 0])
+                chances[:-1, rows] = self._link(self._remembered(), new)
         best, everyone = chances.argmax(0), np.arange(count)
         is_linked = chances[best, everyone] >= LEAST_PROBABILITY
         cells = np.where(is_linked, best, self.cells + np.cumsum(~is_linked) - 1)
@@ -92,12 +88,13 @@ class Tracker:
             self._days.append(new._replace(cells=cells[rows]))
         return Links(cells, probabilities, runners_up, chances.max(0), self._shifts.copy())
 
-    def _described(self, day: Day, counts: Ints) -> _Units:
-        traits, errors = traits_of(day, self.layout), _COUNTING * self._units_of_traits**2 / counts[:, None]
-        traits[:, Y] -= self._shifts[day.channels[:, 0]]
-        return _Units(
-            traits, errors, self.layout.shanks[day.channels[:, 0]], np.full(len(day), len(self._days)), counts
-        )
+    def _described(self, day: Day) -> _Units:
+        """As of no cell yet."""
+        traits, channels = traits_of(day, self._layout), day.channels[:, 0]
+        traits[:, Y] -= self._shifts[channels]
+        errors = self._counting / np.array([[len(train)] for train in day.trains])
+        ends, days = self._layout.nearness_to_ends(channels), np.full(len(day), len(self._days))
+        return _Units(traits, errors, day.purities, channels, ends, self._shifts[channels], days, np.full(len(day), -1))
 
     def _remembered(self) -> _Units:
         """By cell."""
@@ -106,65 +103,80 @@ class Tracker:
         later = np.searchsorted(known.cells, known.cells, "right") - np.arange(len(known.cells))
         return known.select(np.flatnonzero(later <= _REMEMBERED))
 
-    def _link(self, known: _Units, new: _Units, channels: Ints) -> Floats:
+    def _link(self, known: _Units, new: _Units) -> Floats:
         """(cells, units): the probability of each link. The new units are moved back, and the changes are learned."""
-        cells, firsts, members = np.unique(known.cells, return_index=True, return_counts=True)
-        own = np.searchsorted(cells, known.cells)
-        unrest = np.ones((len(self._days), len(TRAITS)))  # times the usual variance, since each earlier day
-        share, squares, links, shifts = _USUAL_SHARE, self._squares, self._links, self._shifts.copy()
-        on_its_shank = (known.shanks[:, None] == new.shanks) / members[own, None]
-        for round_ in range(_ROUNDS):
-            usual = squares / links * unrest[known.days]  # (known, traits)
-            logs = -by_chance(known.traits, new.traits, np.sqrt(squares / links), self.layout.pitch)
-            for trait in (*range(Y), *range(Y + 1, len(TRAITS)), Y):
-                if trait == Y and not round_:
-                    self._register(known, new, channels, np.exp(logs) * on_its_shank / len(cells))
-                variances = (usual[:, trait] + known.errors[:, trait])[:, None] + new.errors[:, trait]
-                logs += log_t(new.traits[:, trait] - known.traits[:, trait, None], variances)
-            ratios = np.add.reduceat(np.exp(np.minimum(_TRUSTED * logs, _SURE)) * on_its_shank, firsts) / len(cells)
+        compared = np.ptp(np.vstack([known.traits, new.traits]), axis=0) > 1e-9  # not NaN, nor the same for all
+        laws, shifts, share = self.laws.after(len(self._days)), self._shifts.copy(), _USUAL_SHARE
+        members = np.bincount(known.cells, known.purities, self.cells)
+        parts = known.purities / np.maximum(members[known.cells], 1e-9)  # of each unit in its cell
+        self._register(known, new, parts / self.cells, laws, compared)
+        a, b = self._candidates(known, new, _NEAR_UM)
+        purities = np.minimum(known.purities[a], new.purities[b])
+        chance = _by_chance(known, new, a, b, laws, compared)
+        for _ in range(_ROUNDS):
+            pairs = self._pairs(known.select(a), new.select(b), compared)
+            odds = np.exp(np.minimum(_TRUSTED * (laws.log_density(pairs, compared) - chance), _SURE)) * parts[a]
+            ratios = np.zeros((self.cells, len(new.traits)))
+            np.add.at(ratios, (known.cells[a], b), odds / self.cells)
             chances = matching(ratios * share / (1 - share))
 
-            # Each link teaches how the tissue has moved, and how much a cell changes.
-            a, b = np.nonzero(chances[own] > _UNLIKELY)
-            weights, changes = chances[own[a], b] / members[own[a]], new.traits[b] - known.traits[a]
-            variances = usual[a] + known.errors[a] + new.errors[b]
-            trust = (FREEDOM + 1) / (FREEDOM + changes**2 / variances)
-            seen = 1 + usual[a] / variances * (trust * changes**2 / variances - 1)  # its square, over the usual one
-            self._follow(new, channels, b, changes[:, Y], weights * trust[:, Y])
-            by_day = weights * (known.days[a] == np.arange(len(unrest))[:, None])
-            squares, links = self._squares + squares / links * (weights @ seen), self._links + weights.sum()
-            unrest = (_GUESSED_FOR_A_DAY + unrest * (by_day @ seen)) / (_GUESSED_FOR_A_DAY + by_day.sum(1)[:, None])
-            unrest[:, ~_MOVES] = 1
+            # Each link teaches how the tissue has moved, and how much a cell changes. One of mixtures teaches less.
+            weights = chances[known.cells[a], b] * parts[a] * purities**2
+            variances = laws.variances(pairs)[:, Y]
+            trust = trust_in(pairs.changes[:, Y], variances) * laws.scales[Y] ** 2 / variances
+            is_likely = weights > _UNLIKELY
+            self._follow(new, b[is_likely], pairs.changes[is_likely, Y], (weights * trust)[is_likely])
+            laws = laws.taught(self.laws, pairs, weights, compared)
             share = min((chances.sum() + _USUAL_SHARE) / (len(new.traits) + 1), _MOST_SHARE)
         same_tissue = special.expit(np.log(1 - _USUAL_SHARE + _USUAL_SHARE * ratios.sum(0)).sum())
         if same_tissue > 0.5:
-            self._squares, self._links = squares, links
+            self.laws = laws
         else:
-            self._move(new, channels, shifts - self._shifts)
-        every = np.zeros((self.cells, len(new.traits)))
-        every[cells] = chances * same_tissue
-        return every
+            self._move(new, shifts - self._shifts)
+        # Two mixtures can be alike, and yet be mostly different cells.
+        purest = np.zeros(self.cells)
+        np.maximum.at(purest, known.cells, known.purities)
+        return np.asarray(chances * same_tissue * np.sqrt(np.minimum(purest[:, None], new.purities)))
 
-    def _register(self, known: _Units, new: _Units, channels: Ints, odds: Floats) -> None:
+    def _candidates(self, known: _Units, new: _Units, reach: float) -> tuple[Ints, Ints]:
+        """The pairs that are on one shank, and no further apart along it."""
+        shanks = self._layout.shanks
+        is_near = np.abs(known.traits[:, Y, None] - new.traits[:, Y]) <= reach
+        a, b = np.nonzero(is_near & (shanks[known.channels, None] == shanks[new.channels]))
+        return a, b
+
+    def _pairs(self, known: _Units, new: _Units, compared: Bools) -> Pairs:
+        """Of units in the same rows."""
+        moved = (new.shifts - known.shifts) * np.maximum(known.ends, new.ends)
+        errors = known.errors + new.errors + np.outer(moved, self._cut_off) ** 2
+        return Pairs(np.where(compared, new.traits - known.traits, 0), errors, known.days)
+
+    def _register(self, known: _Units, new: _Units, priors: Floats, laws: Laws, compared: Bools) -> None:
         """Move each shank as a whole."""
-        moves = np.zeros(len(self._shifts))
-        for shank in np.unique(new.shanks):
-            rows, columns, contacts = known.shanks == shank, new.shanks == shank, self.layout.shanks == shank
-            apart, length = (
-                new.traits[columns, Y] - known.traits[rows, Y, None],
-                np.ptp(self.layout.places[contacts, Y]),
-            )
-            moves[contacts] = best_shift(odds[np.ix_(rows, columns)], apart, 2 * self.changes[Y], length)
-        self._move(new, channels, moves)
+        a, b = self._candidates(known, new, FARTHEST_UM)
+        pairs = self._pairs(known.select(a), new.select(b), compared)
+        logs = laws.log_density(pairs, compared & (np.arange(len(TRAITS)) != Y))
+        logs -= _by_chance(known, new, a, b, laws, compared)
+        odds, moves = np.zeros((len(known.traits), len(new.traits))), np.zeros(len(self._shifts))
+        odds[a, b], shanks = np.exp(logs) * priors[a], self._layout.shanks
+        for shank in np.unique(shanks[new.channels]):
+            columns, length = shanks[new.channels] == shank, np.ptp(self._layout.places[shanks == shank, Y])
+            apart = new.traits[columns, Y] - known.traits[:, Y, None]
+            moves[shanks == shank] = best_shift(odds[:, columns], apart, 2 * laws.scales[Y], length)
+        self._move(new, moves)
 
-    def _follow(self, new: _Units, channels: Ints, linked: Ints, apart: Floats, weights: Floats) -> None:
+    def _follow(self, new: _Units, linked: Ints, apart: Floats, weights: Floats) -> None:
         """Move each stretch of each shank, by how far apart some links lie."""
-        moves, depths = np.zeros(len(self._shifts)), self.layout.places[:, Y]
-        for shank in np.unique(new.shanks[linked]):
-            rows, contacts = new.shanks[linked] == shank, self.layout.shanks == shank
-            moves[contacts] = shifts_at(depths[contacts], depths[channels[linked[rows]]], apart[rows], weights[rows])
-        self._move(new, channels, moves)
+        moves, depths, shanks = np.zeros(len(self._shifts)), self._layout.places[:, Y], self._layout.shanks
+        channels = new.channels[linked]
+        for shank in np.unique(shanks[channels]):
+            rows = shanks[channels] == shank
+            moves[shanks == shank] = shifts_at(
+                depths[shanks == shank], depths[channels[rows]], apart[rows], weights[rows]
+            )
+        self._move(new, moves)
 
-    def _move(self, new: _Units, channels: Ints, moves: Floats) -> None:
+    def _move(self, new: _Units, moves: Floats) -> None:
         self._shifts += moves
-        new.traits[:, Y] -= moves[channels]
+        new.traits[:, Y] -= moves[new.channels]
+        new.shifts[:] += moves[new.channels]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, signal
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
+from si_mci4sc.engine.results import Results
 
 RATE_KHZ = 20.0
 BEFORE, LENGTH = 18, 56  # samples around a spike's extreme, which any sorter's templates hold
@@ -14,6 +15,7 @@ _KEPT = 24  # channels, the largest
 _FINE = 8  # steps in a sample, at which the extreme is sought
 _TROUGH_SHARE = 0.6  # of the peak, from which a spike is timed at its trough
 _TAPERED = 0.25  # share of the window
+_BETWEEN_SEGMENTS_S = 1e4
 
 
 @dataclass(frozen=True)
@@ -25,24 +27,44 @@ class Day:
     waveforms: Floats  # (units, c, LENGTH)
     trains: Sequence[Floats]  # in seconds and in order. Segments lie far apart
     seconds: float
+    purities: Floats  # the share of each unit's spikes that are one cell's, as far as its sorter says
+    sizes: Sequence[Floats] | None  # of each spike, on any scale
 
     @classmethod
     def of(
-        cls, positions: Floats, templates: Floats, times_ms: Floats, trains: Sequence[Floats], seconds: float
+        cls,
+        positions: Floats,
+        templates: Floats,
+        times_ms: Floats,
+        trains: Sequence[Floats],
+        seconds: float,
+        purities: Floats,
+        sizes: Sequence[Floats] | None = None,
     ) -> "Day":
         """From band-passed (units, samples, channels) templates."""
         channels = np.argsort(-np.ptp(templates, axis=1), axis=1, kind="stable")[:, :_KEPT]
         pairs = zip(templates, channels, strict=True)
         waveforms = np.reshape([_centred(one[:, own].T, times_ms) for one, own in pairs], (*channels.shape, LENGTH))
-        return cls(positions, channels, waveforms, trains, seconds)
+        return cls(positions, channels, waveforms, trains, seconds, purities, sizes)
+
+    @classmethod
+    def of_results(cls, positions: Floats, results: Results, lengths: Ints) -> "Day":
+        """From one of our sorters, on segments of so many samples."""
+        spikes, rate, count = results.spikes, results.sampling_frequency, len(results.unit_ids)
+        (trains, rows), purities = by_unit(spikes, count, rate, lengths), np.ones(count)
+        if "confidence" in (spikes.dtype.names or ()):  # from format 3
+            purities = np.array([spikes["confidence"][own].sum() / max(len(own), 1) for own in rows], float)
+        templates, sizes = results.templates[:count], [spikes["amplitude"][own] for own in rows]
+        return cls.of(positions, templates, results.template_times_ms, trains, sum(lengths) / rate, purities, sizes)
 
     def __len__(self) -> int:
         return len(self.trains)
 
     def select(self, rows: Ints) -> "Day":
         """With some of its units."""
-        trains = [self.trains[row] for row in rows]
-        return Day(self.positions, self.channels[rows], self.waveforms[rows], trains, self.seconds)
+        trains, sizes = [self.trains[row] for row in rows], self.sizes and [self.sizes[row] for row in rows]
+        channels, waveforms = self.channels[rows], self.waveforms[rows]
+        return Day(self.positions, channels, waveforms, trains, self.seconds, self.purities[rows], sizes)
 
     def footprint(self, unit: int) -> Floats:
         """The norm of its waveform on every channel."""
@@ -52,6 +74,14 @@ class Day:
     def waveform(self, unit: int, channels: Ints) -> Floats:
         """On any channels."""
         return np.asarray((channels[:, None] == self.channels[unit]) @ self.waveforms[unit])
+
+
+def by_unit(spikes: np.ndarray, count: int, rate: float, lengths: Ints) -> tuple[list[Floats], list[Ints]]:
+    """The trains of a `Day` from a table of spikes and the lengths of its segments, and the rows of each train."""
+    origins = np.cumsum(np.append(0, lengths / rate + _BETWEEN_SEGMENTS_S))
+    times = origins[spikes["segment_index"]] + spikes["sample_index"] / rate
+    rows = [own[np.argsort(times[own], kind="stable")] for own in rows_by_label(spikes["unit_index"], count)]
+    return [times[own] for own in rows], rows
 
 
 def _centred(waveform: Floats, times_ms: Floats) -> Floats:

@@ -6,7 +6,7 @@ from si_mci4sc.base.arrays import Floats
 from si_mci4sc.tracking.odds import log_t
 
 _LONG_UM = 100.0  # a shorter shank cannot see how far it has moved
-_USUAL_UM, _FARTHEST_UM, _STEP_UM = 30.0, 400.0, 3.0  # of a move between two days
+_USUAL_UM, FARTHEST_UM, _STEP_UM = 30.0, 400.0, 3.0  # of a move between two days
 _CANDIDATES = 8  # for each unit
 _WINDOW_UM = 200.0  # the SD of the stretch that moves together
 _STIFFNESS = 3.0  # links, whose weight holds each stretch to the move of its whole shank
@@ -21,7 +21,7 @@ def best_shift(odds: Floats, apart: Floats, scale: float, length: float) -> floa
         return 0.0
     best = np.argsort(-odds, axis=0)[:_CANDIDATES]
     odds, apart = (np.take_along_axis(values, best, 0) for values in (odds, apart))
-    reach = min(length / 2, _FARTHEST_UM) // _STEP_UM
+    reach = min(length / 2, FARTHEST_UM) // _STEP_UM
     shifts = _STEP_UM * np.arange(-reach, reach + 1)
     fits = [np.log1p((odds * np.exp(log_t(apart - shift, np.array(scale**2)))).sum(0)).sum() for shift in shifts]
     return float(shifts[np.argmax(fits + log_t(shifts, np.array(_USUAL_UM**2)))])

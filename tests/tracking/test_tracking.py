@@ -7,12 +7,15 @@ import pytest
 import spikeinterface.core as si
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from benchmarks.tracking import PROBE, days_of, precision_and_recall
 from si_mci4sc import track_units
 from si_mci4sc.files.output import read_record
 from si_mci4sc.simulation import TETRODE, WIRE
-from si_mci4sc.tracking.odds import matching
+from si_mci4sc.tracking.days import Day
+from si_mci4sc.tracking.odds import log_copula, matching
+from si_mci4sc.tracking.traits import TRAITS, Layout, traits_of
 from tests.helpers import Page, command
 
 MOVES = 0, 35, -10
@@ -37,7 +40,7 @@ def probe_days():
 
 def test_cells_are_followed_as_the_probe_moves(probe_days):
     tracks = track_units(probe_days)
-    assert scores(tracks)["precision"] >= 0.95 and scores(tracks)["recall"] >= 0.6
+    assert scores(tracks)["precision"] >= 0.95 and scores(tracks)["recall"] >= 0.75
     np.testing.assert_allclose(np.median(tracks.movement_um, axis=1), MOVES, atol=4)
     assert not tracks.table.duplicated(["recording", "cell_id"]).any() and tracks.false_link_share < 0.1
 
@@ -57,6 +60,33 @@ def test_other_tissue_gives_next_to_no_links(probe_days):
 def test_few_channels(positions, count):
     found = scores(track_units(analyzers_of(days_of(positions, count, [0, 0, 0], 20, 0))))
     assert found["precision"] >= 0.85 and found["recall"] >= 0.6
+
+
+def test_fatigue_is_the_share_by_which_a_spike_shrinks_after_another():
+    train = np.cumsum(np.random.default_rng(0).exponential(0.2, 2000))
+    sizes = -80 * (1 - 0.3 * np.exp(-np.diff(train, prepend=-1) / 0.025))
+    times_ms = np.arange(-40, 60) / 20
+    day = Day.of(
+        np.zeros((1, 2)), -np.exp(-25 * times_ms**2)[None, :, None], times_ms, [train], 400, np.ones(1), [sizes]
+    )
+    traits = dict(zip(TRAITS, traits_of(day, Layout.of(day.positions))[0], strict=True))
+    assert traits["fatigue"] == pytest.approx(0.3, abs=0.01)
+    assert traits["lean"] == pytest.approx(0, abs=0.01) and traits["skew"] < -0.5  # an even trough
+
+
+def test_the_copula_is_the_ratio_of_two_normal_densities():
+    scores, mixing = np.random.default_rng(0).normal(size=(2, 4, 4))
+    tied = stats.multivariate_normal(cov=np.corrcoef(np.hstack([mixing, -mixing, np.eye(4), -np.eye(4)])))
+    expected = tied.logpdf(scores) - stats.norm.logpdf(scores).sum(1)
+    np.testing.assert_allclose(log_copula(scores, mixing @ mixing.T + np.eye(4)), expected)
+
+
+def test_links_of_mua_units_are_less_sure(probe_days):
+    labelled = probe_days[1].select_units(probe_days[1].unit_ids)
+    labelled.sorting.set_property("KSLabel", ["mua"] * len(labelled.unit_ids))
+    tables = (track_units([probe_days[0], day]).table for day in (probe_days[1], labelled))
+    plain, doubted = (table.probability[table.cell_id.duplicated()] for table in tables)
+    assert plain.max() > 0.95 and 0.6 < doubted.max() < 0.9
 
 
 def test_the_same_cells_on_another_shank_are_not_linked():
