@@ -170,10 +170,8 @@ class Tracker:
         moves, depths, shanks = np.zeros(len(self._shifts)), self._layout.places[:, Y], self._layout.shanks
         channels = new.channels[linked]
         for shank in np.unique(shanks[channels]):
-            rows = shanks[channels] == shank
-            moves[shanks == shank] = shifts_at(
-                depths[shanks == shank], depths[channels[rows]], apart[rows], weights[rows]
-            )
+            rows, contacts = shanks[channels] == shank, shanks == shank
+            moves[contacts] = shifts_at(depths[contacts], depths[channels[rows]], apart[rows], weights[rows])
         self._move(new, moves)
 
     def _move(self, new: _Units, moves: Floats) -> None:

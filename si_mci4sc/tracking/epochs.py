@@ -4,6 +4,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+from scipy import stats
 
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
@@ -24,14 +25,14 @@ from si_mci4sc.traces.source import Source
 _LEAST = 8  # chunks of about a second, in an epoch
 _COMPARED, _MORE = 24, 96  # chunks on each side of a boundary: at first, and if those leave a doubt
 _FEW_CHANNELS = 16  # on more, a doubt is not for want of cells
-_ALWAYS_TESTED = 8  # boundaries, or runs of them
+_ALWAYS_TESTED = 8  # boundaries. Where there are more, so many runs of them are tested first
 _CLEAR, _ENOUGH = 10.0, 20  # noise SDs and events, of a waveform that has a say
 _SEEN = 5  # events, on a side where it counts as present
 _STEADY = 0.12  # of its size: the most that it differs between the sides
 # How often such a waveform is steady where the cells have not changed, for some fall silent, and where they have.
 _IF_SAME, _IF_CHANGED = 0.6, 0.1
 _CONVINCING = 2.0  # log odds
-_MS_BEFORE, _MS_AFTER = 2.0, 3.0
+_MS_BEFORE, _MS_AFTER = 2.0, 3.0  # of the waveforms that are compared, whatever the sorter
 
 
 def find_epochs(source: Source, params: SharedParams, workers: Workers) -> list[range]:
@@ -86,17 +87,14 @@ def _odds_of_change(
     workers: Workers,
 ) -> float:
     """As a log, by how many of the clear waveforms are the same on both sides."""
-    sample, window = (
-        read_sample(source, whitener, before + after, workers),
-        Window.of(whitener.grid, _MS_BEFORE, _MS_AFTER),
-    )
+    sample = read_sample(source, whitener, before + after, workers)
+    window = Window.of(whitener.grid, _MS_BEFORE, _MS_AFTER)
     estimator = Estimator(Cutter(Residual.of(sample), window), common_shapes(window), params.radius_um)
     groups = merge(estimator, discover(estimator, BUMP, params, DEFAULT))
     clear = [group for group in groups if group.norm >= _CLEAR and len(group.events) >= _ENOUGH]
     steady = sum(workers.map(lambda group: _is_steady(estimator, group, len(before)), clear))
-    return float(
-        steady * np.log(_IF_CHANGED / _IF_SAME) + (len(clear) - steady) * np.log((1 - _IF_CHANGED) / (1 - _IF_SAME))
-    )
+    if_changed, if_same = stats.binom.logpmf(steady, len(clear), [_IF_CHANGED, _IF_SAME])
+    return float(if_changed - if_same)
 
 
 def _is_steady(estimator: Estimator, group: Group, chunks_before: int) -> bool:

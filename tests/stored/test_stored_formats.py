@@ -100,7 +100,10 @@ def test_the_commands_know_their_folders(release, monkeypatch):
 def test_old_folders_are_tracked_into_an_old_folder_of_tracks(release):
     """track-format-1.zip is of `si-mci4sc track` on one sorting twice."""
     shutil.unpack_archive(HERE / "track-format-1.zip", output := release[0] / "tracks")
-    old, flags = pd.read_csv(output / "cells.csv"), ("track", release[0] / "sort", release[0] / "mci4sc", "-o", output)
+    old, flags = (
+        pd.read_csv(output / "cells.csv"),
+        ("track", release[0] / "pouzat_em", release[0] / "mci4sc", "-o", output),
+    )
     assert "holds an earlier result" in command(*flags).output and command(*flags, "--overwrite").exit_code == 0
     new = pd.read_csv(output / "cells.csv")
     assert list(new) == list(old) and new.recording.value_counts().tolist() == [new.cell_id.nunique()] * 2

@@ -4,10 +4,12 @@ import spikeinterface.core as si
 
 from benchmarks.scores import compare
 from benchmarks.tracking import PROBE, days_of
+from si_mci4sc import read_results, resume
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.plugin.recordings import as_source
 from si_mci4sc.simulation import TETRODE
+from si_mci4sc.tracking import segments
 from si_mci4sc.tracking.epochs import find_epochs
 
 APART = "sorted apart and then linked"
@@ -38,8 +40,8 @@ def pieces(recording, seconds):
     return [recording.frame_slice(at, at + step) for at in range(0, recording.get_num_samples(), step)]
 
 
-def epochs_of(segments):
-    return find_epochs(as_source(si.append_recordings(segments)), SharedParams(), Workers())
+def epochs_of(recordings):
+    return find_epochs(as_source(si.append_recordings(recordings)), SharedParams(), Workers())
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +95,27 @@ def test_results_of_epochs_are_those_of_one_recording(sort, tetrode_days, tmp_pa
     counts = np.bincount(spikes["unit_index"][spikes["segment_index"] == 1], minlength=count)
     assert len(again.unit_ids) == count and (counts == 0).any()
     np.testing.assert_allclose(np.bincount(again.spikes["unit_index"], minlength=count), counts, rtol=0.15, atol=5)
+
+
+@pytest.mark.parametrize(("name", "order", "noise"), [("mci4sc", 1, 0), ("ubd_lite", -1, 10), ("pouzat_em", 1, 10)])
+def test_an_epoch_may_have_no_cells(sort, tetrode_days, name, order, noise):
+    recording = tetrode_days[0][0].time_slice(0, 10)
+    traces = np.random.default_rng(0).normal(0, noise, recording.get_traces().shape).astype(np.float32)
+    both = si.NumpyRecording([traces, recording.get_traces()][::order], recording.sampling_frequency)
+    with pytest.warns(UserWarning, match=APART):
+        spikes = sort(both, name)[1].spikes
+    assert len(spikes) > 200 and set(spikes["segment_index"]) == {int(order > 0)}
+
+
+def test_an_interrupted_run_resumes_among_its_epochs(sort, tetrode_days, tmp_path, monkeypatch):
+    recording = as_segments([(one.time_slice(0, 12), None) for one, _ in tetrode_days])
+    expected = sort(recording)[1]
+    with monkeypatch.context() as patch, pytest.raises(Exception, match="division by zero"):
+        patch.setattr(segments, "joined", lambda *_: 1 / 0)
+        sort(recording, folder=tmp_path / "stopped")
+    resume(tmp_path / "stopped")
+    assert APART in expected.warnings[0]
+    np.testing.assert_array_equal(read_results(tmp_path / "stopped").spikes, expected.spikes)
 
 
 def test_segments_can_be_kept_together(sort, tetrode_days):
