@@ -12,6 +12,7 @@ _GUESSED_UNITS, _GUESSED_SD = 5, 3.0  # the first guess at the spread between ce
 _GUESSED_APART = 8.0  # the weight of the guess that no trait of a cell tells of another
 _COMPARED = 300  # units, at most, with which each is compared
 _ROUNDS = 30
+_NO_CHANCE = 1e-9  # odds that are left out, as most are
 
 
 def log_t(changes: Floats, variances: Floats) -> Floats:
@@ -53,9 +54,12 @@ def matching(odds: Floats) -> Floats:
 
     By belief propagation, as in Williams and Lau (2014), Approximate evaluation of marginal association probabilities.
     """
-    free = np.ones_like(odds)
+    rows, columns = np.nonzero(odds > _NO_CHANCE)
+    given, probabilities = odds[rows, columns], np.zeros_like(odds)
+    free = np.ones_like(given)
     for _ in range(_ROUNDS):
-        offers = odds * free
-        claims = odds / (1 + np.maximum(offers.sum(1, keepdims=True) - offers, 0))
-        free = 1 / (1 + np.maximum(claims.sum(0) - claims, 0))
-    return np.asarray(claims / (1 + claims.sum(0)))
+        offers = given * free
+        claims = given / (1 + np.maximum(np.bincount(rows, offers)[rows] - offers, 0))
+        free = 1 / (1 + np.maximum(np.bincount(columns, claims)[columns] - claims, 0))
+    probabilities[rows, columns] = claims / (1 + np.bincount(columns, claims)[columns])
+    return probabilities
