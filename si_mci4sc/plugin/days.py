@@ -26,8 +26,8 @@ from si_mci4sc.tracking.days import Day, by_unit
 
 _BAND = 300.0, 6000.0
 _MS_BEFORE, _MS_AFTER, _AVERAGED = 2.0, 3.0, 200  # for an analyzer without templates
-_LABELS = "quality", "KSLabel"  # properties in which sorters and curators call a unit good
-_MUA_PURITY = 0.7  # of a unit that is not called so: about the mean confidence of our own
+_LABELS = "quality", "KSLabel"  # properties in which sorters and curators call a unit good, mua or noise
+_MUA_PURITY = 0.7  # of the last two: about the mean confidence of our own
 _ANALYZER_FILES = "settings.json", "sorting_provenance.json", "sorting_provenance.pickle", ".zattrs", "zarr.json"
 
 

@@ -52,8 +52,9 @@ class Day:
         """From one of our sorters, on segments of so many samples."""
         spikes, rate, count = results.spikes, results.sampling_frequency, len(results.unit_ids)
         (trains, rows), purities = by_unit(spikes, count, rate, lengths), np.ones(count)
-        if "confidence" in (spikes.dtype.names or ()):  # from format 3
-            purities = np.array([spikes["confidence"][own].sum() / max(len(own), 1) for own in rows], float)
+        if "confidence" in (spikes.dtype.names or ()):  # old folders lack it, and the published variant's is NaN
+            confidences = np.nan_to_num(spikes["confidence"], nan=1.0)
+            purities = np.array([confidences[own].sum() / max(len(own), 1) for own in rows], float)
         templates, sizes = results.templates[:count], [spikes["amplitude"][own] for own in rows]
         return cls.of(positions, templates, results.template_times_ms, trains, sum(lengths) / rate, purities, sizes)
 

@@ -30,7 +30,7 @@ def test_regrouped_tables_are_those_of_classifying_again(tetrode, sorted_tetrode
     )
 
     before, after = (
-        classify(one, source, tmp_path / name, Workers(), None, name).tables
+        classify(one, source, tmp_path / name, Workers(), None, name, sets_aside=False).tables
         for name, one in (("a", old[0]), ("b", new))
     )
     spikes, again = (

@@ -142,6 +142,12 @@ def test_the_command_takes_folders_and_analyzers(sorted_tetrode, tetrode, tmp_pa
     assert "--overwrite" in command(*arguments).output
 
 
+def test_the_published_variant_is_tracked_without_confidences(sort, sorted_tetrode, tetrode, tmp_path):
+    sort(tetrode[0], folder=tmp_path / "published", variant="published")
+    table = track_units([sorted_tetrode[0], tmp_path / "published"]).table
+    assert table.cell_id.duplicated().sum() >= 4 and table.probability.notna().all()
+
+
 @pytest.mark.skipif(not os.environ.get("SI_MCI4SC_LOCUST"), reason="needs the locust recording")
 def test_the_halves_of_the_locust_recording_link_their_clean_units(sort, tmp_path):
     recording = si.NumpyRecording(np.fromfile(os.environ["SI_MCI4SC_LOCUST"], np.int16).reshape(-1, 4), 15_000)
