@@ -160,7 +160,7 @@ def _best_subset(bank: Bank, search: Search, residual: Floats, current: int, joi
 
 @kernel
 def _run_round(bank: Bank, fit: Fit, search: Search, seeds: Ints, gains: Floats, round_: int, jointly: bool) -> None:
-    """As in `peeling`, with this `_best_subset`. Numba cannot cache a kernel that is handed another as an argument."""
+    """As `solve_round`, with this `_best_subset`. Numba cannot cache a kernel that is handed another as an argument."""
     known = fit.used[0] if jointly else 0
     for n in range(known + len(seeds)):
         u, time = next_due(bank, fit, seeds, gains, known, n)
