@@ -1,18 +1,21 @@
 """Sorters against the truth. The tables and plots hold every run that the folder has."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from spikeinterface.comparison import compare_two_sorters
 
 from benchmarks import scores, sorters
 from benchmarks.cases import CASES, is_exhaustive
 from benchmarks.study import DONE, Lab
 from benchmarks.tables import Scope, Table
+from si_mci4sc.base.arrays import Floats
 from si_mci4sc.hybrid.scores import WITHIN_MS, in_step
 from si_mci4sc.report.page import Section
 from si_mci4sc.report.svg import Plot, colour
@@ -21,6 +24,16 @@ WELL_SORTED = 0.8
 _RATIOS = ["accuracy", "precision", "recall"]
 _COUNTS = ["true_units", "well_sorted", "false_units", "merged_units", "split_units"]
 _SNR_BINS = 5
+
+
+class _Curves(NamedTuple):
+    """Of one sorter on one case, as rows of x and y."""
+
+    sorter: str
+    colour: str
+    width: float
+    by_snr: Floats
+    by_lag: Floats
 
 
 def scored(lab: Lab, sorter: str, case: str, seed: int) -> dict[str, Any]:
@@ -123,9 +136,9 @@ def tables(lab: Lab, runs: Sequence[dict[str, Any]]) -> list[Table]:
                 "details",
                 "Each sorter on each case",
                 f"Means and SDs over seeds. A well sorted cell has an accuracy of {WELL_SORTED} or more. A false unit "
-                "matches no cell, a merged one resembles several, and a split one is a further part of a cell. "
-                "Collision recall is of spikes within 1 ms of a neighbour's. The heap is the peak of resident memory "
-                "that no file backs, summed over the sorter's processes.",
+                "matches no cell and is not marked mua, a merged one resembles several, and a split one is a further "
+                "part of a cell. Collision recall is of spikes within 1 ms of a neighbour's. The heap is the peak of "
+                "resident memory that no file backs, summed over the sorter's processes.",
                 details.reset_index(),
             ),
         ]
@@ -139,29 +152,35 @@ def tables(lab: Lab, runs: Sequence[dict[str, Any]]) -> list[Table]:
     return [*found, Table("runs", "Every run", "One row for each sorter, case and seed.", each)]
 
 
-def plots(runs: Sequence[dict[str, Any]]) -> list[Section]:
+def _curves(runs: Sequence[dict[str, Any]]) -> Iterator[tuple[str, list[_Curves]]]:
     """For each case, on the seeds that most sorters finished."""
     done = [run for run in runs if run["status"] == DONE and run["sorter"] == sorters.first_pass(run["sorter"])]
     names = sorted({run["sorter"] for run in done}, key=partial(_rank, sorters.DEFAULT))
-    by_snr, by_lag = [], []
+    middles = (scores.LAG_EDGES_MS[1:] + scores.LAG_EDGES_MS[:-1]) / 2
     for case, of_case in itertools.groupby(done, lambda run: run["case"]):
-        group = list(of_case)
+        group, curves = list(of_case), []
         seeds = pd.Series([run["seed"] for run in group]).mode().tolist()
-        snr = Plot(case, "SNR", "accuracy", 360, 220, y_range=(-0.03, 1.03))
-        lag = Plot(case, "lag, ms", "recall", 360, 220, (0, scores.LAG_EDGES_MS[-1]), (-0.03, 1.03))
         for index, name in enumerate(names):
             if not (own := [run for run in group if run["sorter"] == name and run["seed"] in seeds]):
                 continue
             cells = np.concatenate([np.column_stack([run["snr"], run["accuracy"]]) for run in own])
             bins = np.array_split(cells[cells[:, 0].argsort()], min(_SNR_BINS, len(cells)))
-            width = 3 if name == "mci4sc" else 1.3
-            means = np.array([part.mean(0) for part in bins])
-            snr.lines(means[:, 0], means[:, 1], colour(index), width, name)
             hits, spikes = np.sum([run["collisions"] for run in own], axis=0)
-            middles = (scores.LAG_EDGES_MS[1:] + scores.LAG_EDGES_MS[:-1]) / 2
-            lag.lines(middles[spikes > 0], hits[spikes > 0] / spikes[spikes > 0], colour(index), width, name)
-        by_snr.append(snr)
-        by_lag.append(lag)
+            by_lag = np.array([middles[spikes > 0], hits[spikes > 0] / spikes[spikes > 0]])
+            by_snr = np.array([part.mean(0) for part in bins]).T
+            curves.append(_Curves(name, colour(index), 3 if name == "mci4sc" else 1.3, by_snr, by_lag))
+        yield case, curves
+
+
+def plots(runs: Sequence[dict[str, Any]]) -> list[Section]:
+    """Two for each case."""
+    by_snr, by_lag = [], []
+    for case, curves in _curves(runs):
+        by_snr.append(Plot(case, "SNR", "accuracy", 360, 220, y_range=(-0.03, 1.03)))
+        by_lag.append(Plot(case, "lag, ms", "recall", 360, 220, (0, scores.LAG_EDGES_MS[-1]), (-0.03, 1.03)))
+        for one in curves:
+            for plot, (x, y) in ((by_snr[-1], one.by_snr), (by_lag[-1], one.by_lag)):
+                plot.lines(x, y, one.colour, one.width, one.sorter)
     return [
         Section(
             "Accuracy against SNR",
@@ -173,4 +192,17 @@ def plots(runs: Sequence[dict[str, Any]]) -> list[Section]:
             "The share of true spikes found, by their distance in time from the nearest spike of a cell within 60 µm.",
             plots=by_lag,
         ),
-    ] * bool(done)
+    ] * bool(by_snr)
+
+
+def draw_collisions(runs: Sequence[dict[str, Any]], path: Path) -> None:
+    """Collision recall on the first three cases that several sorters finished, as a picture."""
+    if not (cases := [(case, curves) for case, curves in _curves(runs) if len(curves) > 1][:3]):
+        return
+    figure, lines = Figure((2 + 3 * len(cases), 2.8), layout="constrained"), {}
+    for axes, (case, curves) in zip(figure.subplots(1, len(cases), sharey=True, squeeze=False)[0], cases, strict=True):
+        lines |= {one.sorter: axes.plot(*one.by_lag, color=one.colour, linewidth=one.width)[0] for one in curves}
+        axes.set(title=case, xlabel="lag from a neighbour's spike, ms", ylim=(0, 1.03))
+    figure.axes[0].set_ylabel("recall")
+    figure.legend(list(lines.values()), list(lines), loc="outside right upper")
+    figure.savefig(path, dpi=100)

@@ -1,6 +1,7 @@
 """What back-projection does to the SNR, what its fit costs, and what a second pass recovers."""
 
 import time
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,10 @@ from si_mci4sc.plugin.jobs import global_workers
 CASES = "probe32", "mea100", "neuropixels128"
 _RECOVERED = "mountainsort5", "lupin", "mci4sc"
 _COLUMNS = {"": "first pass", sorters.RECOVERY: "with recovery", "+recovery-no-ica": "recovery without ICA"}
+
+
+def _cases(scope: Scope) -> Sequence[str]:
+    return scope.cases or (CASES[:1] if scope.quick else CASES)
 
 
 def _fit(cases: Cases, case: str, seed: int, selection: str, jobs: int) -> dict[str, float]:
@@ -52,7 +57,7 @@ def backprojection(lab: Lab, scope: Scope) -> list[Table]:
     seed = scope.seeds[0]
     rows = [
         lab.folder.kept(f"ica/{case}-{seed}-{selection}", partial(measure, case, selection))
-        for case in (CASES[:1] if scope.quick else CASES)
+        for case in _cases(scope)
         for selection in ("balanced", "all_samples")
     ]
     method = (
@@ -65,9 +70,9 @@ def backprojection(lab: Lab, scope: Scope) -> list[Table]:
 def recovery(lab: Lab, scope: Scope) -> list[Table]:
     """With and without ICA."""
     rows = []
-    for sorter in _RECOVERED[-1:] if scope.quick else _RECOVERED:
+    for sorter in scope.sorters or (_RECOVERED[-1:] if scope.quick else _RECOVERED):
         own = []
-        for case in CASES[:1] if scope.quick else CASES:
+        for case in _cases(scope):
             row = {}
             for suffix, column in _COLUMNS.items():
                 runs = [scored(lab, sorter + suffix, case, seed) for seed in scope.few]

@@ -27,6 +27,7 @@ def write_report(lab: Lab) -> list[Table]:
     tables.append(Table("commands", "Commands", "What was run into this folder, and where.", pd.DataFrame(commands)))
     for table in tables:
         write_csv(table.rows, path / f"{table.name}.csv")
+    accuracy.draw_collisions(runs, path / "collisions.png")
     everything = {
         "format_version": FORMAT_VERSION,
         "tables": {

@@ -38,13 +38,14 @@ _WITHIN_MS, _WELL_SORTED, _MATCHED, _LARGE_SNR = 1.0, 0.8, 0.5, 8
 
 
 def by_their_rules(truth: BaseSorting, found: BaseSorting) -> dict[str, Any]:
-    """Each cell's accuracy with its best match. And what those rules ignore: the false units not marked mua."""
+    """Each cell's accuracy with its best match. And what those rules ignore: how many units are no cell's match."""
     if not len(found.unit_ids):
-        return {"accuracy": [0.0] * len(truth.unit_ids), "false": 0}
+        return {"accuracy": [0.0] * len(truth.unit_ids), "false": 0, "mua": 0}
     agreement = compare_sorter_to_ground_truth(truth, found, delta_time=_WITHIN_MS).agreement_scores.to_numpy(float)
     quality, matches = found.get_property("quality"), agreement.argmax(1)[agreement.max(1) >= _MATCHED]
-    claimed = np.arange(len(found.unit_ids)) if quality is None else np.flatnonzero(quality != "mua")
-    return {"accuracy": agreement.max(1).tolist(), "false": len(np.setdiff1d(claimed, matches))}
+    others = np.setdiff1d(np.arange(len(found.unit_ids)), matches)
+    mua = 0 if quality is None else int((quality[others] == "mua").sum())
+    return {"accuracy": agreement.max(1).tolist(), "false": len(others) - mua, "mua": mua}
 
 
 def _scored(lab: Lab, sorter: str, case: str, seed: int) -> dict[str, Any]:
@@ -59,6 +60,7 @@ def in_ten(runs: pd.DataFrame) -> pd.Series:
     right, scale = np.concatenate(runs.accuracy.tolist()) >= _WELL_SORTED, RECORDINGS / len(runs)
     share, snrs = (right.sum() + 0.5) / (len(right) + 1), np.concatenate(runs.snr.tolist())
     counts = {"recordings": len(runs), "over 0.8": scale * right.sum(), "false units": scale * runs["false"].sum()}
+    counts |= {"unmatched mua": scale * runs["mua"].sum()}
     counts |= {"SE": scale * np.sqrt(len(right) * share * (1 - share))}
     return pd.Series(counts | {"median SNR": np.median(snrs), "SNR 8 or more": scale * (snrs >= _LARGE_SNR).sum()})
 
@@ -72,13 +74,13 @@ def spikeforest(lab: Lab, scope: Scope) -> list[Table]:
                 if (outcome := lab.run(sorter, case, seed)).status != DONE:
                     print(f"{sorter} gave nothing on {case}. {outcome.reason}")
     runs = pd.DataFrame(
-        lab.folder.kept(f"spikeforest/{case}-{seed}/{sorter}", partial(_scored, lab, sorter, case, seed))
+        {"mua": 0} | lab.folder.kept(f"spikeforest/{case}-{seed}/{sorter}", partial(_scored, lab, sorter, case, seed))
         for sorter, case, seed in lab.finished()
         if case in STUDIES
     )
     if runs.empty:
         return []
-    here = runs.groupby(["study", "sorter"])[["accuracy", "false", "snr"]].apply(in_ten)
+    here = runs.groupby(["study", "sorter"])[["accuracy", "false", "mua", "snr"]].apply(in_ten)
     quoted = pd.DataFrame.from_dict(_PUBLISHED, "index", columns=[*_QUOTED, "failed"])
     quoted = quoted[quoted.index.isin(runs.study)].rename_axis("study")
     bridge = here[here.index.get_level_values("sorter") == BRIDGE].droplevel("sorter").reindex(quoted.index)

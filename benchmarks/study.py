@@ -121,7 +121,7 @@ class Lab:
         if abs(sorting.sampling_frequency - recording.sampling_frequency) > 1 or last > recording.get_total_samples():
             raise ValueError(f"{name} was not made from {case}: its rate or its length differs. Check the case's name.")
         study = self._entered(name, case, seed, {})
-        study.set_precomputed_results({name: {"sorting": NumpySorting.from_sorting(sorting)}})
+        study.set_precomputed_results({name: {"sorting": _with_labels(sorting)}})
         self.folder.put(f"runs/{case}-{seed}/{name}", Outcome(DONE))
 
     def sorting(self, sorter: str, case: str, seed: int) -> BaseSorting:
@@ -164,18 +164,27 @@ def _run(folder: Path, sorter: str, jobs: int) -> float:
     if first == "mountainsort4":
         sorters.mend_mountainsort4()
         study.cases[sorter]["params"]["num_workers"] = jobs
+    params, recording = dict(study.cases[sorter]["params"]), study.datasets[_DATASET][0]
+    output, start = folder / "sorters" / sorter, time.perf_counter()
     if first == sorter:
-        study.run([sorter])
-        return float(study.get_result(sorter)["run_time"])
-    params, start = dict(study.cases[sorter]["params"]), time.perf_counter()
-    sorting = si_mci4sc.recover_units(
-        study.datasets[_DATASET][0],
-        study.get_result(first)["sorting"],
-        sorter_name=params.pop("sorter_name"),
-        folder=folder / "sorters" / sorter,
-        sorter_params=params,
-        second_pass_on=sorters.SECOND_PASSES[sorter.removeprefix(first)],
-    )
+        sorting = run_sorter(recording=recording, folder=output, **params)
+    else:
+        sorting = si_mci4sc.recover_units(
+            recording,
+            study.get_result(first)["sorting"],
+            sorter_name=params.pop("sorter_name"),
+            folder=output,
+            sorter_params=params,
+            second_pass_on=sorters.SECOND_PASSES[sorter.removeprefix(first)],
+        )
     seconds = time.perf_counter() - start
-    study.set_precomputed_results({sorter: {"sorting": NumpySorting.from_sorting(sorting), "run_time": seconds}})
+    study.set_precomputed_results({sorter: {"sorting": _with_labels(sorting), "run_time": seconds}})
     return seconds
+
+
+def _with_labels(sorting: BaseSorting) -> BaseSorting:
+    """A copy in memory that still says which units are mua. `SorterStudy.run` would lose that."""
+    copy = NumpySorting.from_sorting(sorting)
+    if (quality := sorting.get_property("quality")) is not None:
+        copy.set_property("quality", quality.astype(str))
+    return copy

@@ -88,7 +88,8 @@ def test_spikeforest_lets_two_cells_share_a_unit_and_we_count_the_false(tetrode)
     scored = by_their_rules(truth, found)
     assert scored["accuracy"] == pytest.approx([1, 0.5, 0.5, 0, 0, 0], abs=0.05) and scored["false"] == 1
     counts = in_ten(pd.DataFrame([scored | {"snr": [9, 8, 3, 3, 3, 3]}] * 2))
-    assert counts[["over 0.8", "false units", "SNR 8 or more"]].tolist() == [10, 10, 20] and 5 < counts.SE < 8
+    assert counts[["over 0.8", "false units", "unmatched mua", "SNR 8 or more"]].tolist() == [10, 10, 10, 20]
+    assert 5 < counts.SE < 8
 
 
 def test_a_thinned_library_has_the_published_snrs():

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 from benchmarks import scores, sorters, study
 from benchmarks.__main__ import app
 from benchmarks.cases import Cases
+from benchmarks.folder import Folder
 from benchmarks.kernels import count_arithmetic
 from benchmarks.processes import Ended, in_process
 from benchmarks.serial import tally
@@ -56,10 +57,13 @@ def test_a_tiny_study_survives_a_crash_resumes_and_takes_an_import(benchmark, tm
 
     runs, page = pd.read_csv(out / "runs.csv").set_index("sorter"), Page(out / "report.html")
     assert runs.accuracy["mci4sc"] > 0.97 and runs.seconds["mci4sc"] > 0 and runs.heap_mb["mci4sc"] > 50
+    kept = study.Lab(Folder(out), Cases(tmp_path / "cache")).sorting("mci4sc", "tiny", 0)
+    assert kept.get_property("quality").tolist() == ["good"] * 6  # or mua units would count as false
     assert runs.accuracy["elsewhere"] == pytest.approx(5 / 6) and runs.well_sorted["elsewhere"] == 5
     assert runs.seconds[["elsewhere", "kilosort2"]].isna().all() and np.isnan(runs.accuracy["kilosort2"])
     tables = json.loads((out / "results.json").read_text())["tables"]
     assert tables["agreement"]["rows"][0]["elsewhere"] == pytest.approx(10 / 11)
+    assert (out / "collisions.png").read_bytes().startswith(b"\x89PNG")
     assert page.plots == ["tiny"] * 2 and all(link.startswith("#") for link in page.links)
     for words in ("not run", "KILOSORT2_PATH", "Collision recall against lag", "spikeinterface 0.", "cores"):
         assert words in page.text
