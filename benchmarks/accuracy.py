@@ -201,8 +201,9 @@ def draw_collisions(runs: Sequence[dict[str, Any]], path: Path) -> None:
         return
     figure, lines = Figure((2 + 3 * len(cases), 2.8), layout="constrained"), {}
     for axes, (case, curves) in zip(figure.subplots(1, len(cases), sharey=True, squeeze=False)[0], cases, strict=True):
-        lines |= {one.sorter: axes.plot(*one.by_lag, color=one.colour, linewidth=one.width)[0] for one in curves}
+        for one in curves:
+            (lines[one.sorter],) = axes.plot(*one.by_lag, color=one.colour, linewidth=one.width, label=one.sorter)
         axes.set(title=case, xlabel="lag from a neighbour's spike, ms", ylim=(0, 1.03))
     figure.axes[0].set_ylabel("recall")
-    figure.legend(list(lines.values()), list(lines), loc="outside right upper")
+    figure.legend(handles=lines.values(), loc="outside right upper")
     figure.savefig(path, dpi=100)
