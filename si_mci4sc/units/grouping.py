@@ -13,7 +13,7 @@ from si_mci4sc.sampling.timeline import Timeline
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.source import Source
 from si_mci4sc.units.artefacts import find_artefacts
-from si_mci4sc.units.parts import find_tails
+from si_mci4sc.units.parts import find_lobes, find_tails
 from si_mci4sc.units.pieces import are_one_train, near_pairs, odds_of_pieces
 from si_mci4sc.units.slips import odds_of_slips
 from si_mci4sc.units.variants import Likeness, compare, odds_of_one_cell, widen
@@ -84,10 +84,14 @@ def group_templates(setting: Setting, templates: list[Template], trains: list[Fl
 
     is_artefact = find_artefacts(whitener, templates, trains)
     may_join = np.array([len(train) > 1 for train in trains], bool)
-    for part, tail in find_tails(templates, trains, source.distances, whitener.grid.rate / 1000).items():
+    tails = find_tails(templates, trains, source.distances, whitener.grid.rate / 1000)
+    for part, tail in tails.items():
         may_join[part] &= tail.may_be_a_doublet
     _join_variants(groups, _likenesses(setting, templates, waveforms, sizes, may_join, is_artefact), setting)
     _join_pieces(groups, templates, may_join & ~is_artefact, setting)
+    for first, second, lag in find_lobes(templates, tails):
+        if (a := groups.main_of(first)) != (b := groups.main_of(second)):
+            groups.join(a, b, groups.peak_lags[first] + lag - groups.peak_lags[second])
 
     counts = {a: len(groups.trains[a]) for a in groups.members}
     mains = [a for a, count in counts.items() if count and not _is_noise(timeline, templates[a], count)]
