@@ -13,8 +13,9 @@ from si_mci4sc.sampling.timeline import Timeline
 from si_mci4sc.traces.conditioning import Conditioner
 from si_mci4sc.traces.source import Source
 from si_mci4sc.units.artefacts import find_artefacts
-from si_mci4sc.units.parts import find_lobes, find_tails
-from si_mci4sc.units.pieces import are_one_train, near_pairs, odds_of_pieces
+from si_mci4sc.units.lobes import find_lobes
+from si_mci4sc.units.parts import find_tails
+from si_mci4sc.units.pieces import are_one_train, near_pairs, odds_of_one_pause, odds_of_pieces
 from si_mci4sc.units.slips import odds_of_slips
 from si_mci4sc.units.variants import Likeness, compare, odds_of_one_cell, widen
 
@@ -89,9 +90,7 @@ def group_templates(setting: Setting, templates: list[Template], trains: list[Fl
         may_join[part] &= tail.may_be_a_doublet
     _join_variants(groups, _likenesses(setting, templates, waveforms, sizes, may_join, is_artefact), setting)
     _join_pieces(groups, templates, may_join & ~is_artefact, setting)
-    for first, second, lag in find_lobes(templates, tails):
-        if (a := groups.main_of(first)) != (b := groups.main_of(second)):
-            groups.join(a, b, groups.peak_lags[first] + lag - groups.peak_lags[second])
+    _join_lobes(groups, find_lobes(templates, tails), setting)
 
     counts = {a: len(groups.trains[a]) for a in groups.members}
     mains = [a for a, count in counts.items() if count and not _is_noise(timeline, templates[a], count)]
@@ -177,6 +176,15 @@ def _join_pieces(groups: _Groups, templates: list[Template], may_join: Bools, se
         mains = groups.main_of(pair.first), groups.main_of(pair.second)
         b, a = sorted(mains, key=lambda main: (-templates[main].noise * pair.is_masked, len(trains[main])))
         groups.partners |= {b: a} if a != b else {}
+
+
+def _join_lobes(groups: _Groups, lobes: list[tuple[int, int, float]], setting: Setting) -> None:
+    """Unless their trains show two cells."""
+    per_ms, dead_ms = setting.whitener.grid.rate / 1000, setting.timeline.dead_ms
+    for first, second, lag in lobes:
+        a, b = groups.main_of(first), groups.main_of(second)
+        if a != b and odds_of_one_pause(groups.trains[a], groups.trains[b], per_ms, dead_ms) > _DOUBT:
+            groups.join(a, b, groups.peak_lags[first] + lag - groups.peak_lags[second])
 
 
 def _odds_by_rarity(*counts: int) -> float:

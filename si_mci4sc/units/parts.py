@@ -1,13 +1,12 @@
 """Templates that are later parts of a longer spike: its tail, or the spikelets of a Purkinje cell's complex spike."""
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.base.trains import LEAST_SPIKES, REFRACTORY_MS, count_between, pairs_between
-from si_mci4sc.matching.templates import Template, best_lag, profiles_of
+from si_mci4sc.matching.templates import Template, profiles_of
 
 # What a template may be in a complex spike: the peak of simple spikes too, or of complex ones alone; or what follows.
 NONE, LEADER, COMPLEX, SPIKELET, PART = range(5)
@@ -18,7 +17,6 @@ _TAIL_SIZE, _TAIL_MS, _TAIL_UM = 0.5, 10.0, 300.0  # the most: of its leader's s
 _TAIL_JITTER_MS, _TAIL_SHARE = 0.3, 0.8  # within which so many of its lags lie. Cells in synchrony are less exact
 _EXACT_MS = 0.1  # the same for any other, however far away
 _AT_ONCE_MS, _TWO_PARTS_MS = 1.0, 0.7  # and for one nearby within so long, as the soma follows the start of the axon
-_SAME_END = 0.7  # cosine of a template with the same end as a tail, which lacks what the two ends share
 _TESTED, _LEAST_LOCKED, _LOCK_EXCESS = 200, 4, 5  # spikes; and those at one lag, beyond so many times chance
 _RESIDUAL_SIZE, _BESIDE_MS = 0.25, 3.0  # of the larger spikes, and the usual gap to the nearest of them,
 _NEARER, _ELSEWHERE_MS = 0.55, 25.0  # which is this share of what it is from so much earlier
@@ -92,26 +90,6 @@ def find_tails(templates: list[Template], trains: list[Floats], distances: Float
         if is_locked.sum() > _TAIL_SHARE * len(own):
             tails[part] = Tail(int(leaders[best := crowds.argmax()]), float(lags[best]), bool(is_later[best]))
     return tails
-
-
-def find_lobes(templates: list[Template], tails: dict[int, Tail]) -> list[tuple[int, int, float]]:
-    """Pairs of templates that are two ends of one spike, and by how much later the second would hold it in its window.
-
-    A spike that is wider than a template's radius may be learned around either end, with the other as its tail.
-    """
-
-    def are_alike(a: int, b: int) -> bool:
-        part, end = templates[a], templates[b]
-        return part.channels[0] in end.channels and best_lag(part, end)[1] > _SAME_END * part.norm * end.norm
-
-    reaches = [set(template.channels.tolist()) for template in templates]
-    return [
-        (one.leader, other.leader, best_lag(templates[part], templates[other.leader])[0] - one.lag)
-        for (part, one), (other_part, other) in combinations(tails.items(), 2)
-        if reaches[one.leader] != reaches[other.leader]
-        and are_alike(part, other.leader)
-        and are_alike(other_part, one.leader)
-    ]
 
 
 def find_residuals(templates: list[Template], trains: list[Floats], per_ms: float) -> Bools:

@@ -107,6 +107,11 @@ def odds_of_pieces(pair: Pair, units: Trains, own: Trains, per_ms: float, dead_m
     return float(evidence - _PER_DISTANCE * pair.distance + _IF_TOUCHING * pair.do_touch)
 
 
+def odds_of_one_pause(a: Floats, b: Floats, per_ms: float, dead_ms: float = 0.0) -> float:
+    """Log odds that two ordered trains keep one refractory period."""
+    return float(_avoidance(a, b, False, per_ms, dead_ms)[0])
+
+
 def _avoidance(a: Floats, b: Floats, may_wander: bool, per_ms: float, dead_ms: float) -> Floats:
     """Within each reach: the log odds that two trains avoid each other, as far as one cell's would."""
     (met, chance), own = (

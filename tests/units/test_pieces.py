@@ -10,8 +10,8 @@ from si_mci4sc.matching.templates import make_template
 from si_mci4sc.sampling.timeline import Timeline
 from si_mci4sc.simulation import poisson_train
 from si_mci4sc.traces.chunks import MARGIN, STEP, Chunk, Grid
-from si_mci4sc.units.parts import Tail, find_lobes, find_tails
-from si_mci4sc.units.pieces import are_one_train, near_pairs, odds_of_pieces
+from si_mci4sc.units.parts import find_tails
+from si_mci4sc.units.pieces import are_one_train, near_pairs, odds_of_one_pause, odds_of_pieces
 from si_mci4sc.units.slips import odds_of_slips
 from tests.tables import moved, spike
 
@@ -116,11 +116,10 @@ def test_what_is_a_part_of_another_spike(lag_ms, jitter_ms, apart_um, is_tail):
     assert {part: tail.leader for part, tail in tails.items()} == ({1: 0} if is_tail else {})
 
 
-@pytest.mark.parametrize(("far_end", "pairs"), [(spike(3, 1), [(0, 2, -3)]), (-spike(3, 1), [])], ids=["one", "two"])
-def test_a_wide_spike_that_was_learned_around_each_end_is_one(far_end, pairs):
-    def at(first, shape):
-        return replace(template_of(shape), channels=first + np.arange(4))
-
-    # Each leader is followed by its tail. The far end comes 3 samples after the near one.
-    templates = [at(0, spike(0, 17)), at(4, 15 * far_end), at(4, spike(3, 17)), at(0, spike(0, 15))]
-    assert find_lobes(templates, {1: Tail(0, 3.0, False), 3: Tail(2, -3.0, False)}) == pairs
+@pytest.mark.parametrize("seed", range(5))
+def test_only_one_cells_trains_keep_one_refractory_period(seed):
+    rng = np.random.default_rng(seed)
+    train, other = (1000 * PER_MS * poisson_train(20, 120, rng) for _ in range(2))
+    is_first = rng.random(len(train)) < 0.5
+    assert odds_of_one_pause(train[is_first], train[~is_first], PER_MS) > 3
+    assert odds_of_one_pause(train[is_first], other, PER_MS) < -3
