@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 from benchmarks import accuracy, ica, release, scaling, sorters, speed
 from benchmarks.calibration import calibration
-from benchmarks.cases import USUAL, Cases, chosen, default_cache
+from benchmarks.cases import USUAL, Cases, chosen, default_cache, usual
 from benchmarks.cutouts import cutouts
 from benchmarks.elsewhere import VERSION_INSIDE
 from benchmarks.folder import Folder
@@ -123,9 +123,7 @@ def main(
             raise ValueError(f"No section is called {unknown[0]}. Choose from {', '.join(_ALL)}, or report.")
         known = Cases((cache or default_cache()).absolute(), templates.absolute() if templates else None)
         own = [known.add(path, False) for path in mearec or []] + [known.add(path, True) for path in hybrid or []]
-        cases = chosen(_listed(case)) + own or (
-            _QUICK_CASES if quick else chosen([name + "*" * (name == "hc1") for name in USUAL])
-        )
+        cases = chosen(_listed(case)) + own or (_QUICK_CASES if quick else usual())
         names = _listed(sorter) or list(_QUICK_SORTERS if quick else sorters.DEFAULT)
         sorters.check_names(names)
         adopted = [read_import(text) for text in imports or []]

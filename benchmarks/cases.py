@@ -65,7 +65,7 @@ _SIMULATIONS = {
 _HC1, FAINT, FAINT_PROBE, CROWDED = "hc1", "tetrode-faint-cells", "probe32-faint-cells", "neuropixels128-crowded"
 _TISSUES = {FAINT: tissue.among_faint_cells, FAINT_PROBE: tissue.along_a_probe, CROWDED: tissue.crowded}
 _AWAKE = {f"awake-{layout}-{name}": (name, layout) for layout in troubles.LAYOUTS for name in troubles.TROUBLES}
-USUAL = [*_SIMULATIONS, *_TISSUES, _HC1]  # which are run if none is named
+USUAL = [*_SIMULATIONS, *_TISSUES, _HC1]
 CASES = [*USUAL, *_AWAKE, *STUDIES]
 TINY = "tiny"  # ten seconds of point sources, which need no MEArec
 _MEAREC, _HYBRID = "mearec-", "hybrid-"
@@ -74,6 +74,11 @@ _MEAREC, _HYBRID = "mearec-", "hybrid-"
 def default_cache() -> Path:
     """Where libraries and recordings are kept."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "si-mci4sc"
+
+
+def usual() -> list[str]:
+    """The cases that are run if none is named: `hc1` only if its file is there."""
+    return [name for name in USUAL if name != _HC1 or tissue.hc1_path()]
 
 
 def chosen(patterns: Sequence[str]) -> list[str]:

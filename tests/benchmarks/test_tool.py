@@ -11,7 +11,7 @@ import pytest
 import spikeinterface.core as si
 from typer.testing import CliRunner
 
-from benchmarks import scores, sorters, study
+from benchmarks import scores, sorters, study, tissue
 from benchmarks.__main__ import app
 from benchmarks.cases import Cases
 from benchmarks.folder import Folder
@@ -140,3 +140,13 @@ def test_looks_are_sorted_into_tasks_and_the_rest():
     run = "sort_extended (extended.py:50)"
     stacks = f"load (a.py:1) 7\n{run};merge (grouping.py:9) 2\n{run};map (workers.py:27);peel (residual.py:3) 5\n"
     assert tally(stacks) == {"alone": 2, "task": 5}
+
+
+@pytest.mark.parametrize("has_file", [False, True])
+def test_without_a_choice_hc1_is_a_case_only_if_its_file_is_there(benchmark, tmp_path, monkeypatch, has_file):
+    exported = []
+    monkeypatch.setattr(tissue, "hc1_path", lambda: tmp_path if has_file else None)
+    monkeypatch.setattr(study.Lab, "export", lambda _, sorters, case, *rest: exported.append(case))
+    run = benchmark("--export", tmp_path / "cases")
+    assert run.exit_code == 0, run.output
+    assert "tetrode" in exported and ("hc1" in exported) == has_file
