@@ -94,9 +94,10 @@ def run_live(source: str, reading: Reading, units: Path | Learning, running: Run
         if not learning:
             backlog = stack.enter_context(receiving(feed, running.patience))
         say(f"Sorting {feed.channels} channels at {feed.rate:g} Hz into {len(sorter.unit_ids)} units. Ctrl-C ends it.")
+        wanted = (running.seconds or np.inf) * feed.rate
         with _stopping() as is_stopped, live_output(output, sorter, backlog, outlet) as out:
-            _sort(sorter, backlog, scale, out, (running.seconds or np.inf) * feed.rate, is_stopped)
-    if backlog.failure and backlog.is_over:
+            _sort(sorter, backlog, scale, out, wanted, is_stopped)
+    if backlog.failure and backlog.is_over and sorter.num_samples < wanted:
         raise ValueError(f"{backlog.failure} All that was found until then is in {output}.") from backlog.failure
 
 

@@ -10,6 +10,7 @@ import pytest
 import zmq
 
 from si_mci4sc import LiveSorter
+from si_mci4sc.commands import live as live_command
 from si_mci4sc.files.feeds.backlog import Backlog
 from si_mci4sc.files.feeds.feed import Block, Feed
 from si_mci4sc.files.feeds.lsl import Losses, lsl
@@ -87,6 +88,21 @@ def test_open_ephys_with_a_lost_block_and_a_lost_message(sorted_tetrode, traces,
     whole = expected(sorted_tetrode[0], traces)["sample_index"]
     assert (np.abs(to_nearest(spikes["sample"].to_numpy(), whole)) <= 1).all() and len(spikes) > 0.95 * len(whole)
     assert np.allclose(spikes.clock_s, 30 + spikes["sample"] / RATE, atol=1e-6)
+
+
+def test_a_source_may_stop_once_it_has_given_the_seconds_asked_for(sorted_tetrode, traces, tmp_path, monkeypatch):
+    sort = live_command._sort
+
+    def sort_after_it_has_stopped(sorter, backlog, *rest):
+        while not backlog.failure:
+            time.sleep(0.05)
+        sort(sorter, backlog, *rest)
+
+    monkeypatch.setattr(live_command, "_sort", sort_after_it_has_stopped)
+    with open_ephys(messages_of(traces[:RATE])) as address:
+        flags = "--seconds", 1, "--timeout", 1, "--outlet", "none", "-o", tmp_path
+        run = command("live", f"zmq://{address}", "--model", sorted_tetrode[0], *flags)
+    assert run.exit_code == 0 and "spikes of 1.0 s are in" in run.output, run.output
 
 
 def test_it_learns_from_the_start_and_loses_nothing_meanwhile(tetrode, tmp_path):
