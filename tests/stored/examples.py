@@ -3,7 +3,8 @@
 `python -m tests.stored.examples NAME.zip` writes the archive of the installed release. It holds what that release
 read back, which every later one must read too. The recordings are left out, and simulated again on unpacking.
 With `--small`, it holds only a fit of `subtract_templates` and a recovered sorting that has a clock. With
-`--curated`, it holds a folder that was checked and curated, a curated one of cut-outs, and one of `live`.
+`--curated`, it holds a folder that was checked and curated, one that was edited in Phy, a curated one of cut-outs, and
+one of `live`.
 """
 
 import contextlib
@@ -160,8 +161,8 @@ def write_curated_examples(folder):
     np.savetxt(folder / "events.csv", np.arange(1, 7))
     waveforms = recording.get_traces()[peaks[:, None] + np.arange(-10, 22)]
     si_mci4sc.sort_cutouts(waveforms, peaks / 20_000, 20_000, folder=folder / "cutouts")
-    sort = "sort", "traces.npy", "--rate", "20000", "--events", "events.csv", "--output", "sort"
-    for arguments in (sort, ("check", "sort"), LIVE):
+    sort = "sort", "traces.npy", "--rate", "20000", "--events", "events.csv", "--output"
+    for arguments in ((*sort, "sort"), ("check", "sort"), LIVE, (*sort, "edited", "--phy", "--nwb")):
         subprocess.run(
             [sys.executable, "-c", "from si_mci4sc.cli import app; app()", *arguments], cwd=folder, check=True
         )
@@ -169,10 +170,29 @@ def write_curated_examples(folder):
         si_mci4sc.curate(
             folder / name, {"format_version": "2", "unit_ids": [0, 1, 2], "merges": [{"unit_ids": [1, 2]}]}
         )
+    _edit_in_phy_and_by_script(folder / "edited")
+
+
+def _edit_in_phy_and_by_script(folder):
+    """Split unit 0 and label unit 1 in Phy, label unit 2 by a script, and leave one more label in Phy."""
+    clusters = np.load(path := folder / "phy" / "spike_clusters.npy").ravel()
+    clusters[np.flatnonzero(clusters == 0)[::2]] = 3
+    clusters[clusters == 0] = 4
+    np.save(path, clusters)
+    (folder / "phy" / "cluster_group.tsv").write_text("cluster_id\tgroup\n1\tmua\n2\tgood\n")
+    si_mci4sc.curate(folder)
+    kinds = {"cell type": {"label_options": ["narrow", "broad"], "exclusive": True}}
+    labels = [{"unit_id": 2, "labels": {"cell type": ["narrow"]}}]
+    si_mci4sc.curate(
+        folder, {"format_version": "2", "unit_ids": [1, 2, 3, 4], "label_definitions": kinds, "manual_labels": labels}
+    )
+    (folder / "phy" / "cluster_layer.tsv").write_text("cluster_id\tlayer\n3\tfive\n")
+    (folder / "phy" / "recording.dat").unlink()
 
 
 def read_curated_examples(folder):
-    results = {name: si_mci4sc.read_results(folder / name) for name in ("sort", "cutouts")}
+    names = [name for name in ("sort", "cutouts", "edited") if (folder / name).exists()]
+    results = {name: si_mci4sc.read_results(folder / name) for name in names}
     kept = "spikes", "unit_ids", "quality", "templates"
     return {f"{name}: {part}": getattr(one, part) for name, one in results.items() for part in kept}
 

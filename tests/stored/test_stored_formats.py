@@ -56,7 +56,7 @@ def test_an_unfinished_run_of_format_1_resumes(format_1):
     assert accuracies(truth, resume(folder)).min() == 1
 
 
-@pytest.fixture(params=["0efee49", "format-3", "67f2bfa", "format-5"])
+@pytest.fixture(params=["0efee49", "format-3", "67f2bfa", "format-5", "c6d2ef7"])
 def release(request, tmp_path):
     """The folder of a release's examples, the recording that they were made from, and its true spikes."""
     folder = tmp_path / "examples"
@@ -172,7 +172,7 @@ def test_results_that_a_user_pickled_open_in_a_new_process():
 
 
 def test_a_spike_table_of_format_5_holds_the_waveforms_of_its_models_templates(tmp_path):
-    shutil.unpack_archive(HERE / "format-5.zip", tmp_path)
+    shutil.unpack_archive(HERE / "c6d2ef7.zip", tmp_path)
     folder = tmp_path / "mci4sc" / "sorter_output"
     snippets, templates = Snippets.of(*SpikeTable.load(folder / TABLE_FILE)), Model.load(folder / MODEL_FILE).templates
     for u, template in enumerate(templates[:3]):
