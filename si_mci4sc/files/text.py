@@ -1,6 +1,5 @@
 """Text, tables and numbers, however they were saved. What could mean two things is refused."""
 
-import codecs
 import csv
 import re
 import unicodedata
@@ -8,17 +7,14 @@ from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import chardet
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats
 
 MOST_BYTES = 32 * 2**20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252"
+_BLANKED = bytes.maketrans(b"\x1a\x1b", b"  ")  # DOS's end of file and a terminal's colours occur in text too
 _SPACES = " "
 _TITLE_LINES = 50
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
@@ -30,21 +26,15 @@ _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's #DIV/0! is
 
 
 def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
-    """UTF-8, -16 or -32, or failing those Windows-1252, with its line ends made plain."""
+    """Read a file in UTF-8, UTF-16, UTF-32 or Windows-1252, and make its line ends plain."""
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check the path.")
     with path.open("rb") as file:
         data = file.read(min(most_bytes, path.stat().st_size) + 1)
     if len(data) > most_bytes:
         raise ValueError(f"{path} is over {most_bytes >> 20} MiB, the limit for text. Check that it is the right file.")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace") if encoding == "utf-8" else "\0"
-    if "\0" in text:
+    encoding = chardet.detect(data.translate(_BLANKED), max_bytes=most_bytes, include_encodings=_ENCODINGS)["encoding"]
+    if not encoding or "\0" in (text := data.decode(encoding, "replace")):
         raise ValueError(f"{path} is not text. Save it as plain text or CSV, in UTF-8.")
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
@@ -54,7 +44,7 @@ def _tidy(cell: str) -> str:
 
 
 def _decimal_mark(cell: str) -> str | None:
-    """The mark that a number shows to be its decimal one, if it does."""
+    """Return the decimal mark of a number, or None if the number does not show which it is."""
     if "." in cell and "," in cell:
         return max(".,", key=cell.rfind)
     if cell.count(".") > 1 or cell.count(",") > 1:
@@ -75,7 +65,7 @@ def _is_number(cell: str) -> bool:
 
 
 def lone_number(text: str) -> float | None:
-    """A number with a decimal point or comma. None for anything else, or for one such as 1,500 that could be two."""
+    """Read a number with a decimal point or comma. Return None for other text, and for the ambiguous 1,500."""
     cell = _tidy(text)
     return None if "," in cell and not _decimal_mark(cell) else _number(cell, _decimal_mark(cell) or ".")
 
@@ -85,7 +75,7 @@ class NoHeader(ValueError):
 
 
 class Table(NamedTuple):
-    """The rows under a header, each with its line number.
+    """A table holds the rows under a header, each with its line number.
 
     `columns` says where each known name is, and `units` what its heading adds to it. Both are empty without a header.
     """
@@ -99,11 +89,11 @@ class Table(NamedTuple):
     titles: Sequence[str] = ()  # the lines above the header, or else above the numbers
 
     def cells(self, column: int) -> list[str]:
-        """Of one column."""
+        """Return the cells of one column."""
         return [row[column] if column < len(row) else "" for _, row in self.rows]
 
     def numbers(self, columns: Sequence[int]) -> Floats:
-        """(rows, columns), all with one decimal mark."""
+        """Read some columns as a (rows, columns) array. All their numbers must have the same decimal mark."""
         cells = [(line, cell) for c in columns for (line, _), cell in zip(self.rows, self.cells(c), strict=True)]
         shown = {mark: (line, cell) for line, cell in cells[::-1] if _is_number(cell) and (mark := _decimal_mark(cell))}
         if len(shown) > 1:
@@ -123,14 +113,14 @@ class Table(NamedTuple):
         return np.reshape(values, (len(columns), -1)).T
 
     def scale(self, name: str, factors: Mapping[str, float]) -> float:
-        """What a column's unit is worth."""
+        """Return the factor that belongs to a column's unit, and refuse an unknown unit."""
         unit = self.units.get(name, "")
         if unit and unit not in factors:
             raise ValueError(f"{self.path}: the column {name} is in {unit!r}. Give it in {', '.join(factors)}.")
         return factors.get(unit, 1.0)
 
     def fault(self, line: int, message: str) -> ValueError:
-        """An error that says where."""
+        """Make an error that names the file and the line."""
         return ValueError(f"{self.path}, line {line}: {message}")
 
 
@@ -150,7 +140,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _heading(cell: str, names: Mapping[str, Container[str]], units: Sequence[str]) -> tuple[str, str] | None:
-    """The known name that a heading spells, and its unit."""
+    """Return the known name that a heading spells, and its unit."""
     text = cell.casefold().replace("\u03bc", "u").lstrip("#% ")
     bracket = re.fullmatch(r"(.*?)[(\[](.*)[)\]]", text)
     words, unit = re.findall(r"[^\W_]+", bracket[1] if bracket else text), bracket[2].strip() if bracket else ""
@@ -160,7 +150,7 @@ def _heading(cell: str, names: Mapping[str, Container[str]], units: Sequence[str
 
 
 def _records(text: str) -> list[tuple[int, str]]:
-    """Each line with its number. One that breaks inside a quoted cell goes on, after a space."""
+    """List each line with its number. A line that breaks inside a quoted cell goes on, after a space."""
     records, number = [], 1
     for match in _RECORD.finditer(text):
         records.append((number, match[0].rstrip("\n").replace("\n", " ")))
@@ -169,7 +159,7 @@ def _records(text: str) -> list[tuple[int, str]]:
 
 
 def _with_row_of_units(table: Table, units: Sequence[str]) -> Table:
-    """If the first row gives units in place of values, with those as its columns' units."""
+    """If the first row gives units in place of values, make those the units of the columns."""
     if not table.columns or not table.rows:
         return table
     line, row = table.rows[0]
@@ -188,7 +178,7 @@ def _with_row_of_units(table: Table, units: Sequence[str]) -> Table:
 
 
 def read_table(path: Path, names: Mapping[str, Container[str]], needed: Sequence[str], units: Sequence[str]) -> Table:
-    """A table whose header has the `needed` of some names, each with its spellings, or one of numbers alone."""
+    """Read a table of numbers alone, or one whose header has the `needed` names. `names` gives their spellings."""
     lines = [(n, line) for n, line in _records(read_text(path)) if line.strip(',;\t"| \xa0')]
     lines = [(n, line) for n, line in lines if not line.casefold().strip('"').startswith("sep=")]
 

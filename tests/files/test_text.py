@@ -28,6 +28,23 @@ def test_encodings(tmp_path, encoding):
     assert read_parameters(tmp_path / "p.toml") == {"radius_um": 80}
 
 
+WIDE = [f"utf-{bits}-{order}" for bits in (16, 32) for order in ("le", "be")]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "mark"), [("cp1252", ""), *((one, mark) for one in ("utf-8", *WIDE) for mark in ("", "\ufeff"))]
+)
+def test_short_texts_and_late_letters_are_read_letter_for_letter(tmp_path, encoding, mark):
+    short = "0.5\n1.5\n", "µs\n1\n", "time,kind\n58.338,45°\n", "time,kind\n44.499,é\n31.705,é\n", "x,y\n0,0\n\x1a"
+    for content in (*short, "1\t\x1b[32mgood\n", "1.5,a\n" * 40_000 + "2,café\n"):
+        (tmp_path / "a.csv").write_bytes((mark + content).encode(encoding))
+        assert text.read_text(tmp_path / "a.csv") == content.removesuffix("\x1a")
+
+
+def test_a_title_in_another_code_page_spoils_no_numbers(tmp_path):
+    assert places(tmp_path / "p.csv", "電極の位置、ミクロン\nx,y\n0,-20.5\n20,0\n0,1200", "shift_jis") == PLACES
+
+
 @pytest.mark.parametrize(
     "content",
     [
