@@ -1,4 +1,4 @@
-"""The small file that tells NWB of the subject and the session."""
+"""Read the small file that tells NWB of the subject and the session."""
 
 import tomllib
 from pathlib import Path
@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
+from si_mci4sc.files.formats.streams import cause_of
+from si_mci4sc.files.nwb_units import try_metadata
 from si_mci4sc.files.parameters import read_json
 from si_mci4sc.files.text import read_text
 
@@ -45,12 +47,24 @@ class _Metadata(_Part):
     session: _Session = _Session()
 
 
+def _check_with_pynwb(path: Path, metadata: dict[str, Any]) -> None:
+    """Refuse what pynwb would refuse after the sorting. Each value is tried alone, to tell which is at fault."""
+    for part, values in metadata.items():
+        for name, value in values.items():
+            try:
+                try_metadata({part: {name: value}})
+            except Exception as error:  # pynwb, hdmf and h5py each raise their own kinds
+                raise ValueError(
+                    f"{path}, {part}.{name}: NWB cannot store {value!r} ({cause_of(error)}). Change it."
+                ) from None
+
+
 def read_metadata(path: Path) -> dict[str, Any]:
-    """From TOML or JSON, as plain values."""
+    """Read TOML or JSON as plain values, which an NWB file is known to take."""
     text = read_text(path)
     try:
         values = read_json(path) if text.lstrip().startswith("{") else tomllib.loads(text)
-        return dict(_Metadata.model_validate(values).model_dump(mode="json", exclude_none=True))
+        metadata = dict(_Metadata.model_validate(values).model_dump(mode="json", exclude_none=True))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}. Write name = value, with text in quotes.") from None
     except ValidationError as error:
@@ -60,3 +74,5 @@ def read_metadata(path: Path) -> dict[str, Any]:
             f"{path}, {'.'.join(map(str, fault['loc']))}: {cause}. It takes [subject] with "
             f"{', '.join(_Subject.model_fields)}, and [session] with {', '.join(_Session.model_fields)}."
         ) from None
+    _check_with_pynwb(path, metadata)
+    return metadata

@@ -1,5 +1,6 @@
-"""Units as an NWB file."""
+"""Write sorted units as an NWB file."""
 
+import io
 import uuid
 from contextlib import nullcontext
 from datetime import UTC, datetime
@@ -45,13 +46,13 @@ _COLUMNS = {  # of the table of units, and what each means
 
 
 def check_can_write() -> None:
-    """Before the sorting, so that no work is wasted."""
-    if not find_spec("pynwb"):
-        raise ValueError('--nwb needs pynwb. Install it with: pip install "si-mci4sc[nwb]"')
+    """Refuse before the sorting if pynwb is missing, or so old that it would call any waveform's unit volts."""
+    if not find_spec("pynwb") or tuple(map(int, version("pynwb").split(".")[:2])) < (4, 2):
+        raise ValueError('--nwb needs pynwb 4.2 or later. Install it with: pip install "si-mci4sc[nwb]"')
 
 
 class Origin(NamedTuple):
-    """Of an NWB file's times: its date, how that is known, and the time on the recording's clock."""
+    """An NWB file's times count from a date, which is at `clock_s` on the recording's clock."""
 
     date: str
     how_known: str
@@ -59,7 +60,7 @@ class Origin(NamedTuple):
 
 
 def origin_of(path: Path, format: str, recording: BaseRecording) -> Origin:
-    """For the file or folder that is sorted."""
+    """Find the origin of NWB's times for the file or folder that is sorted."""
     try:
         files = main_files(path, format)
     except ValueError:  # a folder that is itself the recording
@@ -85,7 +86,7 @@ def origin_of(path: Path, format: str, recording: BaseRecording) -> Origin:
 
 
 def _unbroken(recording: BaseRecording, spans: Ints) -> Ints:
-    """(n, 3) segments, starts and stops, cut wherever the clock jumps."""
+    """Cut (n, 3) segments, starts and stops wherever the clock jumps."""
     cuts = {}
     for segment in (one for one in range(recording.get_num_segments()) if recording.has_time_vector(one)):
         times = recording.get_times(segment)
@@ -99,7 +100,7 @@ def _unbroken(recording: BaseRecording, spans: Ints) -> Ints:
 
 
 def _offsets(spans: Floats, rate: float) -> Floats:
-    """What each segment's clock is put forward by, so that it starts after the one before: NWB has one clock."""
+    """Return how far each segment's clock is put forward to start after the one before, since NWB has one clock."""
     return np.cumsum([0, *np.where(spans[1:, 0] < spans[:-1, 1], spans[:-1, 1] + 1 / rate - spans[1:, 0], 0)])
 
 
@@ -114,21 +115,31 @@ def _new_file(title: str, origin: Origin, metadata: dict[str, Any]) -> Any:
     return pynwb.NWBFile(identifier=str(uuid.uuid4()), subject=subject, **session)
 
 
-def _add_electrodes(file: Any, analyzer: SortingAnalyzer, session: dict[str, Any], has_probe: bool) -> None:
+def _add_electrodes(file: Any, session: dict[str, Any], names: Any, labels: Ints, places: Floats | None) -> None:
     device, location = file.create_device(session.get("device", "probe")), session.get("location", "unknown")
-    labels = channel_groups(analyzer.recording)
     groups = [
         file.create_electrode_group(f"group{number}", "Channels of one shank or bundle.", location, device)
         for number in range(labels.max() + 1)
     ]
     file.add_electrode_column("channel_name", "The id of the recording's channel.")
-    for name, label, (x, y) in zip(analyzer.channel_ids, labels, analyzer.get_channel_locations()[:, :2], strict=True):
-        place = {"rel_x": float(x), "rel_y": float(y)} if has_probe else {}
+    for channel, (name, label) in enumerate(zip(names, labels, strict=True)):
+        place = {} if places is None else {"rel_x": float(places[channel, 0]), "rel_y": float(places[channel, 1])}
         file.add_electrode(group=groups[label], location=location, channel_name=str(name), **place)
 
 
+def try_metadata(metadata: dict[str, Any]) -> None:
+    """Write a file that has only this metadata and one electrode, in memory. Raise whatever pynwb does."""
+    import h5py
+    import pynwb
+
+    file = _new_file("a trial", Origin(datetime.now(UTC).isoformat(), "", 0.0), metadata)
+    _add_electrodes(file, metadata.get("session", {}), ["0"], np.zeros(1, np.int64), None)
+    with h5py.File(io.BytesIO(), "w") as memory, pynwb.NWBHDF5IO(file=memory, mode="w") as writer:
+        writer.write(file, cache_spec=False)
+
+
 def _waveforms(analyzer: SortingAnalyzer) -> tuple[Ints, Floats, str]:
-    """The (units, c) channels around each unit's largest, its (units, samples, c) mean there, and what that means."""
+    """Return the (units, c) channels around each unit's largest, its (units, samples, c) mean there, and a caption."""
     places, means = analyzer.get_channel_locations(), analyzer.get_extension("templates").get_data()
     main = analyzer.recording.ids_to_indices(analyzer.sorting.get_property("main_channel_id"))
     nearest = np.argsort(np.linalg.norm(places[main, None] - places, axis=2), axis=1, kind="stable")
@@ -143,7 +154,7 @@ def _waveforms(analyzer: SortingAnalyzer) -> tuple[Ints, Floats, str]:
 def write_units(
     analyzer: SortingAnalyzer, table: pd.DataFrame, masked: np.ndarray, record: dict[str, Any], path: Path
 ) -> None:
-    """`table` has a row for each unit, and `masked` one for each stretch that was not sorted.
+    """Write the NWB file. `table` has a row for each unit, and `masked` one for each stretch that was not sorted.
 
     The `record` of the folder has its title, its `Origin`, whether there was a probe, and perhaps the metadata.
     """
@@ -181,7 +192,9 @@ def write_units(
     columns = ragged("spike_times", "In seconds from the session's start.", by_unit, counts)
     columns += ragged("obs_intervals", "What was sorted.", np.tile(spans, (count, 1)), np.full(count, len(spans)))
     file = _new_file(record["title"], origin, record.get("metadata", {}))
-    _add_electrodes(file, analyzer, record.get("metadata", {}).get("session", {}), record["has_probe"])
+    session = record.get("metadata", {}).get("session", {})
+    places = analyzer.get_channel_locations() if record["has_probe"] else None
+    _add_electrodes(file, session, analyzer.channel_ids, channel_groups(recording), places)
     if count:
         table = table.assign(main_channel_id=[str(one) for one in sorting.get_property("main_channel_id")])
         table = table.assign(belongs_with=sorting.get_property("belongs_with")) if "belongs_with" in table else table
@@ -218,6 +231,7 @@ def write_units(
         columns=columns,
         resolution=1 / rate,
         waveform_rate=float(rate),
+        waveform_unit="volts" if recording.has_scaleable_traces() else "a.u.",
     )
     with disk_space(path), pynwb.NWBHDF5IO(path, "w") as writer:
         writer.write(file)
