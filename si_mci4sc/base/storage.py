@@ -7,7 +7,6 @@ import os
 import re
 import sys
 import tempfile
-import traceback
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,11 +15,20 @@ from typing import IO, Any
 import numpy as np
 
 FORMAT_VERSION = 5  # of sorter folders
+ANY_FILE = "A file of the recording"  # in an error, where its name is not known
 _MOST_IN_MEMORY = 2**27  # bytes
 
 
 class CutShort(ValueError):
     """A file is shorter than its description says."""
+
+
+def cut_short(what: str | Path) -> CutShort:
+    """Make the error for a file that is too short, with the remedy."""
+    return CutShort(
+        f"{what} is shorter than it was, or than its header says. "
+        "Copy it again, or wait until it is written, and then run again."
+    )
 
 
 @contextmanager
@@ -54,19 +62,14 @@ def _limits_files() -> bool:
 
 
 @contextmanager
-def whole_files() -> Iterator[None]:
-    """Name a file that is too short to be mapped. The error does not, but the call that raised it knows."""
+def whole_files(what: str | Path = ANY_FILE) -> Iterator[None]:
+    """Say plainly if a file is too short to be mapped. The system's error names none, so the caller says `what`."""
     try:
         yield
     except ValueError as error:
         if not re.search(r"mmap (length|offset) is greater than file size|cannot mmap an empty file", str(error)):
             raise
-        frames = [frame.f_locals for frame, _ in traceback.walk_tb(error.__traceback__)][::-1]
-        names = (own.get("filename") or getattr(own.get("self"), "file_path", None) for own in frames)
-        raise CutShort(
-            f"{next(filter(None, names), 'A file')} is shorter than it was, or than its header says. "
-            "Copy it again, or wait until it is written, and then run again."
-        ) from error
+        raise cut_short(what) from error
 
 
 @contextmanager
@@ -85,7 +88,7 @@ def writing(path: Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
-    """A temporary folder. Windows removes no file that is open, and a recording closes its own only when collected."""
+    """Make a temporary folder. Windows removes no open file, and a recording closes its own only when collected."""
     with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder:
         try:
             yield Path(folder)
@@ -94,7 +97,7 @@ def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
 
 
 def scratch(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
-    """Space for values. A large one is a nameless file, which the system can page out."""
+    """Make an empty array. A large one is a nameless file, which the system can page out."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
     if size <= _MOST_IN_MEMORY:
         return np.empty(shape, dtype)
@@ -108,7 +111,7 @@ def scratch(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
 
 
 def stacked(arrays: Iterable[np.ndarray]) -> np.ndarray:
-    """One or more arrays end to end. Once they are many, each goes to a nameless file as it comes."""
+    """Join one or more arrays end to end. Once they are many, each goes to a nameless file as it comes."""
     arrays, held, size = iter(arrays), [], 0
     for array in arrays:
         held.append(array)

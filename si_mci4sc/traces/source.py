@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from si_mci4sc.base.arrays import GOLDEN_RATIO, Bools, Floats, Ints
-from si_mci4sc.base.storage import whole_files
+from si_mci4sc.base.storage import ANY_FILE, whole_files
 from si_mci4sc.traces.bridging import covered, hold
 from si_mci4sc.traces.delays import still_lag
 from si_mci4sc.traces.faults import EXCLUDED, FAULT
@@ -77,7 +77,9 @@ class Source:
         given: np.ndarray | None = None,
         stated_delays: Floats | None = None,
         is_thread_safe: bool = False,
+        file: str = ANY_FILE,
     ) -> None:
+        self._file = file  # what an error calls the file that is read
         self._stated_delays = stated_delays
         self.given = np.zeros(0, FAULT) if given is None else given
         self.mask_artefacts = mask_artefacts
@@ -98,7 +100,7 @@ class Source:
 
     def __reduce__(self) -> tuple[Any, ...]:
         gains = self.gains if self.has_gains else None
-        options = self.mask_artefacts, self.given, self._stated_delays, self._is_thread_safe
+        options = self.mask_artefacts, self.given, self._stated_delays, self._is_thread_safe, self._file
         return Source, (self._recording, self.positions, gains, *options)
 
     def part(self, segments: range) -> "Source":
@@ -106,7 +108,7 @@ class Source:
         given = self.given[np.isin(self.given["segment_index"], segments)]
         given["segment_index"] -= segments.start
         gains = self.gains if self.has_gains else None
-        options = self.mask_artefacts, given, self._stated_delays, self._is_thread_safe
+        options = self.mask_artefacts, given, self._stated_delays, self._is_thread_safe, self._file
         return Source(_Segments(self._recording, segments), self.positions, gains, *options)
 
     @cached_property
@@ -163,7 +165,7 @@ class Source:
         length = self.lengths[segment]
         first = min(max(start, 0), length - 1)
         last = max(min(stop, length), first + 1)
-        with self._lock, whole_files():
+        with self._lock, whole_files(self._file):
             raw = self._recording.get_traces(segment_index=segment, start_frame=first, end_frame=last)
         traces = np.array(raw, dtype=np.float32, order="C")
         if (first, last) == (start, stop):

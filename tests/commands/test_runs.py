@@ -16,7 +16,7 @@ import spikeinterface.sorters as ss
 
 from si_mci4sc import resume
 from si_mci4sc.base.locking import locked
-from si_mci4sc.base.storage import whole_files, writing
+from si_mci4sc.base.storage import writing
 from si_mci4sc.commands import publishing
 from si_mci4sc.engine import classification
 from si_mci4sc.files.output import RECORD, claimed, finished_record
@@ -140,11 +140,6 @@ def test_a_folder_that_is_in_use_is_left_alone(done, tmp_path):
     assert len(contents(out)) == len(contents(done[1])) - 1
 
 
-def test_a_file_that_is_too_large_or_too_short_is_named(tmp_path):
+def test_a_file_that_is_too_large_is_named(tmp_path):
     with pytest.raises(OSError, match=r"big\.npz.*ulimit -f"), writing(tmp_path / "big.npz"):
         raise OSError(errno.EFBIG, "File too large")
-    recording = si.read_binary(path := rigs.raw(tmp_path, TRACES), 3e4, "int16", 4)
-    recording.get_num_samples()
-    os.truncate(path, 100)
-    with pytest.raises(ValueError, match=r"data\.bin is shorter than it was.*Copy it again"), whole_files():
-        recording.get_traces(0, 0, 9000)

@@ -13,7 +13,7 @@ from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
 from spikeinterface.preprocessing.phase_shift import PhaseShiftRecording
 
-from si_mci4sc.base.storage import disk_space
+from si_mci4sc.base.storage import ANY_FILE, disk_space
 from si_mci4sc.base.trains import Spikes
 from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.inputs.geometry import channel_groups, contact_positions
@@ -119,6 +119,25 @@ def _is_thread_safe(recording: BaseRecording) -> bool:
     )
 
 
+def _paths(recording: BaseRecording) -> Iterator[Path]:
+    """List the files and folders that a recording is read from, as its dump would name them."""
+    for name, value in recording._kwargs.items():
+        for one in value if isinstance(value, list) else [value]:
+            if isinstance(one, BaseRecording):
+                yield from _paths(one)
+            elif "path" in name and isinstance(one, str | Path):
+                yield Path(one)
+
+
+def file_of(recording: BaseRecording) -> str:
+    """Name the file that a recording reads, for an error. If it reads several, name their folders."""
+    paths = [one for one in dict.fromkeys(_paths(recording)) if one.exists()]
+    if len(paths) == 1 and paths[0].is_file():
+        return str(paths[0])
+    folders = dict.fromkeys(str(one if one.is_dir() else one.parent) for one in paths)
+    return f"A file in {' or '.join(folders)}" if folders else ANY_FILE
+
+
 def as_source(
     recording: BaseRecording, mask_artefacts: bool = True, given: np.ndarray | None = None, aligns: bool = False
 ) -> "Source":
@@ -132,7 +151,8 @@ def as_source(
     recording = as_recorded(recording)
     delays = _stated_delays(recording) if aligns else None
     positions, gains = contact_positions(recording), recording.get_channel_gains()
-    return Source(recording, positions, gains, mask_artefacts, given, delays, _is_thread_safe(recording))
+    options = mask_artefacts, given, delays, _is_thread_safe(recording), file_of(recording)
+    return Source(recording, positions, gains, *options)
 
 
 def as_spikes(sorting: BaseSorting) -> Spikes:
