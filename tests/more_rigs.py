@@ -279,9 +279,13 @@ def biocam(folder, traces):
 
 
 def cbin(folder, traces):
+    return compressed(neuropixels(folder, traces), traces.shape[1] + 1)
+
+
+def compressed(plain, channels):
+    """Put a .cbin and its .ch in place of a .bin."""
     mtscomp = pytest.importorskip("mtscomp")
-    plain = neuropixels(folder, traces)
-    packed, layout = plain.with_suffix(".cbin"), {"n_channels": traces.shape[1] + 1, "dtype": np.int16}
+    packed, layout = plain.with_suffix(".cbin"), {"n_channels": channels, "dtype": np.int16}
     mtscomp.compress(plain, packed, plain.with_suffix(".ch"), RATE, **layout, n_threads=1, check_after_compress=False)
     plain.unlink()
     return packed

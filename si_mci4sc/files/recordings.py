@@ -21,7 +21,7 @@ from si_mci4sc.files.formats.intan import intan
 from si_mci4sc.files.formats.neuralynx import neuralynx
 from si_mci4sc.files.formats.nwb import nwb
 from si_mci4sc.files.formats.open_ephys import open_ephys
-from si_mci4sc.files.formats.spikeglx import compressed, spikeglx
+from si_mci4sc.files.formats.spikeglx import spikeglx
 from si_mci4sc.files.formats.streams import (
     NO_ELECTRODE,
     Reading,
@@ -62,7 +62,7 @@ _STREAMS: dict[str, Callable[[Path, Reading], list[Stream]]] = {
     "biocam": meas.biocam,
     "blackrock": rigs.blackrock,
     "ced": partial(rigs.spike2, "ced"),
-    "compressedbinaryibl": compressed,
+    "compressedbinaryibl": partial(spikeglx, (".cbin", ".bin")),
     "intan": intan,
     "maxwell": meas.maxwell,
     "mcsh5": meas.mcs,
@@ -73,7 +73,7 @@ _STREAMS: dict[str, Callable[[Path, Reading], list[Stream]]] = {
     "plexon": rigs.plexon,
     "spike2": partial(rigs.spike2, "spike2"),
     "spikegadgets": rigs.spikegadgets,
-    "spikeglx": spikeglx,
+    "spikeglx": partial(spikeglx, (".bin", ".cbin")),
     "tdt": tdt,
 }
 _ALIASES = {
@@ -107,7 +107,7 @@ _MOST_NAMED = 40  # channels in a warning
 
 
 class Recognised(NamedTuple):
-    """A recording with its format, the stream that was opened, all streams, and the ids of the channels left out."""
+    """This holds a recording, its format, the stream that was opened, all streams, and the channels left out."""
 
     recording: BaseRecording
     format: str
@@ -117,7 +117,7 @@ class Recognised(NamedTuple):
 
 
 def format_names() -> list[str]:
-    """All that --format takes."""
+    """List the names that --format takes."""
     return sorted({*_RECORDINGS, *_STREAMS, *_ALIASES, *table()} - {_NO_FILE})
 
 
@@ -147,7 +147,7 @@ def _open(name: str, path: Path, reading: Reading) -> Recognised:
 
 
 def _not_electrodes(recording: BaseRecording, reading: Reading) -> np.ndarray:
-    """The channels to leave out. Where all would be, the wires are on those inputs, or the user wants them."""
+    """Mark the channels to leave out. Where all would be, the wires are on those inputs, or the user wants them."""
     marked = recording.get_property(NO_ELECTRODE)
     marked = np.zeros(recording.get_num_channels(), bool) if marked is None else marked
     found: np.ndarray = auxiliary_channels(recording) | marked
@@ -171,14 +171,15 @@ def check_flags(path: Path, reading: Reading) -> None:
 
 
 def recognise(path: Path, reading: Reading) -> Recognised:
-    """A file or a folder as a recording, with what was found in it."""
+    """Open a file or a folder as a recording, and say what was found in it."""
     check_flags(path, reading)
     name = (reading.format or detect_format(path, reading)).casefold()
     name = _ALIASES.get(name, name)
     if name not in _RECORDINGS and name not in format_names():
         raise ValueError(f"--format {name} is unknown. Choose from {', '.join(format_names())}.")
+    suspect = f"A file in {path}" if path.is_dir() else f"{path}, or a file that goes with it,"
     try:
-        with warnings.catch_warnings(), whole_files():
+        with warnings.catch_warnings(), whole_files(suspect):
             ignore_readers_noise()
             found = _open(name, path.absolute(), reading)
     except SeveralStreams as error:
@@ -233,5 +234,5 @@ def check_gains(recording: BaseRecording) -> None:
 
 
 def open_recording(path: Path, reading: Reading) -> BaseRecording:
-    """A file or a folder as a recording."""
+    """Open a file or a folder as a recording."""
     return recognise(path, reading).recording

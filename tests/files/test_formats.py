@@ -1,5 +1,8 @@
 """Each rig's files are told from any of them, read in µV, and come back the same from a dump."""
 
+import json
+import re
+import shutil
 import sys
 import warnings
 
@@ -62,10 +65,11 @@ def home(tmp_path):
 def reloaded(recording, home):
     """As run_sorter hands it to a sorter, having checked that nothing is lost on the way."""
     assert recording.check_serializability("json")
-    recording.dump(home.parent / "dump.json")
+    recording.dump(home.parent / "dump.json", relative_to=home.parent)
+    assert home.parent.name not in json.dumps(json.loads((home.parent / "dump.json").read_bytes())["kwargs"])
     with warnings.catch_warnings(action="error", category=UserWarning):
         ignore_readers_noise()
-        again = si.load(home.parent / "dump.json")
+        again = si.load(home.parent / "dump.json", base_folder=home.parent)
     assert again.get_num_segments() == recording.get_num_segments() and again.has_probe() == recording.has_probe()
     assert again.sampling_frequency == recording.sampling_frequency
     np.testing.assert_array_equal(again.channel_ids, recording.channel_ids)
@@ -101,6 +105,17 @@ def test_a_rigs_files_are_detected_and_read_in_microvolts(rig, home, capsys):
     for other in (home, *home.rglob("*")):
         if other.name not in ("data.ns2", "data.lfp") and "LFP" not in str(other.relative_to(home)):
             np.testing.assert_array_equal(open_recording(other, Reading()).get_traces(), recording.get_traces())
+
+
+@pytest.mark.parametrize("rig", [*RIGS, more_rigs.wav24])
+def test_a_dump_moves_together_with_its_recording(rig, tmp_path):
+    (home := tmp_path / "old" / "rig").mkdir(parents=True)
+    recording = open_recording(rig(home, TRACES), Reading())
+    recording.dump(home.parent / "dump.json", relative_to=home.parent)
+    new = shutil.copytree(home.parent, tmp_path / "new")
+    moved = si.load(new / "dump.json", base_folder=new)
+    assert set(re.findall(r"[/\\](old|new)[/\\]", str(moved.to_dict(recursive=True)))) == {"new"}
+    np.testing.assert_array_equal(moved.get_traces(), recording.get_traces())
 
 
 @pytest.mark.parametrize("rig", [rig for rig in RIGS if rig not in (rigs.open_ephys, rigs.nwb)])

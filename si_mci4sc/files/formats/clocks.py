@@ -25,6 +25,7 @@ ORIGINS = {
     "spikeinterface": "the start of the clock that was saved",
     "tdt": "the start of the block",
 }
+ORIGINS["compressedbinaryibl"] = ORIGINS["spikeglx"]
 SHORT_PAUSE_S, LONG_PAUSE_S = 1e-3, 0.1  # from which a segment starts. The latter is for rigs that often lose packets
 _SLACK = 0.6  # samples by which a clock may be off
 _STRIDE = 4096  # samples between the timestamps that are looked at first
@@ -75,7 +76,7 @@ def _times(length: int, rate: float, jumps: Floats) -> Floats:
 
 
 def counted(counter: Callable[[int, Ints], Ints], rate: float) -> Stamps:
-    """The stamps of a counter of samples, which may have 32 bits and wrap around."""
+    """Make the stamps of a counter of samples, which may have 32 bits and wrap around."""
 
     def stamps(segment: int, samples: Ints) -> Floats:
         values = counter(segment, np.append(0, samples)).astype(np.int64)
@@ -85,7 +86,7 @@ def counted(counter: Callable[[int, Ints], Ints], rate: float) -> Stamps:
 
 
 def _jumps(stamps: Callable[[Ints], Floats], length: int, rate: float, slack: float) -> Iterator[tuple[int, float]]:
-    """Each sample at which the stamps leave a steady clock, with how far they are then ahead of the first one's."""
+    """Yield each sample at which the stamps leave a steady clock, and how far they then lead the first one's."""
     coarse = np.append(np.arange(0, length - 1, _STRIDE), length - 1)
     leads, lead = stamps(coarse) - coarse / rate, 0.0
     for index, ahead in enumerate((leads - leads[0]).tolist()):

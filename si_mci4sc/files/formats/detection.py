@@ -60,19 +60,19 @@ _HEAD_BYTES = 4096  # enough for the opening of any text header
 
 
 def in_order(name: object) -> list[str]:
-    """A sort key by which CSC2 comes before CSC10."""
+    """Make a sort key by which CSC2 comes before CSC10."""
     return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", str(name).casefold())]
 
 
 def beside(path: Path, name: str) -> Path | None:
-    """The file of this name, in any letter case, in the folder of another."""
+    """Find the file of this name, in any letter case, in the folder of another."""
     if (exact := path.parent / name).is_file():
         return exact
     return next((one for one in path.parent.iterdir() if one.name.casefold() == name.casefold()), None)
 
 
 def spelled(path: Path, suffix: str) -> Path:
-    """A file, or its companion, under the ending that a reader insists on."""
+    """Find a file, or its companion, under the ending that a reader insists on."""
     if not (wanted := path.with_suffix(suffix)).is_file():
         if not (found := beside(path, wanted.name) or (path.suffix.casefold() not in _SUFFIXES and path)):
             raise Refusal(f"{path} needs {wanted.name}. Put it in the same folder.")
@@ -81,12 +81,12 @@ def spelled(path: Path, suffix: str) -> Path:
 
 
 def open_ephys_home(path: Path) -> Path | None:
-    """The folder with the structure.oebin that describes a file or folder within it."""
+    """Find the folder with the structure.oebin that describes a file or folder within it."""
     return next((folder for folder in path.parents[:3] if (folder / "structure.oebin").is_file()), None)
 
 
 def head_of(path: Path) -> bytes:
-    """Its first bytes."""
+    """Read a file's first bytes."""
     with suppress(OSError), path.open("rb") as file:  # a neighbour that cannot be read is no concern
         return file.read(_HEAD_BYTES)
     return b""
@@ -110,7 +110,7 @@ def _hdf5_format(path: Path) -> str | None:
 
 
 def _own_format(path: Path) -> str | None:
-    """The format of which this is the main file, or one of the main files."""
+    """Tell the format of which this is the main file, or one of the main files."""
     suffix = path.suffix.casefold()
     if re.fullmatch(_CUT_OUTS, path.name.casefold()):
         return None
@@ -135,7 +135,7 @@ def _is_cut_outs(path: Path) -> bool:
 
 
 def levels(folder: Path) -> Iterator[list[Path]]:
-    """The files in a folder, then those in its folders, and so on. Hidden ones, such as macOS leaves, are passed by."""
+    """List a folder's files, then those in its folders, and so on. Hidden ones, as macOS leaves, are passed by."""
     folders = [folder]
     for _ in range(_DEEPEST):
         entries: list[Path] = []
@@ -147,7 +147,7 @@ def levels(folder: Path) -> Iterator[list[Path]]:
 
 
 def _companions(path: Path, name: str) -> list[Path]:
-    """The main files of a format to which another file belongs."""
+    """Find the main files of a format to which another file belongs."""
     own = path.name.casefold()
     if name in _OF_THE_FOLDER and re.fullmatch(_OF_THE_FOLDER[name], own):
         return [one for one in next(levels(path.parent)) if _own_format(one) == name]
@@ -158,7 +158,7 @@ def _companions(path: Path, name: str) -> list[Path]:
 
 
 def main_files(path: Path, name: str) -> list[Path]:
-    """The main files of a format that a path stands for: the uppermost in a folder, or those that a file goes with."""
+    """Find a format's main files: the uppermost in a folder, or those that a file goes with."""
     if path.is_file():
         return _companions(path, name) or [path]
     for files in levels(path):
@@ -167,14 +167,14 @@ def main_files(path: Path, name: str) -> list[Path]:
     raise Refusal(f"{path} holds no {name} recording. Give the file itself, or another --format.")
 
 
-def every_file(folder: Path, name: str) -> list[Path]:
-    """The main files of a format, at any depth in a folder."""
-    found = [one for files in levels(folder) for one in files if _own_format(one) == name]
-    return found or main_files(folder, name)
+def every_file(folder: Path, *names: str) -> list[Path]:
+    """Find the main files of some formats, at any depth in a folder."""
+    found = [one for files in levels(folder) for one in files if _own_format(one) in names]
+    return found or main_files(folder, names[0])
 
 
 def one_of(path: Path, files: list[Path]) -> Path:
-    """The only recording that a path stands for."""
+    """Return the only recording that a path stands for."""
     if len(files) > 1:
         raise Refusal(f"{path} holds {len(files)} recordings. Give one of them, such as {files[0]}.")
     return files[0]
@@ -204,7 +204,7 @@ def _of_folder(path: Path) -> str:
 
 
 def detect_format(path: Path, reading: Reading) -> str:
-    """By a file's name, contents and neighbours, or by what a folder holds."""
+    """Tell the format by a file's name, contents and neighbours, or by what a folder holds."""
     path = path.absolute()
     if path.is_dir():
         return _of_folder(path)

@@ -20,7 +20,7 @@ _NOT_NEURAL = re.compile(
     r"|nidq|ni-daq|auxiliary|digital|supply|stimul|dc amp|analog input|accelerometer|user defined)",
     re.IGNORECASE,
 )
-_LFP = re.compile(r"lfp|field potential|\.lf(\.cbin)?$", re.IGNORECASE)
+_LFP = re.compile(r"lfp|field potential|\.lf$", re.IGNORECASE)
 # Plexon and AlphaOmega save a high-passed copy beside the wide band, which has lost nothing and is preferred.
 _FILTERED_COPY = re.compile(r"^(spkc|spike train$)", re.IGNORECASE)
 
@@ -70,7 +70,7 @@ _LONGEST_CAUSE = 300  # characters of a reader's own message: some are whole tab
 
 
 def cause_of(error: Exception) -> str:
-    """What a reader raised, on one short line."""
+    """Put what a reader raised on one short line."""
     return " ".join(str(error).split())[:_LONGEST_CAUSE] or type(error).__name__
 
 
@@ -80,7 +80,7 @@ def leave_out(what: object, why: str) -> None:
 
 
 def readable(items: list[_Item], read: Callable[[_Item], _Read]) -> dict[_Item, _Read]:
-    """What is read of each that can be. If none can, the first one's error stands."""
+    """Read each item that can be read. If none can, the first one's error stands."""
     found, errors = {}, {}
     for item in items:
         try:
@@ -99,7 +99,7 @@ class NoTraces(Refusal):
 
 
 def only_cut_outs(path: object) -> Refusal:
-    """The message for a file of spikes or events without the traces that they were cut from."""
+    """Make the error for a file of spikes or events without the traces that they were cut from."""
     return NoTraces(
         f"{path} holds only cut-out spikes or events, and this needs continuous traces. Give the continuous recording. "
         "`sort` takes the cut-outs of Axona, Blackrock, Neuralynx, Open Ephys, Plexon, Spike2, TDT and Wave_clus."
@@ -107,7 +107,7 @@ def only_cut_outs(path: object) -> Refusal:
 
 
 def choose_block(path: object, count: int, reading: Reading, called: str = "blocks") -> int:
-    """The index of the block that was asked for, or of the only one."""
+    """Return the index of the block that was asked for, or of the only one."""
     if count <= 1:
         return 0
     if reading.block is None or reading.block not in range(count):
@@ -117,12 +117,12 @@ def choose_block(path: object, count: int, reading: Reading, called: str = "bloc
 
 
 def _neural(streams: list[Stream]) -> list[Stream]:
-    """Those from electrodes, or all where there are none."""
+    """Return the streams from electrodes, or all where there are none."""
     return [one for one in streams if not (one.is_auxiliary or _NOT_NEURAL.search(one.name.split("#")[-1]))] or streams
 
 
 def choose_stream(streams: list[Stream], reading: Reading) -> Stream:
-    """The stream that was asked for, or the only one in the wanted band."""
+    """Return the stream that was asked for, or the only one in the wanted band."""
     names = [one.name for one in streams]
     listed = ", ".join(map(repr, names))
     if not streams:
