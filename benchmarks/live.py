@@ -20,7 +20,7 @@ from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table
 from si_mci4sc import LiveSorter
 from si_mci4sc.base.storage import scratch_folder
-from si_mci4sc.files.feeds.lsl import lsl
+from si_mci4sc.files.feeds.lsl_library import lsl
 from si_mci4sc.hybrid.scores import compare
 
 _LEARNED = 2 / 3
@@ -30,7 +30,7 @@ _SOURCE, _SPIKES = "mci4sc-benchmark", "mci4sc-benchmark-spikes"
 
 
 def _learned(lab: Lab, case: str, seed: int) -> tuple[Path, Any, BaseSorting]:
-    """The folder of a sorting of a case's start, and the rest of its recording and of its truth."""
+    """Return the folder of a sorting of a case's start, and the rest of its recording and of its truth."""
     (recording, truth), folder = lab.cases.load(case, seed), lab.folder.path / "live" / f"{case}-{seed}"
     cut, end = round(_LEARNED * recording.get_num_samples()), recording.get_num_samples()
     if not (folder / "sorter_output" / "results.json").exists():
@@ -39,7 +39,7 @@ def _learned(lab: Lab, case: str, seed: int) -> tuple[Path, Any, BaseSorting]:
 
 
 def _pushed(live: LiveSorter, traces: np.ndarray, size: int) -> tuple[np.ndarray, dict[str, float]]:
-    """The spikes of blocks of a size, and how long they and the calls took."""
+    """Push blocks of a size, and return their spikes and how long those and the calls took."""
     found, waits, seconds, per_ms = [], [], [], live.sampling_frequency / 1000
     with warnings.catch_warnings(action="ignore"):
         for first in range(0, len(traces), size):
@@ -69,7 +69,7 @@ def _beside_offline(lab: Lab, case: str, seed: int, ms: int, threads: int) -> di
 
 
 def _for_long(lab: Lab, case: str, seed: int, seconds: float) -> list[dict[str, Any]]:
-    """The rest of a case, again and again."""
+    """Push the rest of a case again and again."""
     folder, rest, _ = _learned(lab, case, seed)
     live, traces, rows = LiveSorter(folder), np.array(rest.get_traces()), []
     for part in range(1, _PARTS + 1):
@@ -90,6 +90,7 @@ def _over_lsl(lab: Lab, case: str, seed: int) -> dict[str, Any]:
     with scratch_folder(lab.folder.path) as scratch:
         flags = "--model", folder, "--output", scratch / "out", "--outlet", _SPIKES, "--seconds", len(traces) / rate
         command = [sys.executable, "-c", "from si_mci4sc.cli import app; app()", "live", f"lsl:{_SOURCE}", *flags]
+        command += ["--gain", rest.get_channel_gains()[0], "--max-latency", "inf"]  # so that the slowest count too
         with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as sorter:
             inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", _SPIKES, timeout=lab.limit)[0])
             inlet.open_stream(lab.limit)

@@ -221,6 +221,12 @@ def live(
         Path | None, Option("--output", "-o", help="The folder to write.", show_default="live, numbered if that exists")
     ] = None,
     outlet: Annotated[str, Option(help="The name of the LSL stream of spikes, or none.")] = "mci4sc-spikes",
+    share_outlet: Annotated[
+        bool, Option("--share-outlet", help="Let any machine that can reach this one read the spikes.")
+    ] = False,
+    max_latency: Annotated[
+        float, Option(metavar="MS", help="Later spikes go to the CSV alone. With inf, all go to LSL too.")
+    ] = 50,
     seconds: Annotated[float | None, Option(min=0.001, help="End after so much of the stream.")] = None,
     timeout: Annotated[float, Option(min=0.1, help="Seconds of silence from which the source is absent.")] = 5,
     probe: ProbeName = None,
@@ -242,18 +248,22 @@ def live(
     """Sort a stream as it comes, and send each spike to an LSL stream and a CSV within a few ms."""
     from si_mci4sc.commands.live import Learning, Running, run_live
     from si_mci4sc.commands.selection import Geometry
+    from si_mci4sc.files.feeds.outlet import Sending
     from si_mci4sc.files.parameters import parse_settings
     from si_mci4sc.files.recordings import Reading
 
     _use(jobs)
+    if not max_latency > 0:
+        raise ValueError(f"--max-latency {max_latency:g} is out of range. Give a number of ms above 0, or inf.")
     if (model is None) == (learn is None):
         raise ValueError("Give either --model FOLDER, an earlier sort of these channels, or --learn SECONDS.")
     if model and (probe or wiring or group_size or settings):
         raise ValueError("--probe, --group-size and --set are for --learn. A model has its own, so leave them out.")
     units = model or Learning(learn or 0, Geometry(probe, False, wiring, group_size), parse_settings(settings or []))
     reading = Reading(format_, stream, block, rate, channels, dtype, header_bytes, gain, insist=insist)
-    name = None if outlet.casefold() in ("", "none") else outlet
-    run_live(source, reading, units, Running(output or _unused(Path("live")), overwrite, name, seconds, timeout, jobs))
+    sending = None if outlet.casefold() in ("", "none") else Sending(outlet, share_outlet, max_latency)
+    running = Running(output or _unused(Path("live")), overwrite, sending, seconds, timeout, jobs)
+    run_live(source, reading, units, running)
 
 
 @app.command()

@@ -27,8 +27,9 @@ from si_mci4sc.commands.selection import Geometry
 from si_mci4sc.engine.results import output_folder
 from si_mci4sc.files.feeds.backlog import Backlog, receiving
 from si_mci4sc.files.feeds.feed import Feed
-from si_mci4sc.files.feeds.lsl import Outlet, open_lsl
+from si_mci4sc.files.feeds.lsl import open_lsl
 from si_mci4sc.files.feeds.open_ephys import open_zmq
+from si_mci4sc.files.feeds.outlet import Outlet, Sending, open_outlet
 from si_mci4sc.files.feeds.replay import replayed
 from si_mci4sc.files.output import check_output, claimed
 from si_mci4sc.files.recordings import Reading, open_recording
@@ -43,7 +44,7 @@ _SAME_RATE = 1e-3
 
 @dataclass(frozen=True)
 class Learning:
-    """From how many seconds of a stream's start, and how."""
+    """The flags that say from how many seconds of a stream's start the units are learned, and how."""
 
     seconds: float
     geometry: Geometry
@@ -56,7 +57,7 @@ class Running:
 
     output: Path
     overwrite: bool
-    outlet: str | None
+    outlet: Sending | None
     seconds: float | None
     patience: float
     jobs: int
@@ -74,7 +75,7 @@ def run_live(source: str, reading: Reading, units: Path | Learning, running: Run
         if isinstance(units, Path):  # before the source is opened, whose samples would pile up meanwhile
             say("Preparing the model. The first time, that includes compiling.")
             sorter = LiveSorter(units, running.jobs)
-        feed = _open(source, reading, running.patience)
+        feed = _open(source, reading, running.patience, None if learning else sorter.num_channels)
         if learning:
             SORTERS["mci4sc"].checked(dict(learning.params))
             check_recording(_described(NumpyRecording(np.zeros((1, feed.channels)), feed.rate), feed, learning))
@@ -88,7 +89,7 @@ def run_live(source: str, reading: Reading, units: Path | Learning, running: Run
             backlog = stack.enter_context(receiving(feed, running.patience, output))
             sorter = LiveSorter(_learn(feed, backlog, learning, output), running.jobs)
             backlog.catch_up()
-        outlet, scale = _outlet(running.outlet, sorter), _scale(feed, sorter)
+        outlet, scale = _outlet(running.outlet, sorter, stack), _scale(feed, sorter)
         gc.freeze()  # or a search for garbage among all that is loaded would stall a block by some 30 ms
         stack.callback(gc.unfreeze)
         if not learning:
@@ -101,10 +102,12 @@ def run_live(source: str, reading: Reading, units: Path | Learning, running: Run
         raise ValueError(f"{backlog.failure} All that was found until then is in {output}.") from backlog.failure
 
 
-def _open(source: str, reading: Reading, patience: float) -> Feed:
+def _open(source: str, reading: Reading, patience: float, modelled: int | None) -> Feed:
     if address := _ADDRESS.fullmatch(source):
-        is_lsl = address[1].lower() == "lsl"
-        feed = open_lsl(address[2], patience) if is_lsl else open_zmq(address[2], reading.stream, patience)
+        if address[1].lower() == "lsl":
+            feed = open_lsl(address[2], patience)
+        else:
+            feed = open_zmq(address[2], reading.stream, patience, reading.channels, modelled)
         return feed._replace(gains=np.full(feed.channels, reading.gain)) if reading.gain else feed
     if not Path(source).exists():
         raise ValueError(f"There is no {source}. Give a recording to replay, lsl:NAME, or zmq://HOST:PORT.")
@@ -112,35 +115,44 @@ def _open(source: str, reading: Reading, patience: float) -> Feed:
 
 
 def _check_same(feed: Feed, sorter: LiveSorter) -> None:
+    """Refuse a stream that the model cannot describe."""
+    remedy = "Send what the model was sorted from"
     if feed.channels != sorter.num_channels:
         fault = f"has {feed.channels} channels, and the model {sorter.num_channels}"
     elif abs(feed.rate / sorter.sampling_frequency - 1) > _SAME_RATE:
         fault = f"is sampled at {feed.rate:g} Hz, and the model at {sorter.sampling_frequency:g} Hz"
+    elif feed.gains is not None and sorter.gains is None:
+        fault = "has a known scale in µV, and the model has no gain"
+        remedy = "Sort the model's recording again with --gain, the µV for one unit of its samples"
+    elif feed.gains is None and sorter.gains is not None:
+        fault = f"has no gain, and the model has one of {np.median(sorter.gains):g} µV"
+        remedy = "Give --gain, the µV for one unit of the stream's samples"
     else:
         return
-    raise ValueError(f"{feed.name} {fault}. Send what the model was sorted from, or --learn a new one.")
+    raise ValueError(f"{feed.name} {fault}. {remedy}, or --learn a new model.")
 
 
 def _scale(feed: Feed, sorter: LiveSorter) -> Floats | None:
-    """From the stream's units to the model's, if both are known and they differ."""
-    if feed.gains is not None and sorter.gains is None:
-        warnings.warn("The model has no gain, so the samples are taken to be in its own units.", stacklevel=1)
+    """Return the factors from the stream's units to the model's, if those differ."""
     if feed.gains is None or sorter.gains is None or np.allclose(feed.gains, sorter.gains):
         return None
     return np.asarray(feed.gains / sorter.gains, np.float32)
 
 
-def _outlet(name: str | None, sorter: LiveSorter) -> Outlet | None:
-    if name and not find_spec("pylsl"):
+def _outlet(sending: Sending | None, sorter: LiveSorter, stack: ExitStack) -> Outlet | None:
+    if sending and not find_spec("pylsl"):
         warnings.warn('The spikes go only to the CSV. For LSL too: pip install "si-mci4sc[live]"', stacklevel=1)
-    elif name:
-        say(f"The spikes go out on the LSL stream {name!r}.")
-        return Outlet(name, sorter.unit_ids[sorter.quality == "good"], sorter.sampling_frequency)
+    elif sending:
+        good = sorter.unit_ids[sorter.quality == "good"]
+        outlet = stack.enter_context(open_outlet(sending, good, sorter.sampling_frequency))
+        readers = "any machine that can reach this one" if sending.is_shared else "this machine alone"
+        say(f"The spikes go out on the LSL stream {sending.name!r}, to {readers}.")
+        return outlet
     return None
 
 
 def _described(recording: BaseRecording, feed: Feed, learning: Learning) -> BaseRecording:
-    """With what is known of the stream's channels."""
+    """Return the recording with what is known of the stream's channels."""
     if feed.recording:
         recording = recording.rename_channels(feed.recording.channel_ids)
         feed.recording.copy_metadata(recording)
@@ -154,7 +166,7 @@ def _described(recording: BaseRecording, feed: Feed, learning: Learning) -> Base
 
 
 def _learn(feed: Feed, backlog: Backlog, learning: Learning, output: Path) -> Path:
-    """The folder of a sorting of the stream's start, in which lost samples are NaN."""
+    """Sort the stream's start, in which lost samples are NaN, and return that sorting's folder."""
     say(f"Taking in {learning.seconds:g} s to learn from. All that comes is kept, and is sorted afterwards.")
     wanted, written = round(learning.seconds * feed.rate), 0
     with disk_space(output / _LEARNED), (output / _LEARNED).open("wb") as file:

@@ -15,7 +15,7 @@ from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.storage import disk_space
 from si_mci4sc.files.feeds.backlog import Backlog
 from si_mci4sc.files.feeds.feed import Block
-from si_mci4sc.files.feeds.lsl import Outlet
+from si_mci4sc.files.feeds.outlet import Outlet
 from si_mci4sc.files.output import write_csv
 from si_mci4sc.plugin.live import LiveSorter
 
@@ -37,18 +37,19 @@ class LiveOutput:
         self._units, self._latencies = list[Ints](), list[Floats]()
         self._shown, self._shown_samples, self._lines = time.perf_counter(), 0, 0
         self._listed, self._dropped, self._is_behind = -1, 0, False
+        self._withheld, self._is_withholding = 0, False
         spikes.write("sample,time_s,clock_s,unit,confidence\n")
         masked.write("start,stop,cause,channels\n")
 
     def write(self, spikes: np.ndarray) -> None:
-        """To LSL first, whose readers are waiting."""
+        """Send spikes to LSL, whose readers are waiting, and then write them to the table."""
         if not (len(spikes) and (block := self.block)):
             return
         samples, ids = spikes["sample_index"], self._sorter.unit_ids[spikes["unit_index"]]
         since = (samples - block.first) / self._rate
-        latencies = time.perf_counter() - block.arrived + (len(block.traces) - 1) / self._rate - since
+        latencies = time.perf_counter() - block.due + (len(block.traces) - 1) / self._rate - since
         if self._outlet:
-            self._outlet.send(np.column_stack([ids, samples, spikes["confidence"]]), latencies + block.age)
+            self._outlet.send(np.column_stack([ids, samples, spikes["confidence"]]), latencies, block.age)
         rows = zip(*(one.tolist() for one in (samples, block.clock_s + since, ids, spikes["confidence"])), strict=True)
         self._spikes.write("".join(f"{n},{n / self._rate:.6f},{at:.6f},{unit},{p:.3f}\n" for n, at, unit, p in rows))
         self._units.append(spikes["unit_index"])
@@ -66,12 +67,23 @@ class LiveOutput:
             self._tell(f"Warning: Sorting fell too far behind, and skipped {lost:.1f} s. That is listed as a gap.")
         elif backlog > _BEHIND_S and not (self._is_behind or self._backlog.is_catching_up):
             self._tell(f"Warning: Sorting has fallen {backlog:.1f} s behind. Free the processor, or give --jobs 2.")
+        self._tell_of_late_spikes()
         if self._is_terminal:
             print(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
         elif self._lines % _LOGGED_EVERY == 0:
             self._tell(line)
         self._units, self._latencies, self._lines, self._is_behind = [], [], self._lines + 1, backlog > _BEHIND_S
         self._shown, self._shown_samples = now, self._sorter.num_samples
+
+    def _tell_of_late_spikes(self) -> None:
+        """Warn whenever spikes begin to be withheld."""
+        if outlet := self._outlet:
+            if outlet.withheld > self._withheld and not self._is_withholding:
+                self._tell(
+                    f"Warning: Spikes over {outlet.max_latency_ms:g} ms late go to the CSV, and not to the LSL stream. "
+                    "If its readers can use them, raise --max-latency."
+                )
+            self._withheld, self._is_withholding = outlet.withheld, outlet.withheld > self._withheld
 
     def _status(self) -> str:
         sorter, latencies = self._sorter, 1000 * np.sort(np.concatenate([[], *self._latencies]))
@@ -81,6 +93,7 @@ class LiveOutput:
         parts = [f"{sorter.num_samples / self._rate:.0f} s", *["THE MODEL DOES NOT FIT"] * bool(sorter.misfit)]
         if len(latencies):
             parts.append(f"latency {latencies[len(latencies) // 2]:.1f} ms, at most {latencies[-1]:.1f}")
+        parts += [f"{self._withheld} withheld"] * bool(self._withheld)
         parts.append(
             f"backlog {self._backlog.samples / self._rate:.3f} s{', catching up' * self._backlog.is_catching_up}"
         )
@@ -91,7 +104,7 @@ class LiveOutput:
         print("\r\x1b[K" * self._is_terminal + text, file=sys.stderr, flush=True)
 
     def flush(self, masks: int | None = None) -> None:
-        """With the masks up to an index, since the last may still grow."""
+        """Flush the tables, with the masks up to an index, since the last may still grow."""
         masked = self._sorter.masked[:masks]
         for _, start, stop, cause, channels in masked[masked["start"] > self._listed].tolist():
             self._masked.write(f"{start},{stop},{cause},{channels}\n")
@@ -102,7 +115,7 @@ class LiveOutput:
 
 @contextmanager
 def live_output(folder: Path, sorter: LiveSorter, backlog: Backlog, outlet: Outlet | None) -> Iterator[LiveOutput]:
-    """That ends with a summary."""
+    """Open the tables, and print a summary once they are closed."""
     write_csv(pd.DataFrame({"unit": sorter.unit_ids, "quality": sorter.quality}), folder / UNITS)
     with (
         disk_space(folder / SPIKES),
@@ -113,7 +126,10 @@ def live_output(folder: Path, sorter: LiveSorter, backlog: Backlog, outlet: Outl
         out.flush()
     rate, left = sorter.sampling_frequency, backlog.samples + backlog.dropped
     unsorted = f" Another {left / rate:.1f} s came and were not sorted." * (left > _BEHIND_S * rate)
+    late = ""
+    if outlet and outlet.withheld:
+        late = f" {outlet.withheld} were over {outlet.max_latency_ms:g} ms late, and were withheld from the LSL stream."
     print(
         "\n" * sys.stderr.isatty()
-        + f"{out.count} spikes of {sorter.num_samples / rate:.1f} s are in {folder / SPIKES}.{unsorted}"
+        + f"{out.count} spikes of {sorter.num_samples / rate:.1f} s are in {folder / SPIKES}.{late}{unsorted}"
     )

@@ -36,6 +36,11 @@ def test_a_file_is_replayed_and_an_earlier_result_is_kept(sorted_tetrode, raw, t
     assert is_what_the_sorter_gives(tmp_path / "out", sorted_tetrode[0], raw, 45_000)
 
 
+def test_a_stream_without_a_gain_is_refused_by_a_model_with_one(sorted_tetrode, raw, tmp_path):
+    run = command("live", raw, *RAW[:4], "--model", sorted_tetrode[0], "-o", tmp_path / "out")
+    assert run.exit_code == 1 and "Give --gain" in run.output and not (tmp_path / "out").exists()
+
+
 def test_it_says_when_it_falls_behind(sorted_tetrode, raw, tmp_path, monkeypatch):
     push = LiveSorter.push
     monkeypatch.setattr(LiveSorter, "push", lambda *arguments: time.sleep(0.01) or push(*arguments))
@@ -69,6 +74,7 @@ def test_ctrl_c_keeps_all_that_was_found(sorted_tetrode, raw, tmp_path):
         ((), "either --model"),
         (("--model", "x", "--learn", 5), "either --model"),
         (("--model", "x", "--group-size", 4), "are for --learn"),
+        (("--model", "x", "--max-latency", "nan"), "out of range"),
         (("--model", "nowhere"), "no finished"),
         (("--learn", 5, "--set", "colour=red"), "Invalid parameters"),
     ],

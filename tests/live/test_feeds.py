@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import zmq
+from spikeinterface.core import NumpyRecording
 
 from si_mci4sc import LiveSorter
 from si_mci4sc.commands import live as live_command
 from si_mci4sc.files.feeds.backlog import Backlog
 from si_mci4sc.files.feeds.feed import Block, Feed
-from si_mci4sc.files.feeds.lsl import Losses, lsl
+from si_mci4sc.files.feeds.lsl import Losses
+from si_mci4sc.files.feeds.lsl_library import lsl
 from si_mci4sc.files.feeds.open_ephys import open_zmq
 from si_mci4sc.hybrid.scores import to_nearest
 from si_mci4sc.simulation import simulate, tetrode_cells
@@ -46,6 +48,8 @@ def meanwhile(task):
 
 def message(channel, first, samples, name=None, stream="example_data", rate=RATE):
     content = {"stream": stream, "channel_num": channel, "channel_name": name or f"CH{channel + 1}"}
+    if name == "":  # as an older plugin sends it
+        del content["channel_name"]
     content |= {"num_samples": len(samples), "sample_num": first, "sample_rate": rate}
     header = {"message_num": 0, "type": "data", "content": content}
     return [b"DATA\0", json.dumps(header).encode(), samples.astype("<f4").tobytes()]
@@ -106,13 +110,14 @@ def test_a_source_may_stop_once_it_has_given_the_seconds_asked_for(sorted_tetrod
 
 
 def test_it_learns_from_the_start_and_loses_nothing_meanwhile(tetrode, tmp_path):
-    traces = tetrode[0].get_traces()[: 12 * RATE]
+    traces, name = tetrode[0].get_traces()[: 12 * RATE], f"test-{time.time_ns()}"
     with open_ephys(messages_of(traces)) as address:
-        run = command("live", f"zmq://{address}", "--learn", 6, "--seconds", 12, "--outlet", "none", "-o", tmp_path)
+        run = command("live", f"zmq://{address}", "--learn", 6, "--seconds", 12, "--outlet", name, "-o", tmp_path)
     assert run.exit_code == 0, run.output
     spikes, whole = pd.read_csv(tmp_path / "spikes.csv"), expected(tmp_path / "model", traces)
     assert np.array_equal(spikes["sample"], whole["sample_index"]) and np.array_equal(spikes.unit, whole["unit_index"])
     assert pd.read_csv(tmp_path / "units.csv").quality.tolist() == ["good"] * 6 and len(spikes) > 900
+    assert f"{len(spikes)} were over 50 ms late, and were withheld" in run.output
 
 
 @pytest.mark.parametrize(
@@ -123,6 +128,7 @@ def test_it_learns_from_the_start_and_loses_nothing_meanwhile(tetrode, tmp_path)
         (list(messages_of(np.zeros((3000, 3)))), "has 3 channels, and the model 4"),
         ([message(c, 10 * i, np.zeros(10), rate=20_000) for i in range(5) for c in range(4)], "at 20000 Hz"),
         ([message(0, 10 * i, np.zeros(10), stream=name) for i in range(5) for name in "AB"], "several streams: A, B"),
+        ([message(c, 10 * i, np.zeros(10), "") for i in range(5) for c in range(6)], "Give --channels N"),
     ],
 )
 def test_a_wrong_source_is_named_and_nothing_is_written(sorted_tetrode, tmp_path, sent, told):
@@ -139,6 +145,40 @@ def test_a_block_that_came_in_part_is_skipped_and_a_new_acquisition_ends_it():
         assert [one.first for one in first] == [0, 600, 1200, 1800] and first[0].traces[0, 1] == 2401
         with pytest.raises(ValueError, match="new acquisition"):
             next(blocks)
+
+
+@pytest.mark.parametrize(("inputs", "flags"), [(0, ()), (2, ("--channels", 4))])
+def test_channels_without_names_are_the_models_or_the_first(sorted_tetrode, traces, tmp_path, inputs, flags):
+    every = np.pad(traces[:RATE], [(0, 0), (0, inputs)])
+    sent = [message(c, at, own, "") for at in range(0, RATE, 600) for c, own in enumerate(every[at : at + 600].T)]
+    with open_ephys(sent) as address:
+        flags = *flags, "--seconds", 1, "--outlet", "none", "-o", tmp_path
+        run = command("live", f"zmq://{address}", "--model", sorted_tetrode[0], *flags)
+    assert run.exit_code == 0, run.output
+    whole = expected(sorted_tetrode[0], traces[:RATE])["sample_index"]
+    assert len(whole) > 50 and np.array_equal(pd.read_csv(tmp_path / "spikes.csv")["sample"], whole)
+
+
+@pytest.mark.parametrize("flags", [(), ("--channels", 7)])
+def test_nothing_is_learned_from_channels_that_may_be_no_electrodes(tmp_path, flags):
+    with open_ephys([message(c, 10 * i, np.zeros(10), "") for i in range(5) for c in range(6)]) as address:
+        run = command("live", f"zmq://{address}", "--learn", 5, *flags, "-o", tmp_path / "out")
+    assert run.exit_code == 1 and "6 channels without names" in run.output and not (tmp_path / "out").exists()
+
+
+def test_a_model_without_a_gain_is_refused_for_microvolts(sort, traces, tmp_path):
+    sort(NumpyRecording(np.rint(traces / 0.195).astype(np.int16), RATE), folder=tmp_path / "model")
+    with open_ephys(messages_of(traces[:3000])) as address:
+        run = command("live", f"zmq://{address}", "--model", tmp_path / "model", "-o", tmp_path / "out")
+    assert run.exit_code == 1 and "recording again with --gain" in run.output and not (tmp_path / "out").exists()
+
+
+def test_time_in_the_queue_counts_as_latency():
+    with open_ephys(messages_of(np.zeros((3000, 4)))) as address:
+        blocks, opened = filter(None, open_zmq(address, None, 5).blocks), time.perf_counter()
+        time.sleep(0.2)
+        dues = [next(blocks).due for _ in range(5)]
+    assert max(dues) <= opened + 4 * 600 / RATE
 
 
 def test_lsl_in_and_out_on_the_loopback(sorted_tetrode, traces, tmp_path):
@@ -161,7 +201,7 @@ def test_lsl_in_and_out_on_the_loopback(sorted_tetrode, traces, tmp_path):
                 received.extend([*row, stamp] for row, stamp in zip(rows, stamps, strict=True))
 
     with meanwhile(send_and_read):
-        flags = "--timeout", 3, "--outlet", f"{name}-out", "-o", tmp_path
+        flags = "--timeout", 3, "--outlet", f"{name}-out", "--max-latency", "inf", "-o", tmp_path
         run = command("live", f"lsl:{name}", "--model", sorted_tetrode[0], *flags)
     assert "has stopped" in run.output
     spikes, whole = pd.read_csv(tmp_path / "spikes.csv"), expected(sorted_tetrode[0], traces)["sample_index"]
@@ -180,7 +220,9 @@ def test_lsl_in_and_out_on_the_loopback(sorted_tetrode, traces, tmp_path):
 def test_only_exact_stamps_show_a_small_loss():
     exact, jittery, counts = Losses(RATE), Losses(RATE), np.array([0, 1, 2, 5, 6, 30_007])
     assert exact.before(100 + counts / RATE).tolist() == [0, 0, 0, 2, 0, 30_000]
-    assert jittery.before(100 + (counts + 0.4 * (counts > 0)) / RATE).tolist() == [0, 0, 0, 0, 0, 30_000]
+    counts = np.append(counts, np.arange(30_008, 60_000))  # whose steady lag shows that it was no stall
+    lost = jittery.before(100 + (counts + 0.4 * (counts > 0)) / RATE)
+    assert lost[:6].tolist() == [0, 0, 0, 0, 0, 30_000] and not lost[6:].any()
 
 
 def seconds_of_blocks(first, last):

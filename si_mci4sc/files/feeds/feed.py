@@ -13,12 +13,12 @@ POLL_S = 0.1  # for which a source waits, before it lets its reader decide wheth
 
 
 class Block(NamedTuple):
-    """Some samples in a row."""
+    """A block holds some samples in a row."""
 
     first: int  # counted from the first that came, lost ones included
     traces: np.ndarray  # (samples, channels)
     clock_s: float  # of the first, on the source's own clock
-    arrived: float  # by `time.perf_counter`
+    due: float  # when it would have come had nothing held it up, by `time.perf_counter`
     age: float = 0.0  # the seconds from its last sample until then, where the source's clock tells
 
 
@@ -34,6 +34,6 @@ class Feed(NamedTuple):
 
 
 def check_installed(module: str, what: str) -> None:
-    """Of the extra `live`."""
+    """Refuse to go on without a module of the extra `live`."""
     if not find_spec(module):
         raise ValueError(f'{what} needs the extra `live`. Install it with: pip install "si-mci4sc[live]"')

@@ -1,52 +1,32 @@
-"""Lab Streaming Layer: samples in, and spikes out.
+"""Samples from a stream of Lab Streaming Layer."""
 
-It looks only on this machine and on a host that the user names, unless the user has a configuration of LSL's own.
-"""
-
-import os
-import re
 import time
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
-from si_mci4sc.files.feeds.feed import POLL_S, Block, Feed, check_installed
+from si_mci4sc.files.feeds.feed import POLL_S, Block, Feed
+from si_mci4sc.files.feeds.lsl_library import lsl
+from si_mci4sc.files.feeds.pace import STEADY_S, STRETCH_S, Pace
 
-_CONFIGURATIONS = "lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg"
-_CONFIGURATION = """
-[ports]
-IPv6 = disable
-[multicast]
-ResolveScope = machine
-MachineAddresses = {{127.0.0.1}}
-[lab]
-KnownPeers = {{{peers}}}
-[log]
-level = -3
-"""
 _UV = {"microvolts": 1.0, "microvolt": 1.0, "uv": 1.0, "µv": 1.0, "millivolts": 1e3, "mv": 1e3, "volts": 1e6, "v": 1e6}
 _BUFFERED_S, _PULLED_S, _AWAITED_S = 10, 0.05, 0.001  # that LSL holds, that one pull takes, and that it waits for
 _WHOLE = 0.01  # of a sample: stamps that count samples differ by whole numbers of them, to within this
-_SURELY_LOST_S = 0.5  # stamps that are read off a computer's clock jitter by less
+_JUMP_S = 0.5  # stamps that are read off a computer's clock jitter by less
 
 
-def lsl(host: str = "") -> Any:
-    """The library, which reads its configuration when it is first used."""
-    check_installed("pylsl", "Lab Streaming Layer")
-    if not re.fullmatch(r"[\w.-]*", host):
-        raise ValueError(f"{host} is no host's name or IPv4 address. Give one, as in lsl:NAME@rig.")
-    import pylsl
-
-    if host or not (os.environ.get("LSLAPICFG") or any(Path(one).expanduser().is_file() for one in _CONFIGURATIONS)):
-        pylsl.set_config_content(_CONFIGURATION.format(peers=host or "127.0.0.1"))
-    return pylsl
+class _Pull(NamedTuple):
+    traces: np.ndarray
+    stamps: Floats
+    came: float  # by `time.perf_counter`
+    clock_s: float  # the same moment, on the source's clock
 
 
 def open_lsl(address: str, patience: float) -> Feed:
-    """The stream NAME, or NAME@HOST."""
+    """Open the stream NAME, or NAME@HOST, which is looked for on that host alone."""
     name, _, host = address.rpartition("@") if "@" in address else (address, "", "")
     library = lsl(host)
     if "'" in name or not (found := library.resolve_byprop("name", name, timeout=patience)):
@@ -65,7 +45,8 @@ def open_lsl(address: str, patience: float) -> Feed:
         raise ValueError(f"The LSL stream {name!r} does not answer. Check its program, and any firewall.") from None
     gains = _gains(described) if np.dtype(inlet.value_type).kind == "f" else None
     rate = described.nominal_srate()
-    return Feed(f"The LSL stream {name!r}", rate, inlet.channel_count, gains, _blocks(library, inlet, rate))
+    blocks = _blocks(_pulls(library, inlet, rate), rate)
+    return Feed(f"The LSL stream {name!r}", rate, inlet.channel_count, gains, blocks)
 
 
 def _gains(described: Any) -> Floats | None:
@@ -77,52 +58,71 @@ def _gains(described: Any) -> Floats | None:
 
 
 class Losses:
-    """LSL does not count samples, so only their stamps show that some were lost."""
+    """LSL does not count samples, so only their stamps show that some were lost.
+
+    Its default stamps are the times of sending, which also jump after a stall. The sender then makes up the lag, while
+    the lag that a loss leaves is steady.
+    """
 
     def __init__(self, rate: float) -> None:
         self._rate, self._last, self._are_exact = rate, np.nan, True
 
-    def before(self, stamps: Floats) -> Ints:
-        """How many were, before each of the next."""
+    def _missing(self, stamps: Floats) -> tuple[Floats, bool]:
+        """Return how many samples would fit before each stamp, and whether all stamps so far count samples."""
         missing = np.nan_to_num(np.diff(stamps, prepend=self._last) * self._rate - 1)
-        self._last, whole = stamps[-1], np.rint(missing)
-        self._are_exact &= bool((np.abs(missing - whole) < _WHOLE).all() and whole.min() >= 0)
-        return np.where(self._are_exact | (missing > _SURELY_LOST_S * self._rate), whole, 0).astype(np.int64)
+        whole = np.rint(missing)
+        return missing, self._are_exact and bool((np.abs(missing - whole) < _WHOLE).all() and whole.min() >= 0)
+
+    def is_in_doubt(self, stamps: Floats) -> bool:
+        """Tell whether the next stamps end behind a jump, of which only later ones can show the cause."""
+        missing, are_exact = self._missing(stamps)
+        return not are_exact and bool(missing.sum() > _JUMP_S * self._rate)
+
+    def before(self, stamps: Floats) -> Ints:
+        """Return how many samples were lost before each of the next stamps."""
+        missing, self._are_exact = self._missing(stamps)
+        self._last, lost = stamps[-1], missing * self._are_exact
+        for jump in np.flatnonzero((missing > _JUMP_S * self._rate) & (not self._are_exact)):
+            lags, is_later = np.cumsum(missing[jump:]) / self._rate, stamps[jump:] > stamps[jump] + STRETCH_S / 2
+            if abs(lags[is_later].min(initial=np.inf) - lags[~is_later].min()) < STEADY_S and lags.min() > _JUMP_S:
+                lost[jump] = lags.min() * self._rate
+        return np.rint(lost).astype(np.int64)
 
 
-def _blocks(library: Any, inlet: Any, rate: float) -> Iterator[Block | None]:
+def _pulls(library: Any, inlet: Any, rate: float) -> Iterator[_Pull | None]:
+    """Give the samples as they come, until LSL says that the stream is lost."""
     room = np.empty((round(_PULLED_S * rate), inlet.channel_count), inlet.value_type)
-    losses, first, step = Losses(rate), 0, round(_AWAITED_S * rate)
-    try:
+    count, step = 0, round(_AWAITED_S * rate)
+    with suppress(RuntimeError):
         while True:
-            if not len(stamps := inlet.pull_chunk(POLL_S, step - first % step, room)[1]):
+            if not len(stamps := inlet.pull_chunk(POLL_S, step - count % step, room)[1]):
                 yield None
                 continue
             stamps = np.append(stamps, inlet.pull_chunk(0.0, len(room) - len(stamps), room[len(stamps) :])[1])
-            lost, arrived, now = losses.before(stamps), time.perf_counter(), library.local_clock()
-            now -= inlet.time_correction(POLL_S)
+            came, now, count = time.perf_counter(), library.local_clock(), count + len(stamps)
+            yield _Pull(room[: len(stamps)].copy(), stamps, came, now - inlet.time_correction(POLL_S))
+
+
+def _blocks(pulls: Iterator[_Pull | None], rate: float) -> Iterator[Block | None]:
+    """Cut the pulls where samples were lost. After a jump of the stamps, they are held until its cause shows."""
+    losses, pace, first = Losses(rate), Pace(rate), 0
+    for pull in pulls:
+        if pull is None:
+            yield None
+            continue
+        held, stamps = [pull], pull.stamps
+        for later in pulls if losses.is_in_doubt(stamps) else ():
+            if later:
+                held, stamps = [*held, later], np.append(stamps, later.stamps)
+            if not losses.is_in_doubt(stamps) or (later.came if later else time.perf_counter()) > pull.came + STRETCH_S:
+                break
+        unplaced = losses.before(stamps)
+        for traces, stamps, came, now in held:
+            lost, unplaced = unplaced[: len(stamps)], unplaced[len(stamps) :]
             starts = [0, *(1 + np.flatnonzero(lost[1:])).tolist()]
             for start, stop in zip(starts, [*starts[1:], len(stamps)], strict=True):
                 first += int(lost[start])
-                yield Block(first, room[start:stop].copy(), stamps[start], arrived, now - stamps[stop - 1])
+                due = pace.due(first, stop - start, came)
+                yield Block(first, traces[start:stop], stamps[start], due, now - stamps[stop - 1] - (came - due))
                 first += stop - start
-    except RuntimeError:  # as LSL says that a stream is lost
-        raise ValueError("The LSL stream has stopped: its program closed it.") from None
-
-
-class Outlet:
-    """An irregular stream with a sample for each spike: its unit's id, its sample, and its confidence."""
-
-    def __init__(self, name: str, good: Ints, rate: float) -> None:
-        self._library = library = lsl()
-        described = library.StreamInfo(name, "Spikes", 3, library.IRREGULAR_RATE, "double64", f"si-mci4sc {name}")
-        channels = described.desc().append_child("channels")
-        for label in ("unit", "sample", "confidence"):
-            channels.append_child("channel").append_child_value("label", label)
-        described.desc().append_child_value("good_units", " ".join(map(str, good)))
-        described.desc().append_child_value("sampling_frequency", str(rate))
-        self._outlet = library.StreamOutlet(described)
-
-    def send(self, rows: Floats, ages: Floats) -> None:
-        """(spikes, 3), each stamped with the time of its trough, so many seconds ago."""
-        self._outlet.push_chunk(rows, (self._library.local_clock() - ages).tolist())
+    raise ValueError("The LSL stream has stopped: its program closed it.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats
 from si_mci4sc.files.feeds.feed import POLL_S, Block, Feed, check_installed
+from si_mci4sc.files.feeds.pace import Pace
 from si_mci4sc.plugin.inputs.channels import is_auxiliary
 
 _HOST, _PORT = "127.0.0.1", 5556
@@ -22,14 +23,21 @@ _TELLING = 3  # blocks, after which every channel has been seen, though the firs
 class _Message(NamedTuple):
     stream: str
     channel: int
-    name: str
+    name: str  # which older plugins leave empty
     first: int
     rate: float
     samples: Floats
+    came: float  # by `time.perf_counter`
 
 
-def open_zmq(address: str, stream: str | None, patience: float) -> Feed:
-    """At HOST:PORT, either of which may be left out. `stream` is a part of the name of the one that is wanted."""
+def open_zmq(
+    address: str, stream: str | None, patience: float, electrodes: int | None = None, modelled: int | None = None
+) -> Feed:
+    """Open the source at HOST:PORT, either of which may be left out.
+
+    `stream` is a part of the name of the one that is wanted. Channels without names are all electrodes if they are as
+    many as the `modelled` ones. Otherwise `electrodes` must say how many of the first are.
+    """
     check_installed("zmq", "Open Ephys's ZMQ Interface")
     if not (parts := re.fullmatch(r"([\w.-]*?)(?:(?:^|:)(\d+))?", address)) or int(parts[2] or 0) >= 2**16:
         raise ValueError(f"{address} is no address. Give a host and a port, as in zmq://127.0.0.1:{_PORT}.")
@@ -46,9 +54,17 @@ def open_zmq(address: str, stream: str | None, patience: float) -> Feed:
     if len(streams := sorted({one.stream for one in seen})) > 1:
         raise ValueError(f"Open Ephys at {place} sends several streams: {', '.join(streams)}. Choose with --stream.")
     names = dict(sorted({one.channel: one.name for one in seen}.items()))
-    channels = [channel for channel, name in names.items() if not is_auxiliary(name)] or list(names)
-    if others := [name for channel, name in names.items() if channel not in channels]:
-        warnings.warn(f"These channels are not electrodes, and are left out: {', '.join(others)}.", stacklevel=2)
+    if not all(names.values()):
+        if not (electrodes <= len(names) if electrodes else modelled == len(names)):
+            raise ValueError(
+                f"Open Ephys at {place} sends {len(names)} channels without names, as older plugins do, so electrodes "
+                "cannot be told from AUX and ADC inputs. Give --channels N to take the first N, or update the plugin."
+            )
+        channels = list(names)[:electrodes]
+    else:
+        channels = [channel for channel, name in names.items() if not is_auxiliary(name)] or list(names)
+        if others := [name for channel, name in names.items() if channel not in channels]:
+            warnings.warn(f"These channels are not electrodes, and are left out: {', '.join(others)}.", stacklevel=2)
     if not {one.channel for one in seen if one.first == seen[0].first}.issuperset(channels):
         seen = [one for one in seen if one.first != seen[0].first]
     blocks = _blocks(itertools.chain(seen, messages), seen[0], channels, set(names))
@@ -74,8 +90,9 @@ def _parsed(frames: list[bytes], place: str) -> _Message:
     try:
         content = json.loads(frames[1])["content"]
         channel, samples = int(content["channel_num"]), np.frombuffer(frames[2], "<f4", int(content["num_samples"]))
-        name, first, rate = content.get("channel_name", channel), content["sample_num"], content["sample_rate"]
-        return _Message(str(content.get("stream", "")), channel, str(name), int(first), float(rate), samples)
+        name, first, rate = content.get("channel_name") or "", content["sample_num"], content["sample_rate"]
+        stream = str(content.get("stream", ""))
+        return _Message(stream, channel, str(name), int(first), float(rate), samples, time.perf_counter())
     except (ValueError, KeyError, IndexError, TypeError) as error:
         raise ValueError(
             f"{place} sends messages that are not those of Open Ephys's ZMQ Interface ({error!r}). "
@@ -86,12 +103,13 @@ def _parsed(frames: list[bytes], place: str) -> _Message:
 def _blocks(
     messages: Iterator[_Message | None], origin: _Message, channels: list[int], known: set[int]
 ) -> Iterator[Block | None]:
-    """Each as soon as it is whole. A channel whose message was lost is NaN."""
+    """Give each block as soon as it is whole. A channel whose message was lost is NaN."""
     columns, missing = {channel: column for column, channel in enumerate(channels)}, set[int]()
-    first, traces = origin.first - 1, np.zeros((0, len(channels)), np.float32)
+    first, traces, pace = origin.first - 1, np.zeros((0, len(channels)), np.float32), Pace(origin.rate)
 
-    def block() -> Block:
-        return Block(first - origin.first, traces, first / origin.rate, time.perf_counter())
+    def block(came: float) -> Block:
+        since = first - origin.first
+        return Block(since, traces, first / origin.rate, pace.due(since, len(traces), came))
 
     for message in messages:
         if message is None:
@@ -103,7 +121,7 @@ def _blocks(
             continue
         if message.first != first:
             if missing:
-                yield block()
+                yield block(message.came)
             if message.first < first + len(traces):
                 raise ValueError("Open Ephys has stopped, and begun a new acquisition. Start again for that one.")
             first, missing = message.first, set(columns)
@@ -112,4 +130,4 @@ def _blocks(
             traces[:, columns[message.channel]] = message.samples
             missing.remove(message.channel)
             if not missing:
-                yield block()
+                yield block(message.came)
