@@ -17,7 +17,7 @@ from si_mci4sc.cutouts.noise import FREQUENCIES, whitening_response
 from si_mci4sc.cutouts.rig import SURVEYED, Rig
 from si_mci4sc.cutouts.tabulation import Whitened
 from si_mci4sc.cutouts.view import View
-from si_mci4sc.engine.changes import rejudged
+from si_mci4sc.engine.changes import have_changed, rejudged
 from si_mci4sc.engine.judgement import judged
 from si_mci4sc.engine.labels import grouped, relabelled
 from si_mci4sc.engine.model import Model
@@ -59,7 +59,7 @@ class Sorted(NamedTuple):
 
 
 def sort_electrodes(electrodes: Sequence[Electrode], workers: Workers, earlier: str | None = None) -> Sorted:
-    """With the model of an `earlier` run's folder, or else with one that is learned."""
+    """Sort cut-outs with the model in an `earlier` run's folder, or else with one that is learned from them."""
     source, least = Cutouts(electrodes), 1 if earlier else LEAST_CUTOUTS
     rigs = workers.map(lambda one: Rig.of(one) if len(one.times) >= least else None, electrodes)
     model = _saved_model(earlier, source) if earlier else _noise_model(source, rigs, workers)
@@ -83,24 +83,26 @@ def sort_electrodes(electrodes: Sequence[Electrode], workers: Workers, earlier: 
                 is_noise[rows] = found.is_noise
                 tables[index] = table, rows, own
     table, notes = _joined(list(tables.values()), len(spikes), layout), tuple[str, ...]()
-    if earlier:
+    if earlier:  # the matcher took each template for a cell of its own
+        table = relabelled(table, replace(model, units=np.arange(len(model.templates))), model)
         spikes = _reported(model, table, source, spikes)
         model, spikes, notes = rejudged(model, table, layout, source, workers, (spikes, np.ones(len(spikes))))
     else:
-        model, table, spikes = _judged(replace(model, noise_covariance=noise), table, source, spikes, workers)
+        model, table, spikes = _judged(replace(model, noise_covariance=noise), table, layout, source, spikes, workers)
     return Sorted(results_of(model, source, rigs, spikes, is_noise, notes), model, table, layout)
 
 
 def _judged(
-    model: CutoutModel, table: SpikeTable, source: Cutouts, spikes: np.ndarray, workers: Workers
+    model: CutoutModel, table: SpikeTable, layout: Layout, source: Cutouts, spikes: np.ndarray, workers: Workers
 ) -> tuple[CutoutModel, SpikeTable, np.ndarray]:
-    """With the templates in units, and those labelled."""
+    """Group the templates into units, and label those by all the tests that a reused model's units must pass."""
     in_units = grouped(model, table.rows[source.is_new], source, model.whitener.grid.chunks(source), workers)
     table = relabelled(table, model, in_units)
     joined = with_confused_joined(in_units, table.rows)
     table = relabelled(table, in_units, joined)
     spikes = _reported(joined, table, source, spikes)
     is_good = joined.is_good & ~shared_artefacts(source, spikes, len(model.templates))
+    is_good &= ~np.append(have_changed(joined, table, layout, source, spikes, workers), False)[joined.units]
     trains, partners = joined.trains(spikes), joined.partners.copy()
     for part, tail in find_tails(joined.templates, trains, source.distances, joined.whitener.grid.rate / 1000).items():
         if joined.units[part] != joined.units[tail.leader]:  # such as a cell that a second electrode sees too
@@ -118,7 +120,7 @@ def _layout(model: Model, source: Cutouts) -> Layout:
 
 
 def _joined(tables: list[tuple[SpikeTable, Ints, Ints]], count: int, layout: Layout) -> SpikeTable:
-    """Of so many rows, from each electrode's table with the places of its rows and of its templates."""
+    """Join the electrodes' tables into one of `count` rows. Each comes with the places of its rows and templates."""
     rows, waveforms, features = (
         np.zeros(count, ROW),
         [np.zeros(0, WAVEFORM)],
@@ -135,7 +137,7 @@ def _joined(tables: list[tuple[SpikeTable, Ints, Ints]], count: int, layout: Lay
 
 
 def _noise_model(source: Cutouts, rigs: list[Rig | None], workers: Workers) -> CutoutModel:
-    """With a whitener for the live wires of each electrode, and a window that holds any cut-out."""
+    """Start a model with a whitener for each electrode's live wires, and a window that holds any cut-out."""
     grid, neighbours = Grid(source.rate), source.nearest(1)
     response, peaks, extents = (
         np.zeros((*neighbours.shape, FREQUENCIES), np.float32),
@@ -180,7 +182,7 @@ def _saved_model(folder: str, source: Cutouts) -> CutoutModel:
 def _whitened(
     model: CutoutModel, source: Cutouts, layout: Layout, index: int, rig: Rig, workers: Workers
 ) -> Whitened | None:
-    """On the wires that are live both here and in the model."""
+    """Whiten an electrode's cut-outs on the wires that are live both here and in the model."""
     whitener, channels = model.whitener, source.channels_of(index)[rig.wires]
     if not (is_known := whitener.channel_gains[channels] > 0).all():
         return (
@@ -197,7 +199,7 @@ def _whitened(
 
 
 def _learned(whitened: Whitened, learner: Learner) -> list[Fitted]:
-    """The templates of one electrode. The first round has none to match."""
+    """Learn the templates of one electrode. The first round has none to match."""
     fits, variability, duration = (
         list[Fitted](),
         VARIABILITY[1],
@@ -215,7 +217,7 @@ def _learned(whitened: Whitened, learner: Learner) -> list[Fitted]:
 
 
 def _reported(model: Model, table: SpikeTable, source: Cutouts, spikes: np.ndarray) -> np.ndarray:
-    """Of a spike for each cut-out, those that are in a unit, in time order. They keep the rig's times."""
+    """List the cut-outs that are in a unit as spikes, in time order. They keep the rig's times."""
     templates = table.rows["template"]
     spikes["cutout_index"], spikes["sample_index"] = np.arange(len(spikes)), np.round(source.times * source.rate)
     spikes["template_index"], spikes["unit_index"] = templates, np.append(model.units, 0)[templates]

@@ -46,11 +46,7 @@ def rejudged(
     is_artefact, is_part, _ = no_cells(model, spikes, source)
     spikes, is_good = with_quality(model, spikes, noise, (is_artefact | is_part)[spikes["template_index"]], source)
 
-    count, duration = len(is_good), model.timeline(source).duration
-    owned, rates = model.units >= 0, np.array([one.rate for one in model.templates])
-    expected = duration * np.bincount(model.units[owned], rates[owned], count)
-    ratios = np.bincount(spikes["unit_index"][source.are_new(spikes)], minlength=count) / expected
-    has_changed = _have_changed(model, table, layout, ratios, workers)
+    count, has_changed = len(is_good), have_changed(model, table, layout, source, spikes, workers)
     spikes["confidence"][has_changed[spikes["unit_index"]]] *= _STILL_RIGHT
 
     changed, good = int(has_changed.sum()), int(model.is_good[:count].sum())
@@ -62,8 +58,13 @@ def rejudged(
     return replace(model, is_good=np.append(is_good & ~has_changed, False)[model.units]), spikes, notes
 
 
-def _have_changed(model: Model, table: SpikeTable, layout: Layout, ratios: Floats, workers: Workers) -> Bools:
-    """Of each good unit, by its own template. One with too few spikes to tell has not."""
+def have_changed(
+    model: Model, table: SpikeTable, layout: Layout, source: Source, spikes: np.ndarray, workers: Workers
+) -> Bools:
+    """Tell for each unit whether it is good, and yet has enough spikes to show that they are not its template's."""
+    owned, rates = model.units >= 0, np.array([one.rate for one in model.templates])
+    expected = model.timeline(source).duration * np.bincount(model.units[owned], rates[owned])
+    ratios = np.bincount(spikes["unit_index"][source.are_new(spikes)], minlength=len(expected)) / expected
     snippets = Snippets.of(table, layout)
     by_template = rows_by_label(table.rows["template"][snippets.records["row"]] - NO_TEMPLATE, len(ratios) + 1)[1:]
     tried = [u for u in np.flatnonzero(model.is_good[: len(ratios)]) if len(by_template[u]) >= LEAST_SPIKES]

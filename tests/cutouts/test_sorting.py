@@ -8,7 +8,7 @@ from scipy import signal
 from scipy.io import loadmat
 
 import si_mci4sc
-from benchmarks.cutouts import accuracies, agreements
+from benchmarks.cutouts import accuracies, agreements, cut_out
 from si_mci4sc import sort_cutouts
 from si_mci4sc.base.arrays import robust_sd
 from si_mci4sc.base.workers import Workers
@@ -21,7 +21,7 @@ from si_mci4sc.cutouts.view import View
 from si_mci4sc.learning.faint import below_threshold
 from si_mci4sc.learning.score import firing_gain
 from si_mci4sc.matching.templates import Window
-from si_mci4sc.simulation import poisson_train
+from si_mci4sc.simulation import poisson_train, simulate, tetrode_cells
 from tests.cutouts.made_up import cutouts, quantised
 from tests.helpers import run_examples
 
@@ -221,6 +221,15 @@ def test_a_folder_is_curated_tracked_and_reused(tmp_path, tetrode):
         ss.run_sorter("mci4sc", tetrode[0], folder=tmp_path / "trace", model=first)
 
 
+def test_a_model_gives_its_own_cut_outs_the_same_units_and_labels(tmp_path):
+    cut = cut_out(*simulate(tetrode_cells(), seconds=40, seed=5), on_peak=True)
+    first, again = sort_cutouts(*cut[:3], folder=tmp_path), sort_cutouts(*cut[:3], model=tmp_path)
+    units = si_mci4sc.read_results(tmp_path).template_units
+    assert (np.bincount(units)[first.quality == "good"] > 1).any()  # one with several templates
+    assert np.array_equal(first.labels, again.labels) and list(first.quality) == list(again.quality)
+    np.testing.assert_allclose(first.confidence, again.confidence, atol=0.005)
+
+
 def test_the_example_of_the_manual(tmp_path):
     waveforms, times, rate, cells = cutouts()
     found = run_examples("cutouts.md", tmp_path, waveforms=waveforms, times=times)["found"]
@@ -229,7 +238,9 @@ def test_the_example_of_the_manual(tmp_path):
 
 @pytest.mark.skipif("SI_MCI4SC_HC1" not in os.environ, reason="needs hc-1")
 @pytest.mark.filterwarnings("ignore:Hardly two")
-def test_the_cell_that_a_pipette_recorded():
+def test_the_cell_that_a_pipette_recorded(tmp_path):
     data = loadmat(os.environ["SI_MCI4SC_HC1"])
-    found = sort_cutouts(data["ec_spikes"].T, data["ec_st"].ravel() / 1e4, 1e4)
+    given = data["ec_spikes"].T, data["ec_st"].ravel() / 1e4, 1e4
+    found, again = sort_cutouts(*given, folder=tmp_path), sort_cutouts(*given, model=tmp_path)
+    assert list(found.quality) == list(again.quality) and found.warnings == again.warnings
     assert accuracies((data["label"].ravel() == 1) - 1, found.labels)[0] > 0.87
