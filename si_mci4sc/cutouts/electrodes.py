@@ -19,6 +19,9 @@ PAUSE_S, _PAUSE_INTERVALS = 10.0, 30  # with no cut-out for so long, and so many
 _SHORT_MS, _ENOUGH, _EDGE = 5.0, 50, 0.02  # intervals that show the dead time, how many, and by which quantile
 _GLANCED = 1000  # cut-outs
 _USUAL_DEAD_MS = 2.0  # that is assumed at most, where too few show it
+_COARSEST_MS = 1.0  # steps of a clock that still shows refractory periods
+_PILE = 10  # cut-outs of one electrode cannot come within one such step, so their time is a stand-in
+_USUAL, _ABSURD = 0.9, 100  # a quantile of the cut-outs' sizes, and how many times that no spike reaches
 
 
 class Electrode(NamedTuple):
@@ -34,7 +37,7 @@ class Electrode(NamedTuple):
     saved_as: str = ""  # the name of the file in which its own tools look for its clusters
 
     def checked(self, called: str = "waveforms") -> "Electrode":
-        """With plain arrays. `called` is what an error calls it."""
+        """Return it with plain arrays, or refuse what cannot be sorted. An error names the waveforms as `called`."""
         waveforms, times = np.asarray(self.waveforms), np.asarray(self.times)
         if waveforms.dtype.kind not in "iuf" or times.dtype.kind not in "iuf":
             raise ValueError(f"{called} and their times must be numbers. Give arrays of integers or floats.")
@@ -53,21 +56,57 @@ class Electrode(NamedTuple):
                 f"{called} have {samples} samples ({ms:.3g} ms) on {wires} channels, which no spike does. Check the "
                 "rate, and that the axes are (spikes, samples, channels)."
             )
-        if not (np.abs(times) < _LATEST_S).all() or (times < 0).any():
+        if not (np.abs(times, dtype=float) < _LATEST_S).all() or (times < 0).any():
             raise ValueError(f"Some times of {called} are negative, NaN or huge. Give them in seconds from the start.")
-        used = np.flatnonzero(waveforms[spread(len(times), _GLANCED)].any((0, 2)))  # some rigs pad with zeros
-        if len(times) > _ENOUGH and len(used) > samples / 2:
-            waveforms = waveforms[:, used[0] : used[-1] + 1]
+        if (step := _clock_step_ms(times)) > 1.001 * _COARSEST_MS:
+            raise ValueError(
+                f"The times of {called} come in steps of {step:.4g} ms, which is too coarse to tell cells apart. Give "
+                f"them in seconds as float64, from the rig's timestamps, and not rounded to over {_COARSEST_MS:g} ms."
+            )
+        if 2 * _are_piled(times).sum() > len(times):
+            raise ValueError(
+                f"Most times of {called} are equal to many others. Give each cut-out its own time, in seconds."
+            )
         return self._replace(waveforms=waveforms, times=times.astype(float), rate=float(self.rate))
 
+    def trimmed(self) -> "Electrode":
+        """Return it without the zeros with which some rigs pad their cut-outs."""
+        used = np.flatnonzero(self.waveforms[spread(len(self.times), _GLANCED)].any((0, 2)))
+        is_shown = len(self.times) > _ENOUGH and len(used) > self.waveforms.shape[1] / 2
+        return self._replace(waveforms=self.waveforms[:, used[0] : used[-1] + 1]) if is_shown else self
+
+    def are_intact(self) -> Bools:
+        """Tell which cut-outs have a time of their own, and no sample that is NaN or absurdly large."""
+        extremes = np.array([self.waveforms.min((1, 2)), self.waveforms.max((1, 2))], float)
+        if not (is_finite := np.isfinite(extremes).all(0)).any():
+            return np.asarray(is_finite)
+        sizes = np.abs(extremes - np.median(extremes[:, is_finite])).max(0)
+        usual = np.quantile(sizes[is_finite], _USUAL, method="lower")
+        return np.asarray((sizes <= _ABSURD * usual) & ~_are_piled(self.times))
+
     def voltages(self, rows: Ints) -> Floats:
-        """(rows, wires, samples), in µV if the gains are known."""
+        """Return some cut-outs as (rows, wires, samples), in µV if the gains are known."""
         some = self.waveforms[rows].swapaxes(1, 2).astype(np.float32, order="C")
         return some if self.gains is None else some * np.asarray(self.gains, np.float32)[:, None]
 
 
+def _are_piled(times: Floats) -> Bools:
+    _, places, counts = np.unique(times, return_inverse=True, return_counts=True)
+    return np.asarray(counts[places] >= _PILE)
+
+
+def _clock_step_ms(times: Floats) -> float:
+    """Find the step to which times were rounded, by a narrow type or so that some coincide. It is 0 if none shows."""
+    steps, gaps = [0.0], np.diff(np.unique(times).astype(float))
+    if len(gaps) >= _ENOUGH and (times.astype(np.float32) == times).all():  # they may have been widened since
+        steps.append(np.spacing(times.max().astype(np.float16 if times.dtype == np.float16 else np.float32)))
+    if 1 < len(gaps) < len(times) - 1 and np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min()), 0, 0.01):
+        steps.append(gaps.min())
+    return 1000 * float(max(steps))
+
+
 def save_electrodes(path: Path, electrodes: Sequence[Electrode]) -> None:
-    """As plain arrays."""
+    """Store electrodes as plain arrays."""
     parts = ((index, *part) for index, one in enumerate(electrodes) for part in one._asdict().items())
     save_arrays(path, {f"{name}{index}": value for index, name, value in parts if value is not None})
 
@@ -132,12 +171,12 @@ class Cutouts(Source):
 
     @cached_property
     def repeats(self) -> np.ndarray:
-        """Of stretches, none: see `is_new`."""
+        """No stretch counts as a repeat, since `is_new` tells that of each cut-out."""
         return self.given[:0]
 
     @cached_property
     def is_new(self) -> Bools:
-        """Of each cut-out. It is not if it, the one before and their interval were all there before, as in a loop."""
+        """A cut-out is new unless it, the one before and their interval were all there before, as in a loop."""
         is_new = np.zeros(len(self.times), bool)
         for first, one in zip(self.first_rows, self.electrodes, strict=False):
             mixture = np.random.default_rng(0).random(one.waveforms.shape[1:])
@@ -148,11 +187,11 @@ class Cutouts(Source):
         return is_new
 
     def are_new(self, spikes: np.ndarray) -> Bools:
-        """Which of a table's spikes are."""
+        """Tell which of a table's spikes are no repeats of earlier ones."""
         return np.asarray(self.is_new[spikes["cutout_index"]])
 
     def channels_of(self, electrode: int) -> Ints:
-        """Its wires."""
+        """Return the channel indices of an electrode's wires."""
         return np.arange(*self.first_channels[electrode : electrode + 2])
 
     def electrodes_of(self, rows: Ints) -> Ints:
@@ -160,12 +199,12 @@ class Cutouts(Source):
         return np.asarray(np.searchsorted(self.first_rows, rows, "right") - 1)
 
     def rows_of(self, electrode: int) -> slice:
-        """Its cut-outs."""
+        """Return the rows of an electrode's cut-outs."""
         return slice(*self.first_rows[electrode : electrode + 2].tolist())
 
 
 def dead_time_ms(trains: Sequence[Floats]) -> float:
     """How soon after one cut-out an electrode can trigger again. No refractory period shows within that."""
     intervals = 1000 * np.concatenate([np.diff(np.sort(times)) for times in trains])
-    short = intervals[intervals < _SHORT_MS]
+    short = intervals[(intervals > 0) & (intervals < _SHORT_MS)]
     return float(np.quantile(short, _EDGE) if len(short) >= _ENOUGH else short.min(initial=_USUAL_DEAD_MS))

@@ -38,7 +38,7 @@ def shared_artefacts(source: Cutouts, spikes: np.ndarray, templates: int) -> Boo
 
 
 def expected_accuracies(results: Results) -> tuple[Floats, Floats]:
-    """Of each unit, on all its cell's spikes; and the share of those that never crossed the threshold."""
+    """Estimate each unit's accuracy on all its cell's spikes, and the share that never crossed the threshold."""
     by_unit = [results.spikes[rows] for rows in rows_by_label(results.spikes["unit_index"], len(results.unit_ids))]
     precisions = np.array([own["confidence"].mean() if len(own) else np.nan for own in by_unit], float)
     missed = np.array([below_threshold(own["height"]) for own in by_unit], float)
@@ -62,7 +62,8 @@ def results_of(
     spikes["amplitude"] *= np.array([one.flat[np.abs(one).argmax()] for one in templates], np.float32)[
         spikes["template_index"]
     ]
-    left = np.setdiff1d(np.flatnonzero(~is_noise), spikes["cutout_index"])
+    is_intact = np.concatenate([one.are_intact() for one in source.electrodes])
+    left = np.setdiff1d(np.flatnonzero(is_intact & ~is_noise), spikes["cutout_index"])
     left = left[np.argsort(source.times[left], kind="stable")]
     unexplained = np.zeros(len(left), EVENT)
     unexplained["sample_index"], unexplained["height"] = np.round(source.times[left] * source.rate), np.nan
@@ -92,7 +93,7 @@ def results_of(
 
 
 def _pauses(source: Cutouts) -> np.ndarray:
-    """As gaps, so that they count for no rate. The time before the first cut-out is one, unless it is brief."""
+    """List the pauses as gaps, which count for no rate. A long wait for the first cut-out is a pause too."""
     spans = np.round(source.spans * source.rate).astype(np.int64)
     gaps = np.zeros(len(spans), FAULT)
     gaps["start"][1:], gaps["stop"], gaps["cause"], gaps["channels"] = (
@@ -124,6 +125,11 @@ def _remarks(source: Cutouts, rigs: Sequence[Rig | None], spikes: np.ndarray, le
     ]
     if flat:
         notes.append(f"Left out as grounded, counting from 0: {named(flat)}.")
+    if damaged := sum(np.count_nonzero(~rig.is_intact) for rig in filter(None, rigs)):
+        notes.append(
+            f"Left out as damaged: {damaged} of the cut-outs. Each has a sample that is NaN or absurdly large, or the "
+            "very same time as many others."
+        )
     if (repeated := np.mean(~source.is_new) if len(spikes) else 0) > _LARGE_SHARE:
         notes.append(
             f"{repeated:.0%} of the cut-outs repeat earlier ones exactly, as from a looped clip. They are listed, but "

@@ -18,9 +18,10 @@ _TRIGGERS = 0.02  # share of the cut-outs: a wire that is highest in fewer shows
 
 @dataclass(frozen=True)
 class Rig:
-    """Of one electrode. Its arrays are of the live wires."""
+    """How one electrode was recorded. The arrays that have wires hold only the live ones."""
 
     electrode: Electrode
+    is_intact: Bools  # (cut-outs,)
     wires: Ints  # those that are live
     levels: Floats  # (wires, 1): their offsets
     rails: Floats  # (2, wires, 1): where they clip, or infinity
@@ -31,10 +32,10 @@ class Rig:
 
     @classmethod
     def of(cls, electrode: Electrode, allowed: Ints | None = None) -> "Rig | None":
-        """On all its wires, or the `allowed`. None if those are flat."""
-        some = electrode.voltages(spread(len(electrode.times), SURVEYED))
-        if not len(some := some[np.isfinite(some).all((1, 2))]):
+        """Survey all of an electrode's wires, or the `allowed` ones. Return None if those are flat."""
+        if not len(rows := np.flatnonzero(is_intact := electrode.are_intact())):
             return None
+        some = electrode.voltages(rows[spread(len(rows), SURVEYED)])
         sds = np.quantile(np.ptp(some, axis=2), 0.9, axis=0)
         wires = np.flatnonzero(sds > _GROUNDED * sds.max())
         if not len(wires := wires if allowed is None else np.intersect1d(wires, allowed)):
@@ -53,17 +54,17 @@ class Rig:
         moments = flat.T @ flat / len(flat)
         precision = np.linalg.inv(moments + _RIDGE * np.diag(moments).mean() * np.eye(len(moments)))
         peak = int(np.median(np.abs(some).max(1), axis=0).argmax())
-        return cls(electrode, wires, levels, rails - levels, precision, peak, *_thresholds(some))
+        return cls(electrode, is_intact, wires, levels, rails - levels, precision, peak, *_thresholds(some))
 
     def mended(self, rows: Ints) -> tuple[Floats, Bools]:
         """Some cut-outs as (n, wires, samples) with their clipped samples filled in, and which are sound.
 
-        The others are flat, hold NaN or lie mostly on a rail, and are set to 0.
+        The others are flat, are not intact or lie mostly on a rail, and are set to 0.
         """
-        some = np.ascontiguousarray(self.electrode.voltages(rows)[:, self.wires] - self.levels)
+        some = np.zeros((len(rows), len(self.wires), self.electrode.waveforms.shape[1]), np.float32)
+        some[self.is_intact[rows]] = self.electrode.voltages(rows[self.is_intact[rows]])[:, self.wires] - self.levels
         is_clipped = (some <= self.rails[0]) | (some >= self.rails[1])
-        is_sound = np.isfinite(some).all((1, 2)) & (is_clipped.mean(2).max(1) <= _SATURATED)
-        is_sound &= (some != some[:, :, :1]).any((1, 2))
+        is_sound = (is_clipped.mean(2).max(1) <= _SATURATED) & (some != some[:, :, :1]).any((1, 2))
         some[~is_sound] = 0
         flat, is_clipped = some.reshape(len(some), -1), is_clipped.reshape(len(some), -1)
         counts = is_clipped.sum(1) * is_sound
@@ -76,7 +77,7 @@ class Rig:
         return some, is_sound
 
     def heights(self, waveforms: Floats) -> Floats:
-        """Of some mended cut-outs, over the threshold that they crossed."""
+        """Return the heights of some mended cut-outs, relative to the threshold that they crossed."""
         return np.asarray((_extremes(waveforms, self.signs) / self.thresholds).max(1))
 
 
@@ -85,7 +86,10 @@ def _extremes(waveforms: Floats, signs: tuple[int, ...]) -> Floats:
 
 
 def _thresholds(waveforms: Floats) -> tuple[tuple[int, ...], Floats]:
-    """Its signs, and each wire's. It has one sign if the lowest cut-outs are nearly as high in that as in either."""
+    """Find the signs that trigger, and each wire's threshold.
+
+    Only one sign triggers if the lowest cut-outs are nearly as high in that as in either.
+    """
     lowest = {signs: np.quantile(_extremes(waveforms, signs).max(1), _LOWEST) for signs in ((-1,), (1,), (-1, 1))}
     best = max([(-1,), (1,)], key=lowest.__getitem__)
     signs = best if lowest[best] > _ONE_SIDED * lowest[-1, 1] else (-1, 1)

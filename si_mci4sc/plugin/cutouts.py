@@ -136,7 +136,7 @@ def sort_cutouts(
     waveforms : (spikes, samples, channels)
         In any unit, and of either sign. They may be aligned on the crossing or on the peak.
     times : (spikes,)
-        In seconds, in any order.
+        In seconds, in any order, and exact to 1 ms or better.
     sampling_frequency
         Of the waveforms, in Hz.
     folder
@@ -154,7 +154,7 @@ def sort_cutouts(
     from si_mci4sc.cutouts.electrodes import Electrode
     from si_mci4sc.cutouts.findings import expected_accuracies
 
-    electrode = Electrode(waveforms, times, sampling_frequency).checked()  # type: ignore[arg-type]
+    electrode = Electrode(waveforms, times, sampling_frequency).checked().trimmed()  # type: ignore[arg-type]
     jobs = validated(JobParams, {"n_jobs": n_jobs, "progress_bar": progress_bar}, "sort_cutouts")
     if folder and Path(folder).exists() and not (Path(folder).is_dir() and not any(Path(folder).iterdir())):
         raise ValueError(f"{folder} exists. Give a new folder, or remove it.")

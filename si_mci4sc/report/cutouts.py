@@ -25,7 +25,7 @@ _UNKNOWN = (
 
 
 class Shown(NamedTuple):
-    """Of each unit by its index, and of the whole."""
+    """The report's view of each unit, by its index, and its sections on the whole sorting."""
 
     units: dict[int, UnitGlimpse]
     sections: list[Section]
@@ -44,7 +44,8 @@ def _glimpse(source: Cutouts, spikes: np.ndarray) -> UnitGlimpse:
 
 def _peaks(electrode: Electrode, labels: Ints, ids: Ints, volts: str, dots: int) -> list[Plot]:
     """The heights on each pair of wires, as for cutting by hand. A single wire has its peak against its trough."""
-    some = np.nan_to_num(electrode.voltages(rows := spread(len(labels), dots)), posinf=0, neginf=0)
+    intact = np.flatnonzero(electrode.are_intact())
+    some = electrode.voltages(rows := intact[spread(len(intact), dots)])
     live, labels = np.flatnonzero(np.ptp(some, axis=2).any(0)), labels[rows]
     axes = {f"wire {wire}": np.ptp(some[:, wire], axis=1) for wire in live}
     if len(live) == 1:
@@ -81,7 +82,7 @@ def compared(electrode: Electrode, labels: Ints, table: pd.DataFrame) -> list[di
 
 
 def shown_of(source: Cutouts, results: Results, table: pd.DataFrame) -> Shown:
-    """`table` has a row for each unit."""
+    """Gather what the report shows of sorted cut-outs. `table` has a row for each unit."""
     labels, spikes = np.full(len(source.times), -1), results.spikes
     labels[spikes["cutout_index"]], volts = spikes["unit_index"], "µV" if source.has_gains else "raw units"
     by_unit = enumerate(rows_by_label(spikes["unit_index"], len(table)))

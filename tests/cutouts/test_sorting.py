@@ -74,6 +74,32 @@ def test_artefacts_and_unsound_cut_outs_are_in_no_good_unit():
     assert (found.labels[-120:-100] == -1).all()
 
 
+@pytest.mark.parametrize("value", [1e15, -1e300])
+def test_an_absurd_sample_costs_only_its_cut_out(value):
+    cut = cutouts()
+    waveforms = cut.waveforms.astype(float)
+    waveforms[100, 12, 1] = value
+    with pytest.warns(match="damaged: 1 of"):
+        found = sort_cutouts(waveforms, *cut[1:3])
+    assert_sorted(cut, found)
+    assert found.labels[100] == -1
+
+
+def test_cut_outs_that_lost_their_time_are_in_no_unit():
+    cut = cutouts()
+    is_timed = np.arange(len(cut.times)) % 10 > 0
+    with pytest.warns(match=f"damaged: {(~is_timed).sum()} of"):
+        found = sort_cutouts(cut.waveforms, cut.times * is_timed, cut.rate)
+    assert_sorted(cut._replace(cells=np.where(is_timed, cut.cells, -1)), found)
+    assert (found.labels[~is_timed] == -1).all()
+
+
+@pytest.mark.parametrize("coarsen", [lambda times: times.round(3), lambda times: np.float32(times + 16_000)])
+def test_times_to_a_millisecond_are_enough(coarsen):
+    cut = cutouts()
+    assert_sorted(cut, sort_cutouts(cut.waveforms, coarsen(cut.times), cut.rate))
+
+
 def test_a_second_spike_in_a_cut_out_does_not_take_it(tmp_path):
     cut = cutouts()
     waveforms, large = cut.waveforms.copy(), cut.waveforms[cut.cells == 0].mean(0)
@@ -195,6 +221,13 @@ def test_noise_of_any_shape_makes_no_good_unit(seed):
         (lambda w, t, r: (w, t[1:], r), "one time for each"),
         (lambda w, t, r: (w, t, 30), "rate in Hz"),
         (lambda w, t, r: (w, t * np.nan, r), "NaN"),
+        (lambda w, t, r: (w, 0 * t + 5, r), "equal to many others"),
+        (lambda w, t, r: (w, np.float32(t + 1e5), r), "steps of 7.812 ms"),
+        (lambda w, t, r: (w, np.float32(t + 1e5).tolist(), r), "steps of 7.812 ms"),
+        (lambda w, t, r: (w, np.float16(t), r), "steps of 15.62 ms"),
+        (lambda w, t, r: (w, t.round(2), r), "steps of 10 ms"),
+        (lambda w, t, r: (w, t.astype(int), r), "steps of 1000 ms"),
+        (lambda w, t, r: (w, np.round(t * r), r), "in seconds"),
         (lambda w, t, r: (w.astype(str)[:2], t[:2], r), "must be numbers"),
     ],
 )

@@ -100,7 +100,7 @@ def _read(file: Path, name: str, reading: Reading) -> list[Electrode]:
         raise records.damaged(file, "a gain is 0 or no number")
     if reading.rate and (rates := [one.rate for one in electrodes if abs(one.rate / reading.rate - 1) > 1e-4]):
         raise Refusal(f"{file} says {rates[0]:g}, and --rate says {reading.rate:g}. Leave --rate out.")
-    return [one.checked(f"The cut-outs of {file}") for one in electrodes]
+    return [one.checked(f"The cut-outs of {file}").trimmed() for one in electrodes]
 
 
 def open_cutouts(path: Path, reading: Reading) -> Opened:
