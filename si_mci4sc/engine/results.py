@@ -74,6 +74,9 @@ class Results:
         Those of curated units, which `unit_ids` gives too. All else names a unit by its index.
     manual_labels : dict or None
         Of curated units: for each kind of label, such as "quality", a person's word for each unit, or "".
+    cluster_numbers : structured array or None
+        From cut-outs: each `number` that has been given in the files of clusters, with its `electrode` and the id of
+        its `unit`. Units that curation has removed stay listed, and the newest ones may not be listed yet.
     unexplained : structured array or None
         The clear events that are in no unit: `sample_index`, `segment_index`, `channel_index`, and
         `height` in noise SDs. None where they were not counted: before format 3, and by the published variant.
@@ -118,6 +121,8 @@ class Results:
     belongs_with: Ints | None = None
     ids: Ints | None = None
     manual_labels: dict[str, list[str]] | None = None
+    # Nor format 5 this.
+    cluster_numbers: np.ndarray | None = None
 
     @property
     def unit_ids(self) -> Ints:
