@@ -7,35 +7,22 @@ import pandas as pd
 from spikeinterface.core import SortingAnalyzer, create_sorting_analyzer
 from spikeinterface.core.analyzer_extension_core import ComputeNoiseLevels, ComputeTemplates
 
-from si_mci4sc.base.arrays import Ints, rows_by_label, spread
+from si_mci4sc.base.arrays import rows_by_label, spread
 from si_mci4sc.commands.session import CutoutSession
 from si_mci4sc.cutouts.electrodes import Cutouts
 from si_mci4sc.cutouts.findings import expected_accuracies
 from si_mci4sc.engine.results import Results
 from si_mci4sc.files.cutouts.clusters import write_clusters
+from si_mci4sc.plugin.cluster_numbers import cluster_numbers, unit_electrodes
 from si_mci4sc.plugin.inputs.recordings import main_channels
 
 _AVERAGED = 500  # cut-outs of a unit
 
 
-def _electrodes(source: Cutouts, results: Results) -> Ints:
-    """Of each unit."""
-    return np.asarray(np.searchsorted(source.first_channels, main_channels(results), "right") - 1)
-
-
-def _cluster_numbers(source: Cutouts, results: Results) -> Ints:
-    """Of each unit on its electrode, from 1. Good ones come first, and then the more accurate."""
-    electrodes, numbers = _electrodes(source, results), np.zeros(len(results.unit_ids), np.int64)
-    order = np.lexsort((-np.nan_to_num(expected_accuracies(results)[0]), np.asarray(results.quality) != "good"))
-    for own in rows_by_label(electrodes[order], 1):
-        numbers[order[own]] = 1 + np.arange(len(own))
-    return numbers
-
-
 def with_unit_columns(table: pd.DataFrame, source: Cutouts, results: Results) -> pd.DataFrame:
     """Each one's electrode, its number in the files of clusters, and its expected accuracy."""
     (accuracies, missed), names = expected_accuracies(results), np.array([one.name for one in source.electrodes])
-    where = {"electrode": names[_electrodes(source, results)], "cluster": _cluster_numbers(source, results)}
+    where = {"electrode": names[unit_electrodes(source, results)], "cluster": cluster_numbers(source, results)}
     return table.assign(**where, expected_accuracy=accuracies, below_threshold=missed)
 
 
@@ -54,8 +41,8 @@ def write_all_clusters(folder: Path, source: Cutouts, results: Results) -> None:
         results.spikes["cutout_index"],
         results.spikes["unit_index"],
     )
-    clusters[rows] = _cluster_numbers(source, results)[units] * (
-        _electrodes(source, results)[units] == source.electrodes_of(rows)
+    clusters[rows] = cluster_numbers(source, results)[units] * (
+        unit_electrodes(source, results)[units] == source.electrodes_of(rows)
     )
     folder.mkdir()
     for index, electrode in enumerate(source.electrodes):
@@ -69,7 +56,7 @@ def analyzer_of(session: CutoutSession) -> SortingAnalyzer:
     lengths = [round(one.waveforms.shape[1] * source.rate / one.rate) for one in source.electrodes]
     means = np.zeros((len(results.unit_ids), max(lengths), source.channels), np.float32)
     by_unit = rows_by_label(results.spikes["unit_index"], len(means))
-    for mean, spikes, index in zip(means, by_unit, _electrodes(source, results), strict=True):
+    for mean, spikes, index in zip(means, by_unit, unit_electrodes(source, results), strict=True):
         electrode, rows = source.electrodes[index], results.spikes["cutout_index"][spikes]
         rows = rows[source.electrodes_of(rows) == index] - source.first_rows[index]
         own = electrode.voltages(rows[spread(len(rows), _AVERAGED)]).mean(0) if len(rows) else []

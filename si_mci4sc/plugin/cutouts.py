@@ -15,7 +15,7 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.params import validated
-from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE, Results, saved_ids, write_results
+from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE, Results, read_results, write_results
 from si_mci4sc.plugin.inputs.recordings import as_sorting, save_quietly
 from si_mci4sc.plugin.jobs import JobParams
 
@@ -95,12 +95,18 @@ def run_on(
     from si_mci4sc.curation.history import warn_of_phy_edits
     from si_mci4sc.cutouts.electrodes import CUTOUTS_FILE, Cutouts, save_electrodes
     from si_mci4sc.cutouts.sorting import sort_electrodes
+    from si_mci4sc.plugin.cluster_numbers import given_numbers, inherited_numbers
 
     if model:
         warn_of_phy_edits(Path(model))
     with jobs.workers("mci4sc") as workers:
         found = sort_electrodes(electrodes, workers, model)
-    results, recording = replace(found.results, ids=saved_ids(model) if model else None), Traceless(Cutouts(electrodes))
+    recording = Traceless(source := Cutouts(electrodes))
+    if model:
+        earlier = read_results(model)
+        results = replace(found.results, ids=earlier.ids, cluster_numbers=inherited_numbers(source, earlier))
+    else:
+        results = replace(found.results, cluster_numbers=given_numbers(source, found.results))
     sorting = as_sorting(results, recording)
     for note in results.warnings:
         warnings.warn(note, stacklevel=3)
