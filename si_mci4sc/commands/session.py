@@ -1,7 +1,7 @@
 """A sorted recording, as the commands that go on from it find it in its folder."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from si_mci4sc.engine.model import Model
 from si_mci4sc.engine.results import CURATED, Results, read_results
 from si_mci4sc.files.output import finished_record
 from si_mci4sc.files.recordings import ignore_readers_noise
+from si_mci4sc.plugin.cluster_numbers import given_numbers
 from si_mci4sc.plugin.cutouts import Traceless
 from si_mci4sc.plugin.inputs.periods import given_masks
 from si_mci4sc.plugin.inputs.recordings import as_sorting, as_source
@@ -142,6 +143,15 @@ class Session:
 
 class CutoutSession(Session):
     """One of cut-outs, which its folder holds."""
+
+    @cached_property
+    def automatic(self) -> Results:
+        """The sorter's results, with all cluster numbers given so far, which the next curation inherits."""
+        return replace(automatic_results(self.home), cluster_numbers=given_numbers(self.source, self.results()))
+
+    def results(self) -> Results:
+        """Read the curated results, if there are any, or else the sorter's."""
+        return read_results(self.home)
 
     @cached_property
     def source(self) -> Cutouts:
