@@ -40,8 +40,8 @@ _COLUMNS = {  # of the table of units, and what each means
     "presence_ratio": "SpikeInterface's: the share of the minutes in which it fired.",
     "amplitude_cutoff": "SpikeInterface's: the share of its spikes that were too small to find.",
     "snr": "SpikeInterface's: the mean's extreme, over the noise of its channel.",
-    "peak_to_trough_duration": "SpikeInterface's: seconds from the mean's trough to its next peak.",
-    "trough_half_width": "SpikeInterface's: the width of that trough at half its depth, in seconds.",
+    "peak_to_trough_duration": "Seconds from the mean's trough to its next peak.",
+    "trough_half_width": "The width of that trough at half its depth, in seconds.",
 }
 
 
