@@ -13,6 +13,7 @@ from si_mci4sc.traces.geometry import APART_UM
 from si_mci4sc.traces.source import Source
 
 CUTOUTS_FILE = "cutouts.npz"
+PART = np.dtype([("saved_as", "<U255"), ("count", "<i8"), ("shift_s", "<f8")])  # its shift is added to the rig's clock
 _RATES, _LENGTHS_MS, _MOST_WIRES = (5e3, 3e5), (0.35, 25.0), 32
 _LATEST_S = 1e10  # a clock that counts from 1970 has not got so far
 PAUSE_S, _PAUSE_INTERVALS = 10.0, 30  # with no cut-out for so long, and so many usual intervals, the rig had stopped
@@ -35,6 +36,7 @@ class Electrode(NamedTuple):
     clusters: Ints | None = None  # of each cut-out, if the file came with any. 0 or less is in none
     start_s: float = 0.0  # on the rig's clock
     saved_as: str = ""  # the name of the file in which its own tools look for its clusters
+    parts: np.ndarray | None = None  # a PART for each file, where its recordings may lie in several
 
     def checked(self, called: str = "waveforms") -> "Electrode":
         """Return it with plain arrays, or refuse what cannot be sorted. An error names the waveforms as `called`."""
@@ -74,6 +76,21 @@ class Electrode(NamedTuple):
         used = np.flatnonzero(self.waveforms[spread(len(self.times), _GLANCED)].any((0, 2)))
         is_shown = len(self.times) > _ENOUGH and len(used) > self.waveforms.shape[1] / 2
         return self._replace(waveforms=self.waveforms[:, used[0] : used[-1] + 1]) if is_shown else self
+
+    def by_file(self) -> list["Electrode"]:
+        """Split it into the recordings that it was joined from, each with the start of its own clock."""
+        if self.parts is None:
+            return [self]
+        stops, whole = np.cumsum(self.parts["count"]), self._replace(clusters=None, parts=None)
+        return [
+            whole._replace(
+                waveforms=self.waveforms[stop - count : stop],
+                times=self.times[stop - count : stop],
+                start_s=self.start_s - shift,
+                saved_as=name,
+            )
+            for (name, count, shift), stop in zip(self.parts.tolist(), stops, strict=True)
+        ]
 
     def are_intact(self) -> Bools:
         """Tell which cut-outs have a time of their own, and no sample that is NaN or absurdly large."""

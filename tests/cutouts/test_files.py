@@ -11,20 +11,17 @@ from scipy.io import loadmat
 
 from benchmarks.cutouts import accuracies
 from si_mci4sc import sort_cutouts
+from si_mci4sc.cutouts.electrodes import Electrode
+from si_mci4sc.files.cutouts.clusters import write_clusters
 from si_mci4sc.files.cutouts.opening import are_wanted, open_cutouts
 from si_mci4sc.files.recordings import Reading
 from tests import more_rigs
-from tests.cutouts.made_up import cutouts, quantised
-from tests.cutouts.rigs import WRITERS, axona, neuralynx, wave_clus
+from tests.cutouts.made_up import some
+from tests.cutouts.rigs import WRITERS, axona, neuralynx, open_ephys, wave_clus
 from tests.helpers import Page, command
 
 REAL = Path(os.environ.get("SI_MCI4SC_CUTOUTS", "absent"))
 needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="needs files that rigs wrote")
-
-
-def some(count=None, seed=0):
-    cut = cutouts(seed)
-    return quantised(cut.waveforms)[:count], cut.times[:count], cut.cells[:count] + 1
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -147,7 +144,93 @@ def test_the_labs_own_files_are_written_and_read_back(write, name, tmp_path):
     shutil.copyfile(tmp_path / "out" / "clusters" / name, home / name)
     assert accuracies(clusters - 1, open_cutouts(path, Reading()).electrodes[0].clusters - 1).min() > 0.95
     if write is wave_clus:
-        np.testing.assert_allclose(loadmat(home / name)["cluster_class"][:, 1], 1000 * times)
+        stored = loadmat(home / name, simplify_cells=True)
+        np.testing.assert_allclose(stored["cluster_class"][:, 1], 1000 * times)
+        assert_tell_cells_apart(stored["inspk"], clusters)
+        par, count = stored["par"], stored["cluster_class"][:, 0].max()
+        assert stored["spikes"].shape == (len(times), par["channels"] * (par["w_pre"] + par["w_post"]))
+        assert par["min_clus"] == 1 and par["max_clus"] >= count == len(stored["Temp"])
+
+
+def assert_tell_cells_apart(features, clusters):
+    means = np.array([features[clusters == one].mean(0) for one in range(1, 5)])
+    assert (np.linalg.norm(features[:, None] - means, axis=2).argmin(1) + 1 == clusters).mean() > 0.85
+
+
+def test_klusters_finds_all_that_it_reads(tmp_path):
+    waves, times, clusters = some()
+    damaged = waves.astype(float)
+    damaged[-1, 3] = 1e300
+    electrodes = [Electrode(damaged, times, 30_000, start_s=100, saved_as="day.1.clu.3")]
+    electrodes.append(Electrode(waves[:1, :, :2], times[:1], 30_000, saved_as="day.1.clu.4"))
+    write_clusters(tmp_path, electrodes, np.append(clusters, 0))
+    common, own = (
+        [line.split() for line in (tmp_path / f"day.1.{end}").read_text().splitlines()] for end in ("par", "par.3")
+    )
+    assert len(own) == 9 and common[0] == ["6", "16"] and common[2] == ["2"]
+    wires, (samples, peak), components = int(own[0][1]), map(int, own[4]), int(own[7][0])
+    spk = np.fromfile(tmp_path / "day.1.spk.3", "<i2").reshape(len(times), samples, wires)
+    assert np.corrcoef(spk[:-1].ravel(), waves[:-1].ravel())[0, 1] > 0.9999 and not spk[-1].any()
+    assert abs(peak - 1 - waves.mean((0, 2)).argmin()) <= 1 and own[1] == ["0", "1", "2", "3"]
+    count, *values = map(int, (tmp_path / "day.1.fet.3").read_text().split())
+    features = np.reshape(values, (len(times), count))
+    assert count == wires * components + 1
+    assert_tell_cells_apart(features[:, :-1], clusters)
+    np.testing.assert_allclose(features[:, -1] * float(common[1][0]) / 1e6, times + 100, atol=1 / 30_000)
+    assert np.array_equal(np.loadtxt(tmp_path / "day.1.clu.3")[1:], clusters + 1)
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "start"), [(neuralynx, "TT1_0001.ntt", 500), (open_ephys, "TT0_2.spikes", 0)]
+)
+def test_a_later_recording_is_of_the_same_electrode(write, name, start, tmp_path):
+    (home := tmp_path / "in").mkdir()
+    first, later, out = some(), some(seed=1), tmp_path / "out"
+    write(home, later[0], later[1] + start, later[2]).rename(home / name)
+    path = write(home, *first)
+    run = command("sort", home, "-o", out)
+    assert run.exit_code == 0 and ("began again" in run.output) == (start == 0), run.output
+    units, spikes = pd.read_csv(out / "units.csv"), pd.read_csv(out / "spikes.csv")
+    assert set(units.electrode) == {path.stem} and (units.quality == "good").sum() == 4
+    np.testing.assert_allclose(units.rate_hz, units.spikes / 60, rtol=0.03)
+    assert spikes.recording.is_monotonic_increasing
+    for recording, times in enumerate([first[1], later[1] + start]):
+        own = spikes[spikes.recording == recording]
+        np.testing.assert_allclose(own.clock_s, times[own.cutout], atol=2e-5)
+    clu = [np.loadtxt(out / "clusters" / f"{Path(one).stem}.clu.1", int)[1:] for one in (path, name)]
+    assert accuracies(np.append(first[2], later[2]) - 1, np.concatenate(clu) - 2).min() > 0.95
+    res = np.loadtxt(out / "clusters" / f"{Path(name).stem}.res.1")
+    np.testing.assert_allclose(res / 30_000, later[1] + start, atol=4e-5)
+
+
+@pytest.mark.parametrize(
+    ("stated", "names"),
+    [
+        ({"TT_1": "", "TT_2": ""}, ["TT_1", "TT_2"]),
+        ({"TT": "TT", "TT_2": "TT 2"}, ["TT", "TT_2"]),
+        ({"TT1_2": "TT 1", "TT1_3": "TT 1", "TT2_3": "TT 2"}, ["TT1", "TT2"]),
+    ],
+)
+def test_headers_tell_numbered_electrodes_from_later_recordings(stated, names, tmp_path):
+    for stem, name in stated.items():
+        path = open_ephys(tmp_path, *some(60)).rename(tmp_path / f"{stem}.spikes")
+        path.write_bytes(path.read_bytes().replace(b" " * 40, f"header.electrode = '{name}';".encode().ljust(40), 1))
+    with warnings.catch_warnings(action="ignore"):
+        assert [one.name for one in open_cutouts(tmp_path, Reading()).electrodes] == names
+
+
+def test_a_later_recording_may_be_empty_or_have_other_gains_but_not_other_wires(tmp_path):
+    waves, times, clusters = some(60)
+    neuralynx(tmp_path, waves[:0], times[:0], clusters[:0]).rename(tmp_path / "TT1_0001.ntt")
+    path = neuralynx(tmp_path, waves, times + 10, clusters).rename(tmp_path / "TT1_0002.ntt")
+    path.write_bytes(path.read_bytes().replace(b"2e-006", b"6e-006"))
+    neuralynx(tmp_path, waves, times, clusters)
+    (one,) = open_cutouts(tmp_path, Reading()).electrodes
+    np.testing.assert_allclose(one.voltages(np.array([0, 60]))[:, 0], np.outer([2, 6], waves[0, :, 0]), rtol=1e-6)
+    open_ephys(tmp_path, waves[..., :2], times + 10, clusters).rename(tmp_path / "TT0_2.spikes")
+    open_ephys(tmp_path, waves, times, clusters)
+    with pytest.raises(ValueError, match="differ in their wires"):
+        open_cutouts(tmp_path, Reading(format="openephys"))
 
 
 def test_a_file_with_no_unit_still_gets_its_report(tmp_path):

@@ -10,6 +10,7 @@ import numpy as np
 
 from si_mci4sc.cutouts.electrodes import Electrode
 from si_mci4sc.files.cutouts import arrays, records
+from si_mci4sc.files.cutouts.later import LATER, with_later_joined
 from si_mci4sc.files.cutouts.wave_clus import stem_of, wave_clus
 from si_mci4sc.files.formats.detection import head_of, levels, one_of
 from si_mci4sc.files.formats.streams import NoTraces, Reading, Refusal, SeveralStreams, cause_of, choose_block, readable
@@ -48,7 +49,7 @@ class Opened(NamedTuple):
 
 
 def _files(path: Path, reading: Reading) -> dict[str, list[Path]]:
-    """By format, the uppermost that may hold cut-outs."""
+    """List by format the uppermost files that may hold cut-outs."""
     kinds = {name: kind for name, kind in _FORMATS.items() if (reading.format or name).casefold() == name}
 
     def among(files: list[Path], kind: _Format) -> list[Path]:
@@ -100,11 +101,13 @@ def _read(file: Path, name: str, reading: Reading) -> list[Electrode]:
         raise records.damaged(file, "a gain is 0 or no number")
     if reading.rate and (rates := [one.rate for one in electrodes if abs(one.rate / reading.rate - 1) > 1e-4]):
         raise Refusal(f"{file} says {rates[0]:g}, and --rate says {reading.rate:g}. Leave --rate out.")
-    return [one.checked(f"The cut-outs of {file}").trimmed() for one in electrodes]
+    if reading.gain:
+        electrodes = [one._replace(gains=np.full(one.waveforms.shape[2], reading.gain)) for one in electrodes]
+    return [one.checked(f"The cut-outs of {file}") for one in electrodes]
 
 
 def open_cutouts(path: Path, reading: Reading) -> Opened:
-    """Of every electrode of a file or a folder. Times count from the clock's 0, unless that lies long before."""
+    """Read every electrode of a file or a folder. Times count from the clock's 0, unless that lies long before."""
     check_flags(path, reading)
     if len(found := _files(path.absolute(), reading)) != 1:
         if found:
@@ -119,11 +122,13 @@ def open_cutouts(path: Path, reading: Reading) -> Opened:
         )
     recordings = {(one.parent, one.stem if name in ("axona", *_WHOLE_RECORDINGS) else ""): one for one in files[::-1]}
     one_of(path, list(recordings.values())[::-1])
-    electrodes = [one for own in readable(files, lambda file: _read(file, name, reading)).values() for one in own]
+    read = readable(files, lambda file: _read(file, name, reading))
+    if name in LATER:
+        electrodes = with_later_joined({file: one for file, (one,) in read.items()}, LATER[name])
+    else:
+        electrodes = [one for own in read.values() for one in own]
     if not electrodes:
         raise NoTraces(f"{path} holds neither cut-outs nor a trace of spikes. Check that it is the right file.")
-    if reading.gain:
-        electrodes = [one._replace(gains=np.full(one.waveforms.shape[2], reading.gain)) for one in electrodes]
     if any(one.gains is None for one in electrodes):
         electrodes = [one._replace(gains=None) for one in electrodes]
     if len({one.name.casefold() for one in electrodes}) < len(electrodes):
@@ -132,4 +137,4 @@ def open_cutouts(path: Path, reading: Reading) -> Opened:
     start = (
         float(np.floor(times.min())) if len(times) and times.min() > max(_LEAD_S, _LEAD_SHARE * np.ptp(times)) else 0.0
     )
-    return Opened([one._replace(times=one.times - start, start_s=start) for one in electrodes], name, files)
+    return Opened([one.trimmed()._replace(times=one.times - start, start_s=start) for one in electrodes], name, files)

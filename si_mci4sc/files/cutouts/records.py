@@ -31,9 +31,15 @@ def _head(file: Path, size: int) -> str:
 
 
 def _numbers(header: str, name: str) -> list[float]:
-    """That follow a name at the start of a line or a statement."""
+    """Read the numbers that follow a name at the start of a line or a statement."""
     found = re.search(rf"(?:^|[\s;]){re.escape(name)}[ \t=]+((?:[-+]?[\d.]+(?:[eE][-+]?\d+)?[ \t]*)+)", header)
     return [float(one) for one in found[1].split()] if found else []
+
+
+def stated_name(file: Path) -> str:
+    """Read the electrode's name from a header of Neuralynx's or Open Ephys's. It is empty if there is none."""
+    found = re.search(r"(?:-AcqEntName|header\.electrode *=)([^;\r\n\0]*)", _head(file, _NEURALYNX_HEAD))
+    return found[1] if found else ""
 
 
 def _records(file: Path, offset: int, record: np.dtype, spare: int = 0) -> np.ndarray:
