@@ -3,13 +3,13 @@
 Importing the package registers it: `spikeinterface.sorters.run_sorter("mci4sc", recording)`.
 """
 
-import sys as _sys
 from importlib import import_module as _import_module
 from importlib.metadata import version as _version
 from types import ModuleType as _ModuleType
 
 from si_mci4sc.commands.library import curate
-from si_mci4sc.engine.results import Results, read_results
+from si_mci4sc.engine.folders import read_results
+from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.cutouts import SortedCutouts, sort_cutouts
 from si_mci4sc.plugin.live import LiveSorter
 from si_mci4sc.plugin.loading.registration import register as _register
@@ -36,9 +36,6 @@ __all__ = [
 __version__ = _version("si-mci4sc")
 
 _register()
-# Results that users have pickled name the module that first held them.
-_sys.modules["si_mci4sc.core"] = _sys.modules["si_mci4sc.engine"]
-_sys.modules["si_mci4sc.core.results"] = _sys.modules["si_mci4sc.engine.results"]
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -3,7 +3,6 @@
 import io
 import itertools
 import sys
-from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -123,9 +122,10 @@ def sort(
     from si_mci4sc.commands.batch import sort_each
     from si_mci4sc.commands.cutouts import sort_cutout_files
     from si_mci4sc.commands.publishing import NWB, Additions
+    from si_mci4sc.commands.runs import Output
     from si_mci4sc.commands.selection import Geometry
     from si_mci4sc.commands.sort import run_sort
-    from si_mci4sc.curation.history import PHY
+    from si_mci4sc.engine.folders import PHY
     from si_mci4sc.files.cutouts.opening import are_wanted
     from si_mci4sc.files.parameters import parse_settings, read_parameters
     from si_mci4sc.files.recordings import Reading
@@ -141,21 +141,15 @@ def sort(
     geometry = Geometry(probe, only_probe_channels, wiring, group_size)
     additions = Additions([NWB] * nwb + [PHY] * phy, events, metadata, times_from)
 
-    def sort_one(path: Path, folder: Path) -> None:
+    def sort_one(path: Path, target: Output) -> None:
         run = sort_cutout_files if are_wanted(path, reading) else run_sort
-        run(path, reading, geometry, (start, stop), values, additions, folder, overwrite)
-
-    def or_says_why(path: Path, folder: Path) -> bool:
-        with suppress(typer.Exit), one_line_errors():
-            sort_one(path, folder)
-            return True
-        return False
+        run(path, reading, geometry, (start, stop), values, additions, target)
 
     if len(paths) == 1:
-        return sort_one(paths[0], output or Path(f"{paths[0].resolve().stem}-sorted"))
+        return sort_one(paths[0], Output(output or Path(f"{paths[0].resolve().stem}-sorted"), overwrite))
     if events or any(values.get(name) for name in files):
         raise ValueError("Events, artefact times and excluded periods are one recording's. Sort those one at a time.")
-    if failed := sort_each(paths, output or Path(), overwrite, or_says_why):
+    if failed := sort_each(paths, output or Path(), overwrite, sort_one):
         fail(f"Not sorted: {', '.join(map(str, failed))}. Mend what is said above, and give the same command again.")
 
 
@@ -164,9 +158,14 @@ def curate(
     folder: Sorted,
     json: Annotated[
         Path | None,
-        Option(help="A curation in SpikeInterface's format, such as the report saves.", show_default="phy/"),
+        Option(
+            help="A curation in SpikeInterface's format, such as the report saves.",
+            show_default="what Phy and spikeinterface-gui have saved",
+        ),
     ] = None,
     undo: Annotated[bool, Option("--undo", help="Take the last curation back.")] = False,
+    redo: Annotated[bool, Option("--redo", help="Make the curation that was last undone again.")] = False,
+    phy: Annotated[bool, Option("--phy", help="Write a Phy folder, or have it show the present units.")] = False,
     nwb: Nwb = False,
     metadata: Metadata = None,
     events: Events = None,
@@ -174,18 +173,21 @@ def curate(
     jobs: Jobs = -1,
 ) -> None:
     """Take in merges, splits, removals and labels, judge the changed units, and write the result anew."""
-    from si_mci4sc.commands.curate import run_curate
+    from si_mci4sc.commands.curate import Request, run_curate
     from si_mci4sc.commands.notices import noting
     from si_mci4sc.commands.publishing import NWB, REPORT, Additions
+    from si_mci4sc.commands.session import Session
+    from si_mci4sc.engine.folders import PHY
 
     _use(jobs)
-    with noting():
-        sorting, has_changed = run_curate(folder, json, undo, Additions([NWB] * nwb, events, metadata, times_from))
-    good = list(sorting.get_property("quality") if "quality" in sorting.get_property_keys() else []).count("good")
-    page = f" Open {folder / REPORT}" * (has_changed and (folder / REPORT).exists())
+    additions = Additions([NWB] * nwb + [PHY] * phy, events, metadata, times_from)
+    with noting(), Session.holding(folder) as session:
+        is_written = run_curate(session, Request(json, undo, redo, additions)) or additions.are_given
+    quality, report = session.results.final_quality.tolist(), session.home / REPORT
     print(
-        "There are no new edits. " * (not has_changed)
-        + f"{folder} has {len(sorting.unit_ids)} units, {good} good.{page}"
+        "There are no new edits. " * (not is_written)
+        + f"{folder} has {len(quality)} units, {quality.count('good')} good."
+        + f" Open {report}" * (is_written and report.exists())
     )
 
 

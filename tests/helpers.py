@@ -1,9 +1,13 @@
 import contextlib
+import itertools
+import os
 import re
+import shutil
 from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pytest
 import spikeinterface.core as si
 from spikeinterface.comparison import compare_sorter_to_ground_truth
 from typer.testing import CliRunner
@@ -49,6 +53,25 @@ def command(*arguments):
         return CliRunner().invoke(app, list(map(str, arguments)))
     finally:
         si.set_global_job_kwargs(**settings)
+
+
+@contextlib.contextmanager
+def kills(folder, into, chosen=None):
+    """Copy a folder as a kill would leave it after each step that moves or deletes a file, or the `chosen` one."""
+    left, steps = [], itertools.count()
+
+    def counted(call):
+        def again(*arguments, **options):
+            call(*arguments, **options)
+            if chosen in (None, next(steps)):
+                left.append(shutil.copytree(folder, into / str(len(left))))
+
+        return again
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("rename", "replace", "unlink"):
+            patch.setattr(os, name, counted(getattr(os, name)))
+        yield left
 
 
 class Page(HTMLParser):

@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT_VERSION = 5  # of sorter folders
+FORMAT_VERSION = 6  # of sorter folders
 ANY_FILE = "A file of the recording"  # in an error, where its name is not known
 _MOST_IN_MEMORY = 2**27  # bytes
 

@@ -1,5 +1,8 @@
 """The analyzer that the commands make of a sorting."""
 
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from spikeinterface.core import (
     estimate_templates,
     random_spikes_selection,
 )
+from spikeinterface.core.sortinganalyzer import _sort_extensions_by_dependency, get_extension_class
 
 from si_mci4sc.base.progress import showing
 from si_mci4sc.engine.results import Results
@@ -34,9 +38,13 @@ def analyze(
     results: Results | None,
     folder: Path | None = None,
     fit: Fit | None = None,
+    wanted: Mapping[str, dict[str, Any]] | None = None,
 ) -> SortingAnalyzer:
-    """On band-passed traces, with the Pouzat tests and what SpikeInterface's metrics and viewers start from."""
-    recording = _filtered(with_any_probe(recording), results)
+    """Make an analyzer on band-passed traces, with the Pouzat tests and what SpikeInterface's tools start from.
+
+    `wanted` has further extensions, or other parameters for those, as a person has computed them on an earlier one.
+    """
+    recording, wanted = filtered(recording, results), dict(wanted or {})
     main = main_channels(results) if results else _main_channels(sorting, recording)
     places = recording.get_channel_locations()
     near = np.linalg.norm(places[main, None] - places, axis=2) <= _SPARSE_UM
@@ -49,15 +57,34 @@ def analyze(
     with showing("report", is_wanted=False) as progress:
         progress.plan({"measuring the noise": 1, "testing the units": 4, "averaging waveforms": 1})
         with progress.stage("measuring the noise"):
-            analyzer.compute("noise_model")
+            analyzer.compute("noise_model", **wanted.pop("noise_model", {}))
         with progress.stage("testing the units"):
-            compute_with(analyzer, fit)
+            compute_with(analyzer, fit, **wanted.pop("pouzat_tests", {}))
         with progress.stage("averaging waveforms"), filtering_quickly(recording):
-            analyzer.compute("random_spikes", seed=0)
+            analyzer.compute("random_spikes", **wanted.pop("random_spikes", {"seed": 0}))
             if len(sorting.to_spike_vector()):
-                analyzer.compute("templates", **JOBS)
-                analyzer.compute("noise_levels", random_slices_kwargs={"seed": 0}, n_jobs=1, progress_bar=False)
+                _compute_again(analyzer, {name: wanted.pop(name) for name in ["waveforms"] if name in wanted})
+                analyzer.compute("templates", **wanted.pop("templates", {}), **JOBS)
+                levels = wanted.pop("noise_levels", {"random_slices_kwargs": {"seed": 0}})
+                analyzer.compute("noise_levels", **levels | {"n_jobs": 1, "progress_bar": False})
+                _compute_again(analyzer, wanted)
     return analyzer
+
+
+def _compute_again(analyzer: SortingAnalyzer, wanted: Mapping[str, dict[str, Any]]) -> None:
+    """Compute extensions in the order of their needs. Those that are unknown here, or that fail, are left out."""
+    known = {}
+    for name, params in wanted.items():
+        with suppress(ValueError, ImportError):
+            known[name] = get_extension_class(name) and params
+    for name, params in _sort_extensions_by_dependency(known).items():
+        try:
+            analyzer.compute(name, **params, **JOBS if get_extension_class(name).need_job_kwargs else {})
+        except OSError:
+            raise
+        except Exception as error:  # whatever another package's extension raises
+            analyzer.delete_extension(name)
+            warnings.warn(f"The extension {name} could not be computed again: {str(error)[:200]}", stacklevel=2)
 
 
 def _main_channels(sorting: BaseSorting, recording: BaseRecording) -> np.ndarray:
@@ -71,7 +98,9 @@ def _main_channels(sorting: BaseSorting, recording: BaseRecording) -> np.ndarray
     return np.asarray(np.abs(means).max(1).argmax(1))
 
 
-def _filtered(recording: BaseRecording, results: Results | None) -> BaseRecording:
+def filtered(recording: BaseRecording, results: Results | None) -> BaseRecording:
+    """Return a recording as an analyzer needs it: band-passed, and with a probe."""
+    recording = with_any_probe(recording)
     source, levels = as_source(recording, aligns=True), None
     some = np.concatenate(source.pieces())
     if (results and NAN in results.masked["cause"]) or not np.isfinite(some).all():

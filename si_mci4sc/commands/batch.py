@@ -4,11 +4,14 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from si_mci4sc.files.output import is_unfinished, read_record
+import typer
+
+from si_mci4sc.commands.exits import one_line_errors
+from si_mci4sc.commands.runs import Finished, Output
 
 
 def session_names(paths: Sequence[Path]) -> list[str]:
-    """A different one for each: its own, with as many of its folders' names before it as that takes."""
+    """Name each recording differently: by its own name, with as many of its folders' names before it as that takes."""
     if len(set(whole := [path.resolve() for path in paths])) < len(paths):
         raise ValueError("A recording is given twice. Give each once.")
     common = (
@@ -20,18 +23,19 @@ def session_names(paths: Sequence[Path]) -> list[str]:
     return next((names for names in (stems, plain, full) if len({one.casefold() for one in names}) == len(names)), full)
 
 
-def sort_each(paths: Sequence[Path], parent: Path, overwrite: bool, sort: Callable[[Path, Path], bool]) -> list[Path]:
-    """Each into a folder of its own. `sort` tells whether it succeeded. Returns those that failed."""
+def sort_each(paths: Sequence[Path], parent: Path, overwrite: bool, sort: Callable[[Path, Output], None]) -> list[Path]:
+    """Sort each recording into a folder of its own, and return those that failed."""
     failed, skipped = [], 0
     for number, (path, name) in enumerate(zip(paths, session_names(paths), strict=True), 1):
-        output, heading = parent / f"{name}-sorted", f"[{number} of {len(paths)}] {path}"
-        record, source = read_record(output), str(path.resolve())
-        if record and not is_unfinished(record) and record.get("source", source) == source and not overwrite:
-            print(f"{heading}: finished already, in {output}.", flush=True)
-            skipped += 1
-            continue
-        print(heading, flush=True)
-        if not sort(path, output):
+        print(f"[{number} of {len(paths)}] {path}", flush=True)
+        try:
+            with one_line_errors():
+                try:
+                    sort(path, output := Output(parent / f"{name}-sorted", overwrite, is_of_a_batch=True))
+                except Finished:
+                    print(f"It is finished already, in {output.folder}.", flush=True)
+                    skipped += 1
+        except typer.Exit:
             failed.append(path)
     print(f"Sorted {len(paths) - skipped - len(failed)}, skipped {skipped} as finished, and failed on {len(failed)}.")
     return failed

@@ -9,17 +9,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, load_sorting_analyzer, read_binary
+from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, read_binary
 from spikeinterface.sorters import run_sorter, sorter_dict
 
 from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
-from si_mci4sc.base.locking import locked
 from si_mci4sc.base.progress import Progress, say, showing
 from si_mci4sc.base.storage import disk_space, scratch_folder
 from si_mci4sc.commands.notices import noting
-from si_mci4sc.commands.publishing import ANALYZER, NWB, REPORT, UNITS, costs, describe, know_origin
+from si_mci4sc.commands.publishing import NWB, REPORT, costs, know_origin, publish
 from si_mci4sc.commands.session import CutoutSession, Session
-from si_mci4sc.curation.history import warn_of_phy_edits
 from si_mci4sc.engine.results import Results
 from si_mci4sc.files.output import updating
 from si_mci4sc.files.probes import with_any_probe
@@ -28,6 +26,7 @@ from si_mci4sc.hybrid.moves import choose_move
 from si_mci4sc.hybrid.peers import advised
 from si_mci4sc.hybrid.record import CHECK, Check, unit_keys
 from si_mci4sc.hybrid.scores import best_agreements
+from si_mci4sc.plugin.inputs.edits import warn_of_waiting
 from si_mci4sc.plugin.sorting.sorters import SORTERS
 from si_mci4sc.traces.faults import EXCLUDED, STIMULUS, observed
 
@@ -43,7 +42,7 @@ class _Stretch(NamedTuple):
 
 
 def _stretch(session: Session, seconds: float) -> _Stretch:
-    """From the middle of the longest that is not excluded."""
+    """Choose the stretch to sort again, from the middle of the longest that is not excluded."""
     source, masked = session.source, session.automatic.masked
     spans = observed(masked[masked["cause"] == EXCLUDED], source.lengths, source.channels)
     segment, first, last = spans[np.diff(spans[:, 1:]).argmax()].tolist()
@@ -56,7 +55,7 @@ def _stretch(session: Session, seconds: float) -> _Stretch:
 
 
 def _donor(session: Session, results: Results, unit: int, spikes: Ints) -> Donor:
-    """Of a unit, given its spikes among the automatic ones. With a spike table, each has its own shape."""
+    """Make a unit's donor, given its spikes among the automatic ones. With a spike table, each has its own shape."""
     source, evidence, own = session.source, session.evidence, session.automatic.spikes[spikes]
     seconds = (source.origins[own["segment_index"]] + own["sample_index"]) / source.rate
     if not evidence:
@@ -76,8 +75,8 @@ def _donor(session: Session, results: Results, unit: int, spikes: Ints) -> Donor
 def _hybrid(
     session: Session, results: Results, stretch: _Stretch, units: Ints, path: Path, rng: np.random.Generator
 ) -> tuple[BaseRecording, BaseSorting]:
-    """The stretch with a copy of some units, in the unit of the results, and the copies' spikes."""
-    source, (segment, first, last), spikes = session.source, stretch, list(session.state().spikes().values())
+    """Return the stretch with a copy of some units, in the unit of the results, and the copies' spikes."""
+    source, (segment, first, last), spikes = session.source, stretch, list(session.log.state.spikes().values())
     with disk_space(path), path.open("wb") as file:
         for start in range(first, last, _AT_ONCE):
             (source.read(segment, start, min(start + _AT_ONCE, last)) * source.gains.astype(np.float32)).tofile(file)
@@ -109,7 +108,7 @@ def _hybrid(
 
 
 def _our_params(session: Session, stretch: _Stretch) -> dict[str, Any]:
-    """Those of the run, but it learns afresh, on the stretch's own clock."""
+    """Return the run's parameters, changed so that it learns afresh, on the stretch's own clock."""
     masked, rate = session.automatic.masked, session.source.rate
     own = masked[(masked["cause"] == STIMULUS) & (masked["segment_index"] == stretch.segment)]
     own = own[(own["start"] >= stretch.first) & (own["stop"] <= stretch.last)]
@@ -128,7 +127,7 @@ def _originals(results: Results, stretch: _Stretch) -> BaseSorting:
 
 
 def _rounds(results: Results, channels: int) -> list[Ints]:
-    """The units that are copied in each. Neighbours take turns, since all at once would double the crowd."""
+    """List the units that are copied in each round. Neighbours take turns, since all at once would double the crowd."""
     counts = np.bincount(results.spikes["unit_index"], minlength=len(results.unit_ids))
     sizes = np.abs(results.templates[: len(counts)]).max(1)
     units = np.array([u for u in np.lexsort((sizes.max(1), sizes.argmax(1))) if counts[u] >= LEAST_SPIKES], np.int64)
@@ -142,7 +141,7 @@ def _rounds(results: Results, channels: int) -> list[Ints]:
 
 def measure(session: Session, against: Sequence[str], seconds: float, seed: int, progress: Progress) -> Check:
     """Sort the hybrid of each round with our sorter and with the others."""
-    results, rng, stretch = session.results(), np.random.default_rng(seed), _stretch(session, seconds)
+    results, rng, stretch = session.results, np.random.default_rng(seed), _stretch(session, seconds)
     if not (rounds := _rounds(results, session.source.channels)):
         raise ValueError(f"No unit of {session.home} has {LEAST_SPIKES} spikes, so none can be copied.")
     keys, originals, ours = unit_keys(results), _originals(results, stretch), results.sorter_name
@@ -199,8 +198,7 @@ def _check_sorters(against: Sequence[str], ours: str) -> None:
 
 def run_check(folder: Path, against: Sequence[str], seconds: float, seed: int) -> None:
     """Add the scores to a folder of `sort`, and print them."""
-    with noting():
-        session = Session.of(folder)
+    with noting(), Session.holding(folder) as session:
         if isinstance(session, CutoutSession):
             raise ValueError(f"{folder} is of cut-outs, and a check adds spikes to a trace. See its expected accuracy.")
         if not session.is_the_commands:
@@ -209,17 +207,16 @@ def run_check(folder: Path, against: Sequence[str], seconds: float, seed: int) -
             )
         _check_sorters(against, session.automatic.sorter_name)
         home, exports = session.home, [NWB] * (NWB in session.record["entries"] and (session.home / NWB).exists())
-        warn_of_phy_edits(home)
-        with locked(home), showing("check") as progress:
+        warn_of_waiting(home)
+        with showing("check") as progress:
             progress.plan({"sorting hybrids": 30 * (1 + len(against))} | costs(exports) | {"testing": 0})
             session.complete_record()
             with progress.stage("sorting hybrids"):
                 check = measure(session, against, seconds, seed, progress)
-            if exports:
-                know_origin(session)
-            with updating(home, session.record, [CHECK, UNITS, REPORT, *exports]):
-                check.save(home)
-                describe(session, load_sorting_analyzer(home / ANALYZER), exports, progress)
+            know_origin(session, exports)
+            with updating(home, session.record) as draft:
+                check.save(draft.place(CHECK).parent)
+                publish(session, draft, exports, progress, session.results, is_nwb_new=True)
     for place, name in enumerate(check.sorters):
         own = np.array(list(check.scores[f"hybrid_accuracy_{name}" if place else "hybrid_accuracy"].values()))
         print(f"{name}: mean accuracy {own.mean():.2f} on {len(own)} copies, of which {(own >= 0.8).sum()} reach 0.8.")

@@ -1,136 +1,166 @@
-"""`si-mci4sc curate`: take a person's edits in, judge the changed units, and write the result anew."""
+"""`si-mci4sc curate`: add a person's edits to a folder's log, and bring all that follows from it up to date."""
 
-import os
 import shutil
 import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
-
-from spikeinterface.core import BaseSorting
+from typing import NamedTuple
 
 from si_mci4sc.base.arrays import Ints
-from si_mci4sc.base.locking import locked
 from si_mci4sc.base.progress import showing
-from si_mci4sc.commands.publishing import EVENTS, NWB, Additions, costs, know_origin, publish, published, write_events
-from si_mci4sc.commands.session import Session
-from si_mci4sc.curation.history import (
-    PHY,
-    Curation,
-    automatic_folder,
-    has_phy_edits,
-    new_curation,
-    state_after,
-    write_history,
-)
-from si_mci4sc.curation.phy import read_phy, write_phy_state
+from si_mci4sc.commands.given_curation import Edits, with_curation
+from si_mci4sc.commands.programs import update_programs
+from si_mci4sc.commands.publishing import NWB, Additions, costs, know_origin, publish, write_events
+from si_mci4sc.commands.session import CutoutSession, Session
+from si_mci4sc.curation.log import EDITS, Log
 from si_mci4sc.curation.rejudging import curated
-from si_mci4sc.curation.state import State, fingerprint, steps_between
-from si_mci4sc.engine.results import CURATED, MODEL_FILE, write_results
-from si_mci4sc.files.curations import steps_of
-from si_mci4sc.files.output import updating
-from si_mci4sc.files.parameters import read_json
-from si_mci4sc.plugin.inputs.recordings import as_sorting, dumping_delays, save_quietly
+from si_mci4sc.curation.state import REMOVED, State, stamp
+from si_mci4sc.engine.folders import ATTRIBUTES, CURATED, LOG, OUTPUT, PHY, automatic_folder, output_folder
+from si_mci4sc.engine.results import MANIFEST, MODEL_FILE, Results, load_results, write_results
+from si_mci4sc.files.output import Draft, updating
+from si_mci4sc.plugin.inputs.edits import programs_in, waiting, with_edits_of
+from si_mci4sc.plugin.inputs.link import DUMP, repoint
+from si_mci4sc.plugin.inputs.recordings import save_quietly
 from si_mci4sc.plugin.jobs import global_workers
 
-Edits = str | os.PathLike[str] | Mapping[str, Any] | Sequence[Mapping[str, Any]]
-_MOST_BYTES = 2**29  # of a curation: its splits list spikes one by one
-_OF_THE_RUN = "spikeinterface_params.json", "spikeinterface_log.json", "recording_attributes.json"
+_OF_THE_RUN = "spikeinterface_params.json", "spikeinterface_log.json", ATTRIBUTES
 
 
-def _changed_history(session: Session, edits: Edits | None, undo: bool) -> list[Curation]:
-    history, state, automatic = session.history(), session.state(), session.automatic
-    if undo:
-        if edits is not None or not history:
-            raise ValueError(
-                "Give either a curation or undo." if history else f"{session.home} has no curation to undo."
-            )
-        return history[:-1]
-    if edits is None:
-        if not (session.home / PHY / "spike_clusters.npy").exists():
-            return history
-        shown = read_phy(session.home / PHY, automatic, state)
-        steps = steps_between(State.automatic(automatic), shown)
-        return history if shown.equals(state) else [*history, new_curation(PHY, steps, starts_afresh=True)]
-    name, given = (
-        (str(edits), read_json(Path(edits), _MOST_BYTES))
-        if isinstance(edits, str | os.PathLike)
-        else ("The curation", edits)
-    )
-    used = [unit for one in history for step in one["steps"] for unit in step["unit_ids"]]
-    steps = steps_of(
-        given.model_dump() if hasattr(given, "model_dump") else given, name, state, fingerprint(session.results()), used
-    )
-    longer = [*history, new_curation(Path(name).name, steps)]
-    return history if state_after(automatic, longer).equals(state) else longer
+class Request(NamedTuple):
+    """What `curate` is asked for. With nothing, it takes in what Phy and spikeinterface-gui have saved."""
+
+    edits: Edits | None = None
+    undo: bool = False
+    redo: bool = False
+    additions: Additions = Additions()
 
 
-def _write_curated(session: Session, history: list[Curation]) -> Ints | None:
-    """As a sorter's folder. Returns the cells of the automatic table's rows, where they have changed."""
-    automatic, folder, origin = session.automatic, session.home / CURATED, automatic_folder(session.home)
-    model, path = session.evidence and session.evidence.model, origin / "sorter_output" / MODEL_FILE
-    if not model and path.exists():
-        model = session.model_kind().load(path)
+def _longer_log(session: Session, request: Request) -> Log:
+    """Return the log with the edits that are asked for."""
+    home, automatic = session.home, session.automatic
+    log = waiting(home, session.log, automatic, session.results)[0]
+    if request.undo or request.redo:
+        if not (changed := log.undone() if request.undo else log.redone()):
+            raise ValueError(f"{home} has no curation to {'undo' if request.undo else 'redo'}.")
+        return changed
+    if request.edits is not None:
+        return with_curation(session, log, request.edits)
+    for program in [] if request.additions.are_given else programs_in(home):
+        log = with_edits_of(program, home, log, automatic, session.results)
+    return log
+
+
+def _among(state: State, shown: State) -> State | None:
+    """Return a state as one of just the spikes that another keeps, if it has no units but those of the other."""
+    if any(state.same_units(shown).get(unit) != unit for unit in state.units):
+        return None
+    return State(state.owners[shown.owners != REMOVED], state.units)
+
+
+def _write_curated(session: Session, draft: Draft, narrowed: State | None, earlier: Results) -> Ints | None:
+    """Judge the present units, and write them as a sorter's folder. Return the cells of the table's rows, for a `Fit`.
+
+    If they are just `narrowed` down from the `earlier` results, nothing needs to be judged, or any trace to be read.
+    """
+    home, log, origin, folder = session.home, session.log, automatic_folder(session.home), draft.place(CURATED)
+    draft.superseded += [f"{CURATED}/{name}" for name in (OUTPUT, EDITS, f"{DUMP}.json", *_OF_THE_RUN)]
+    if not log.in_effect:
+        session.results = session.automatic
+        return None
+    start, state = (earlier, narrowed) if narrowed else (session.automatic, log.state)
+    is_changed = not narrowed and len(state.same_units(log.lister.automatic)) < len(state.units)
+    evidence, path = session.evidence if is_changed else None, output_folder(home if narrowed else origin / OUTPUT)
+    model = session.model_kind().load(path / MODEL_FILE) if (path / MODEL_FILE).exists() else None
     with global_workers("curate") as workers:
-        results, model, cells = curated(
-            automatic, state_after(automatic, history), model or None, session.evidence, workers
+        session.results, model, cells = curated(
+            session.to_be_curated(start, earlier), state, log.kinds, model, evidence, workers
         )
-    for note in results.warnings[len(automatic.warnings) :]:
+    for note in session.results.warnings[len(start.warnings) :]:
         warnings.warn(note, stacklevel=2)
-    (output := folder / "sorter_output").mkdir(parents=True)
+    (output := folder / OUTPUT).mkdir(parents=True)
     for name in (name for name in _OF_THE_RUN if (origin / name).exists()):
         shutil.copyfile(origin / name, folder / name)
-    if kind := next(filter(session.recording.check_serializability, ("json", "pickle")), None):  # cut-outs have none
-        is_inside = (origin / "recording").is_dir()  # a copy of one that lived in memory moves with the folder
-        with dumping_delays(session.recording):
-            session.recording.dump(
-                folder / f"spikeinterface_recording.{kind}", relative_to=folder if is_inside else None
-            )
-    save_quietly(as_sorting(results, session.recording), output / "sorting")
+    repoint(origin, folder, home / CURATED)
+    save_quietly(session.sorting(), output / "sorting")
     if model:
         model.save(output / MODEL_FILE)
-    write_history(folder, history)
-    write_results(output, results)
+    log.save_edits(folder)
+    write_results(output, session.results)
     return cells
 
 
-def run_curate(folder: Path, edits: Edits | None, undo: bool, additions: Additions) -> tuple[BaseSorting, bool]:
-    """The curated sorting, and whether anything has changed. Without `edits`, those of phy/ are taken."""
-    session = Session.of(folder)
-    home, has_additions = session.home, any(additions[:3])
-    if has_additions and not session.is_the_commands:
-        raise ValueError(f"--nwb, --events and --metadata add to a folder of `sort`, and {home} is a sorter's own.")
-    with locked(home):
-        before, was_in_step = session.history(), not has_phy_edits(home)
-        history = _changed_history(session, edits, undo)
-        if history == before and not has_additions:
-            if edits is None and not (home / PHY).exists():
-                raise ValueError(f"{home} has no {PHY}/. Give --json a curation, such as the report saves.")
-            return session.sorting(), False
-        exports = [NWB] * (NWB in additions.exports or (NWB in session.record["entries"] and (home / NWB).exists()))
-        names, events = [CURATED], None
-        if session.is_the_commands:
-            session.complete_record()
+def _update(session: Session, log: Log, additions: Additions, is_in_step: bool = True) -> None:
+    """Switch in a log with all that follows from it. The folder's files need not be `in_step` with its own log."""
+    home, earlier, shown = session.home, session.results, session.log.state
+    narrowed = _among(log.state, shown) if is_in_step else None
+    is_changed, session.log = log.stamp != session.log.stamp or not is_in_step, log
+    exports, events = (
+        [NWB] * (NWB in additions.exports or (NWB in session.record["entries"] and (home / NWB).exists())),
+        None,
+    )
+    exports += [PHY] * (PHY in additions.exports and PHY not in programs_in(home))
+    if session.is_the_commands:
+        session.complete_record()
+        if additions.are_given:
             events, facts = additions._replace(exports=exports).read(session.recording, session.record["start_s"])
             session.record |= facts
-            names += [*published(session), *exports, *[EVENTS] * bool(events)]
-            if exports:
-                know_origin(session)
-        with updating(home, session.record, names), showing("curate", session.is_the_commands) as progress:
-            progress.plan({"judging": 1} | costs(exports))
-            with progress.stage("judging"):
-                cells = _write_curated(session, history) if history else None
-            if events:
-                write_events(home, events)
-            if session.is_the_commands:
-                publish(session, exports, progress, cells)
-        is_phys_own = (edits is None and not undo) or (undo and before[-1]["source"] == PHY)
-        if (home / PHY / "spike_clusters.npy").exists() and not is_phys_own and was_in_step:
-            write_phy_state(home / PHY, session.automatic, session.state())
-        elif has_phy_edits(home):
-            warnings.warn(
-                f"{home / PHY} is left as it is, with edits that are not in this result. `curate` without --json would "
-                "take it in, in place of this result.",
-                stacklevel=2,
+    with updating(home, session.record) as draft, showing("curate", session.is_the_commands) as progress:
+        progress.plan({"judging": 1} | costs(exports))
+        with progress.stage("judging"):
+            cells = _write_curated(session, draft, narrowed, earlier) if is_changed else None
+        if log.entries:
+            log.save(draft.place(LOG).parent)
+            draft.superseded.append(LOG)
+        if events:
+            write_events(draft, events)
+        if session.is_the_commands:
+            know_origin(session, exports)
+            publish(
+                session,
+                draft,
+                exports,
+                progress,
+                earlier if narrowed else None,
+                cells,
+                NWB in additions.exports or bool(additions.metadata),
             )
-    return session.sorting(), True
+
+
+def _check(session: Session, request: Request) -> None:
+    home, additions = session.home, request.additions
+    if (request.edits is not None) + request.undo + request.redo > 1:
+        raise ValueError("Give only one of a curation, undo and redo.")
+    if additions.are_given and not session.is_the_commands:
+        raise ValueError(
+            f"--nwb, --phy, --events and --metadata add to a folder of `sort`, and {home} is a sorter's own."
+        )
+    if PHY in additions.exports and (
+        isinstance(session, CutoutSession) or len(session.record.get("segments", [0])) > 1
+    ):
+        raise ValueError(f"Phy takes a trace in one segment, which {home} was not sorted from. Leave --phy out.")
+
+
+def _repair(session: Session) -> bool:
+    """Make the curated units again if they are missing, or are not those of the log. Return whether that was needed."""
+    path = session.home / CURATED / OUTPUT
+    session.results = stored = load_results(path) if (path / MANIFEST).exists() else session.automatic
+    if is_stale := stamp(stored.spikes, State.of(stored)) != session.log.stamp:
+        _update(session, session.log, Additions(), is_in_step=False)
+    return is_stale
+
+
+def run_curate(session: Session, request: Request) -> bool:
+    """Curate a folder that is held, and return whether its units or their labels have changed."""
+    _check(session, request)
+    home, was_repaired = session.home, _repair(session)
+    log = _longer_log(session, request)
+    has_changed = log.stamp != session.log.stamp
+    if has_changed or request.additions.are_given:
+        _update(session, log, request.additions)
+    elif len(log.entries) > len(session.log.entries):
+        log.save(home)
+        session.log = log
+    elif request.edits is None and not (was_repaired or programs_in(home)):
+        raise ValueError(
+            f"{home} has no {PHY}/, and nothing from spikeinterface-gui. Give --json a curation, such as the report's."
+        )
+    update_programs(session, PHY in request.additions.exports)
+    return has_changed or was_repaired

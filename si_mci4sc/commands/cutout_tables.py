@@ -68,7 +68,7 @@ def write_all_clusters(folder: Path, source: Cutouts, results: Results) -> None:
 
 def analyzer_of(session: CutoutSession) -> SortingAnalyzer:
     """Build an analyzer in memory, with the mean cut-outs for templates. Nothing more can be computed on it."""
-    source, results = session.source, session.results()
+    source, results = session.source, session.results
     lengths = [round(one.waveforms.shape[1] * source.rate / one.rate) for one in source.electrodes]
     means = np.zeros((len(results.unit_ids), max(lengths), source.channels), np.float32)
     for mean, own, index in zip(means, _means(source, results), unit_electrodes(source, results), strict=True):

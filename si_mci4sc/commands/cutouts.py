@@ -8,28 +8,41 @@ from typing import Any
 
 import numpy as np
 
+from si_mci4sc.base.arrays import spread
 from si_mci4sc.base.params import validated
 from si_mci4sc.base.progress import say, showing
+from si_mci4sc.base.switching import remove
 from si_mci4sc.commands.notices import noting
 from si_mci4sc.commands.publishing import EVENTS, PUBLISHED_OF_CUTOUTS, REPORT, Additions, costs, publish, write_events
+from si_mci4sc.commands.runs import Output, Run, note_replaced
 from si_mci4sc.commands.selection import Geometry
-from si_mci4sc.commands.session import SORTING, CutoutSession
-from si_mci4sc.curation.history import PHY
-from si_mci4sc.cutouts.electrodes import Cutouts
-from si_mci4sc.engine.results import output_folder
+from si_mci4sc.commands.session import CutoutSession
+from si_mci4sc.cutouts.electrodes import Cutouts, Electrode
+from si_mci4sc.engine.folders import PHY, SORTING, output_folder
 from si_mci4sc.files import nwb_units
 from si_mci4sc.files.cutouts.opening import open_cutouts
 from si_mci4sc.files.formats.streams import Reading
-from si_mci4sc.files.output import check_output, claimed, remove
+from si_mci4sc.files.output import claimed
 from si_mci4sc.plugin.cutouts import Traceless, run_on
 from si_mci4sc.plugin.jobs import JobParams
 
 _SORTING_COST = 10  # against those of `publish`
+_DIGESTED = 10_000  # cut-outs of an electrode, in its fingerprint
 
 
 def _refuse(given: Mapping[str, object]) -> None:
     if names := [name for name, value in given.items() if value]:
         raise ValueError(f"Cut-outs have no trace, and take no {' or '.join(names)}. Leave that out.")
+
+
+def _fingerprint(electrode: Electrode) -> list[Any]:
+    arrays = electrode.times, electrode.waveforms[spread(len(electrode.times), _DIGESTED)]
+    return [
+        electrode.name,
+        electrode.rate,
+        electrode.gains,
+        hashlib.sha256(b"".join(one.tobytes() for one in arrays)).hexdigest(),
+    ]
 
 
 def sort_cutout_files(
@@ -39,10 +52,9 @@ def sort_cutout_files(
     span: tuple[float | None, float | None],
     params: Mapping[str, Any],
     additions: Additions,
-    output: Path,
-    overwrite: bool,
+    output: Output,
 ) -> None:
-    """With the arguments of `run_sort`. All is checked before anything is written."""
+    """Sort cut-outs, with the arguments of `run_sort`. All is checked before anything is written."""
     flags: dict[str, object] = {
         "--probe": geometry.probe,
         "--group-size": geometry.group_size,
@@ -60,32 +72,34 @@ def sort_cutout_files(
             [*files, *([output_folder(model)] if model else [])],
         )
         events, facts = additions.read(recording, 0.0)
-        run = hashlib.sha256(source.times.tobytes() + f"{path.resolve()} {model}".encode()).hexdigest()
-        check_output(output, entries, overwrite, inputs, run)
+        run = Run(path, [recording.get_num_samples()], "mci4sc", {"model": model}, list(map(_fingerprint, electrodes)))
+        run_name = output.check(run, entries, inputs, facts)
         count = sum(len(one.times) > 0 for one in electrodes)
         print(f"Sorting {len(source.times)} cut-outs of {count} electrode{'s' * (count != 1)}.", flush=True)
         with (
-            claimed(output, entries, overwrite, inputs, run) as record,
+            claimed(output.folder, entries, output.overwrite, inputs, run_name) as draft,
             showing("mci4sc", jobs.progress_bar is not False) as progress,
         ):
             progress.plan({"sorting": _SORTING_COST} | costs(additions.exports) | {"testing": 0})
             for entry in entries:  # of an unfinished run
-                remove(output / entry)
+                remove(draft.folder / entry)
             with progress.stage("sorting"):
-                results = run_on(electrodes, output / SORTING, model, jobs)[0]
+                results = run_on(electrodes, draft.folder / SORTING, model, jobs)[0]
             say(f"Found {len(results.unit_ids)} units, {np.sum(results.quality == 'good')} good.")
+            record = draft.record
             record |= facts | {"title": path.absolute().name, "source": str(path.resolve()), "start_s": 0.0}
             record |= {"segments": [0], "first_samples": [0], "has_probe": False, "warnings": notes}
             record["origin"] = nwb_units.origin_of(files[0], format, recording)
             if events:
-                write_events(output, events)
-            (session := CutoutSession(output, record)).source = source
-            publish(session, additions.exports, progress)
-    print(f"Open {output / REPORT}")
+                write_events(draft, events)
+            (session := CutoutSession(draft.folder, record)).source = source
+            publish(session, draft, additions.exports, progress)
+            note_replaced(draft, results)
+    print(f"Open {output.folder / REPORT}")
 
 
 def facts_of(path: Path, reading: Reading) -> dict[str, str]:
-    """For `info`."""
+    """List what `info` says of files of cut-outs."""
     electrodes, format, _ = open_cutouts(path, reading)
     source, used = Cutouts(electrodes), [one for one in electrodes if len(one.times)]
     kinds = Counter(

@@ -9,7 +9,7 @@ from spikeinterface.sorters import run_sorter
 from si_mci4sc.base.progress import showing
 from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.commands.analysis import analyze
-from si_mci4sc.engine.results import read_results
+from si_mci4sc.engine.folders import read_results
 from si_mci4sc.plugin.inputs.recordings import as_sorting
 from si_mci4sc.report.methods import run_of
 from si_mci4sc.report.overview import overview

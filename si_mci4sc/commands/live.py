@@ -18,21 +18,21 @@ from spikeinterface.core import BaseRecording, BinaryRecordingExtractor, NumpyRe
 from spikeinterface.sorters import run_sorter
 
 from si_mci4sc.base.arrays import Floats
-from si_mci4sc.base.locking import locked
 from si_mci4sc.base.progress import say
 from si_mci4sc.base.storage import disk_space
 from si_mci4sc.commands.live_output import MASKED, SPIKES, UNITS, LiveOutput, live_output
 from si_mci4sc.commands.notices import noting
 from si_mci4sc.commands.selection import Geometry
-from si_mci4sc.engine.results import output_folder
+from si_mci4sc.engine.folders import output_folder
 from si_mci4sc.files.feeds.backlog import Backlog, receiving
 from si_mci4sc.files.feeds.feed import Feed
 from si_mci4sc.files.feeds.lsl import open_lsl
 from si_mci4sc.files.feeds.open_ephys import open_zmq
 from si_mci4sc.files.feeds.outlet import Outlet, Sending, open_outlet
 from si_mci4sc.files.feeds.replay import replayed
-from si_mci4sc.files.output import check_output, claimed
+from si_mci4sc.files.output import check_output, held, new_result
 from si_mci4sc.files.recordings import Reading, open_recording
+from si_mci4sc.plugin.inputs.link import repoint
 from si_mci4sc.plugin.inputs.recordings import check_recording
 from si_mci4sc.plugin.live import LiveSorter
 from si_mci4sc.plugin.sorting.sorters import SORTERS
@@ -64,7 +64,10 @@ class Running:
 
 
 def run_live(source: str, reading: Reading, units: Path | Learning, running: Running) -> None:
-    """`units` are those of a folder, or are learned. What has been found is kept, however the run ends."""
+    """Sort a stream by the `units` of a folder, or by learned ones. What has been found is kept, however the run ends.
+
+    An earlier run is replaced only once this one has its units and its first samples.
+    """
     output, learning = running.output, units if isinstance(units, Learning) else None
     entries = [SPIKES, UNITS, MASKED, *[_MODEL, _LEARNED] * bool(learning)]
     inputs = [Path(source)] * Path(source).exists() + ([output_folder(units)] if isinstance(units, Path) else [])
@@ -81,19 +84,23 @@ def run_live(source: str, reading: Reading, units: Path | Learning, running: Run
             check_recording(_described(NumpyRecording(np.zeros((1, feed.channels)), feed.rate), feed, learning))
         else:
             _check_same(feed, sorter)
-        with claimed(output, entries, running.overwrite, inputs) as record:
-            record |= {"source": source, "model": str(units.resolve()) if isinstance(units, Path) else _MODEL}
-        stack.enter_context(locked(output))
-
-        if learning:
-            backlog = stack.enter_context(receiving(feed, running.patience, output))
-            sorter = LiveSorter(_learn(feed, backlog, learning, output), running.jobs)
-            backlog.catch_up()
-        outlet, scale = _outlet(running.outlet, sorter, stack), _scale(feed, sorter)
-        gc.freeze()  # or a search for garbage among all that is loaded would stall a block by some 30 ms
-        stack.callback(gc.unfreeze)
-        if not learning:
-            backlog = stack.enter_context(receiving(feed, running.patience))
+        output.mkdir(parents=True, exist_ok=True)
+        stack.enter_context(held(output))
+        with new_result(output, entries, running.overwrite, inputs) as draft:
+            draft.record |= {"source": source, "model": str(units.resolve()) if isinstance(units, Path) else _MODEL}
+            draft.superseded += [SPIKES, UNITS, MASKED]  # which are written as the run goes, and so are not listed
+            if learning:
+                backlog = stack.enter_context(receiving(feed, running.patience, output))
+                sorter = LiveSorter(model := _learn(feed, backlog, learning, draft.folder), running.jobs)
+                repoint(model, model, output / _MODEL, moved=(draft.folder, output))
+                backlog.catch_up()
+            outlet, scale = _outlet(running.outlet, sorter, stack), _scale(feed, sorter)
+            gc.freeze()  # or a search for garbage among all that is loaded would stall a block by some 30 ms
+            stack.callback(gc.unfreeze)
+            if not learning:
+                backlog = stack.enter_context(receiving(feed, running.patience))
+            if draft.folder != output and not backlog.wait_for_samples():
+                raise ValueError(f"{backlog.failure or f'{feed.name} has ended.'} The earlier run stays in {output}.")
         say(f"Sorting {feed.channels} channels at {feed.rate:g} Hz into {len(sorter.unit_ids)} units. Ctrl-C ends it.")
         wanted = (running.seconds or np.inf) * feed.rate
         with _stopping() as is_stopped, live_output(output, sorter, backlog, outlet) as out:
@@ -124,9 +131,6 @@ def _check_same(feed: Feed, sorter: LiveSorter) -> None:
     elif feed.gains is not None and sorter.gains is None:
         fault = "has a known scale in µV, and the model has no gain"
         remedy = "Sort the model's recording again with --gain, the µV for one unit of its samples"
-    elif feed.gains is None and sorter.gains is not None:
-        fault = f"has no gain, and the model has one of {np.median(sorter.gains):g} µV"
-        remedy = "Give --gain, the µV for one unit of the stream's samples"
     else:
         return
     raise ValueError(f"{feed.name} {fault}. {remedy}, or --learn a new model.")

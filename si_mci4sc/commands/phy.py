@@ -2,34 +2,44 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from spikeinterface.core import SortingAnalyzer, create_sorting_analyzer
-from spikeinterface.exporters import export_to_phy
+from spikeinterface.core import create_sorting_analyzer
 
-from si_mci4sc.commands.analysis import JOBS
+from si_mci4sc.commands.analysis import JOBS, filtered
+from si_mci4sc.commands.session import Session
+from si_mci4sc.curation.phy_folder import PhyFolder
+from si_mci4sc.curation.phy_showing import showing
+from si_mci4sc.plugin.inputs.edits import grades_of
+from si_mci4sc.plugin.inputs.recordings import as_sorting
 
 _COLUMNS = "pouzat_verdict", "pouzat_expected_accuracy"
 _MOST_DENSE = 16  # channels
 
 
-def write_phy(analyzer: SortingAnalyzer, folder: Path) -> None:
-    """Of the units that have spikes. Phy shows traces as they are stored, so it gets the band-passed ones."""
-    sorting = analyzer.sorting.remove_empty_units()
-    tests = analyzer.get_extension("pouzat_tests").get_data().loc[sorting.unit_ids]
+def phy_columns(table: pd.DataFrame) -> dict[str, dict[int, Any]]:
+    """Return the columns of a table of units that Phy shows too."""
+    return {column: dict(zip(table.unit.tolist(), table[column].tolist(), strict=True)) for column in _COLUMNS}
+
+
+def write_phy(session: Session, table: pd.DataFrame, folder: Path) -> None:
+    """Export the automatic units that have spikes. Phy shows traces as stored, so it gets the band-passed ones."""
+    from spikeinterface.exporters import export_to_phy
+
+    automatic, recording = session.automatic, filtered(session.recording, session.automatic)
+    sorting = as_sorting(automatic, recording).remove_empty_units()
     with warnings.catch_warnings(action="ignore"):
-        is_sparse = analyzer.get_num_channels() > _MOST_DENSE
-        copy = create_sorting_analyzer(sorting, analyzer.recording, sparse=is_sparse, return_in_uV=False)
-        for column in _COLUMNS:
-            copy.set_sorting_property(column, tests[column].tolist())
-        copy.compute(["random_spikes", "waveforms", "templates"], **JOBS)
-        copy.compute("principal_components", n_components=3, n_jobs=1, progress_bar=False)
-        export_to_phy(copy, folder, additional_properties=list(_COLUMNS), use_relative_path=True, verbose=False, **JOBS)
-    if len(tests) == 1:
+        is_sparse = recording.get_num_channels() > _MOST_DENSE
+        analyzer = create_sorting_analyzer(sorting, recording, sparse=is_sparse, return_in_uV=False)
+        analyzer.compute(["random_spikes", "waveforms", "templates"], **JOBS)
+        analyzer.compute("principal_components", n_components=3, n_jobs=1, progress_bar=False)
+        export_to_phy(analyzer, folder, use_relative_path=True, verbose=False, **JOBS)
+    if len(sorting.unit_ids) == 1:
         _add_empty_template(folder)
-    groups = pd.DataFrame({"cluster_id": range(len(tests)), "group": sorting.get_property("quality")})
-    groups.to_csv(folder / "cluster_group.tsv", sep="\t", index=False)
+    exported = PhyFolder.read(folder, automatic.spikes)
+    exported.become(showing(exported, session.log.lister.automatic, grades_of(automatic), "0", -1, phy_columns(table)))
 
 
 def _add_empty_template(folder: Path) -> None:

@@ -1,5 +1,6 @@
 """From a finished sorter's folder to what the commands hand over: tables, an analyzer, the report and the exports."""
 
+import itertools
 import json
 from collections.abc import Collection
 from pathlib import Path
@@ -12,29 +13,35 @@ from spikeinterface.core import BaseRecording, SortingAnalyzer
 from si_mci4sc.base.arrays import Ints
 from si_mci4sc.base.progress import Progress
 from si_mci4sc.base.storage import disk_space, writing
+from si_mci4sc.base.switching import digest
 from si_mci4sc.commands import cutout_tables
-from si_mci4sc.commands.analysis import analyze
+from si_mci4sc.commands.measures import Measures, measure, measures_file, store_measures, stored_measures
+from si_mci4sc.commands.phy import write_phy
 from si_mci4sc.commands.session import SPIKES, CutoutSession, Session
-from si_mci4sc.curation.history import PHY, automatic_folder
-from si_mci4sc.curation.proposals import proposals
-from si_mci4sc.curation.state import REMOVED, State
-from si_mci4sc.engine.model import Model
+from si_mci4sc.commands.stored_analyzer import (
+    has_analyzer,
+    new_analyzer,
+    relabelled_analyzer,
+    with_any_traces,
+    with_traces,
+)
+from si_mci4sc.curation.state import REMOVED
+from si_mci4sc.engine.folders import ANALYZER, PHY, automatic_folder
 from si_mci4sc.engine.results import Results
-from si_mci4sc.files import nwb_units
+from si_mci4sc.files import nwb_labels, nwb_units
 from si_mci4sc.files.metadata import read_metadata
-from si_mci4sc.files.output import write_csv
+from si_mci4sc.files.output import Draft, write_csv
 from si_mci4sc.files.stimuli import Clock, read_events
-from si_mci4sc.hybrid.record import Check
-from si_mci4sc.plugin.jobs import global_workers
-from si_mci4sc.pouzat.verdicts import Fit
+from si_mci4sc.hybrid.record import CHECK, Check
+from si_mci4sc.plugin.inputs.recordings import manual_columns
 from si_mci4sc.report import cutouts as cutout_report
+from si_mci4sc.report.figures import Events
 from si_mci4sc.report.methods import run_of
 from si_mci4sc.report.sorting import Extras, write_report
-from si_mci4sc.report.units import unit_table
+from si_mci4sc.report.units import with_labels
 
-ANALYZER, REPORT, NWB, UNITS, EVENTS = "analyzer", "report.html", "units.nwb", "units.csv", "events.json"
+REPORT, NWB, UNITS, EVENTS, CLUSTERS = "report.html", "units.nwb", "units.csv", "events.json", "clusters"
 PUBLISHED = ANALYZER, SPIKES, UNITS, REPORT
-CLUSTERS = "clusters"
 PUBLISHED_OF_CUTOUTS = CLUSTERS, SPIKES, UNITS, REPORT
 _COSTS = {"testing": 8, "writing the report": 1}  # roughly, for the time left
 _EXPORT_COSTS = {PHY: 10, NWB: 0.1}
@@ -48,8 +55,13 @@ class Additions(NamedTuple):
     metadata: Path | None = None
     times_from: str | None = None
 
+    @property
+    def are_given(self) -> bool:
+        """Whether any export or file is asked for."""
+        return bool(self.exports or self.events or self.metadata)
+
     def read(self, recording: BaseRecording, start_s: float) -> tuple[dict[str, Any] | None, dict[str, Any]]:
-        """The events, if any, and what is added to the folder's record. The recording starts at `start_s`."""
+        """Return the events, if any, and what is added to the folder's record. The recording starts at `start_s`."""
         if self.metadata and NWB not in self.exports:
             raise ValueError("--metadata describes an NWB file. Give --nwb too.")
         if NWB in self.exports:
@@ -58,24 +70,24 @@ class Additions(NamedTuple):
         return events, {"metadata": read_metadata(self.metadata)} if self.metadata else {}
 
 
-def write_events(home: Path, events: dict[str, Any]) -> None:
-    """For every later report. The folder's record has their format version."""
-    with writing(home / EVENTS) as file:
+def write_events(draft: Draft, events: dict[str, Any]) -> None:
+    """Keep events for every later report. The folder's record has their format version."""
+    with writing(draft.place(EVENTS)) as file:
         file.write(json.dumps(events).encode())
 
 
-def published(session: Session) -> tuple[str, ...]:
-    """The entries that `publish` always writes."""
-    return PUBLISHED_OF_CUTOUTS if isinstance(session, CutoutSession) else PUBLISHED
+def stored_events(path: Path) -> Events | None:
+    """Read what `write_events` has written, if anything."""
+    return json.loads(path.read_bytes()) if path.exists() else None
 
 
 def costs(exports: Collection[str]) -> dict[str, float]:
-    """Of the stages of `publish`."""
+    """Return what each stage of `publish` takes, roughly."""
     return _COSTS | {f"writing {export}": _EXPORT_COSTS[export] for export in exports}
 
 
 def _spike_table(results: Results, recording: BaseRecording, record: dict[str, Any]) -> pd.DataFrame:
-    """Segments and samples are the whole recording's."""
+    """List the spikes, with the segments and the samples of the whole recording."""
     spikes = results.spikes
     segments, clock = spikes["segment_index"], np.zeros(len(spikes))
     for segment in range(recording.get_num_segments()):
@@ -93,15 +105,25 @@ def _spike_table(results: Results, recording: BaseRecording, record: dict[str, A
     return pd.DataFrame(table | {"clock_s": np.round(clock, 6)})
 
 
-def own_fit(session: Session, cells: Ints | None = None) -> Fit | None:
-    """Of the default method, whose model the tests share. A reused model may lack some of the recording's cells."""
-    if session.automatic.sorter_name != Model.sorter_name or session.params.get("model") or not session.evidence:
-        return None
-    return Fit(session.evidence.model, session.evidence.table.rows, cells)
+def _write_spikes(session: Session, draft: Draft, earlier: Results | None) -> None:
+    """If units have only been removed from the `earlier` results, so are their lines, which needs no clock."""
+    results, path = session.results, session.home / SPIKES
+    if earlier and len(earlier.spikes) == len(results.spikes) and path.is_file():
+        return
+    if earlier and path.is_file() and session.record.get("files", {}).get(SPIKES, own := digest(path)) == own:
+        heading, *lines = path.read_bytes().splitlines(keepends=True)
+        if len(lines) == len(earlier.spikes):
+            is_kept = np.isin(earlier.unit_ids, results.unit_ids)[earlier.spikes["unit_index"]]
+            with writing(draft.place(SPIKES)) as file:
+                return file.writelines([heading, *itertools.compress(lines, is_kept)])
+    spikes = _spike_table(results, session.recording, session.record)
+    if isinstance(session, CutoutSession):
+        spikes = cutout_tables.with_spike_columns(spikes, session.source, results)
+    write_csv(spikes, draft.place(SPIKES))
 
 
 def _on_curation(session: Session) -> str:
-    state, first = session.state(), State.automatic(session.automatic)
+    state, first = session.log.state, session.log.lister.automatic
     if state.equals(first):
         return ""
     same, labelled = len(state.same_units(first)), sum(map(bool, state.units.values()))
@@ -112,56 +134,89 @@ def _on_curation(session: Session) -> str:
     )
 
 
-def extras_of(session: Session, analyzer: SortingAnalyzer, results: Results) -> Extras:
-    """For the report on a session."""
-    check, events, proposed = Check.load(session.home), session.home / EVENTS, None
-    table = unit_table(analyzer, results).assign(**check.columns(results) if check else {})
-    if analyzer.has_recording() and session.evidence:
-        with global_workers("report") as workers:
-            proposed = proposals(session.evidence, session.state(), results, workers)
-    run, stored = run_of(automatic_folder(session.home)), json.loads(events.read_bytes()) if events.exists() else None
-    extras = Extras(run, _on_curation(session), proposed, stored, check, table)
+def extras_of(session: Session, analyzer: SortingAnalyzer, measures: Measures, check: Check | None) -> Extras:
+    """Gather what the report on a session needs beside its analyzer."""
+    results = session.results
+    table = with_labels(measures.table, analyzer.sorting).assign(**check.columns(results) if check else {})
+    sections = []
     if isinstance(session, CutoutSession):
         table = cutout_tables.with_unit_columns(table, session.source, results)
-        return extras._replace(table=table, cutouts=cutout_report.shown_of(session.source, results, table))
-    return extras
+        sections = cutout_report.sections(session.source, results, table)
+    run = run_of(automatic_folder(session.home))
+    return Extras(run, _on_curation(session), None, check, table, measures.figures, sections)
 
 
-def publish(session: Session, exports: Collection[str], progress: Progress, cells: Ints | None = None) -> None:
-    """Write all that is `published`, and the `exports`. `cells` are those of a `Fit`."""
-    home, results = session.home, session.results()
-    spikes = _spike_table(results, session.recording, session.record)
+def publish(
+    session: Session,
+    draft: Draft,
+    exports: Collection[str],
+    progress: Progress,
+    earlier: Results | None = None,
+    cells: Ints | None = None,
+    is_nwb_new: bool = False,
+) -> None:
+    """Write the tables, the analyzer, the report and the `exports`. `cells` are those of a `Fit`.
+
+    If the folder's files are of `earlier` results that have all the present units, what they hold is used again.
+    """
+    _write_spikes(session, draft, earlier)
     if isinstance(session, CutoutSession):
-        write_csv(cutout_tables.with_spike_columns(spikes, session.source, results), home / SPIKES)
-        cutout_tables.write_all_clusters(home / CLUSTERS, session.source, results)
-        return describe(session, cutout_tables.analyzer_of(session), exports, progress)
-    write_csv(spikes, home / SPIKES)
-    with progress.stage("testing"), disk_space(f"the files of {home / ANALYZER}"):
-        analyzer = analyze(session.sorting(), session.recording, results, home / ANALYZER, own_fit(session, cells))
-    describe(session, analyzer, exports, progress)
-    if PHY in exports and len(results.spikes):
-        from si_mci4sc.commands.phy import write_phy
-
-        with progress.stage(f"writing {PHY}"), disk_space(home / PHY / "recording.dat"):
-            write_phy(analyzer, home / PHY)
-
-
-def describe(session: Session, analyzer: SortingAnalyzer, exports: Collection[str], progress: Progress) -> None:
-    """Write the table of units, the report, and NWB if it is among the exports."""
-    home, record, results = session.home, session.record, session.results()
-    with progress.stage("writing the report"):
-        extras, warned = extras_of(session, analyzer, results), [*record["warnings"], *results.warnings]
-        assert extras.table is not None
-        write_csv(extras.table, home / UNITS)
-        write_report(analyzer, home / REPORT, record["title"], {"Sorter": results.sorter_name}, warned, results, extras)
+        analyzer = cutout_tables.analyzer_of(session)
+        if not (
+            earlier and np.array_equal(earlier.unit_ids, session.results.unit_ids) and (draft.home / CLUSTERS).exists()
+        ):
+            cutout_tables.write_all_clusters(draft.place(CLUSTERS), session.source, session.results)
+    elif earlier and has_analyzer(draft.home):
+        analyzer = relabelled_analyzer(session, draft)
+    else:
+        with progress.stage("testing"):
+            analyzer = new_analyzer(session, draft, cells)
+    table = describe(session, draft, analyzer, progress, bool(earlier))
     if NWB in exports:
         with progress.stage(f"writing {NWB}"):
-            nwb_units.write_units(analyzer, extras.table, results.masked, record, home / NWB)
+            write_nwb(session, draft, analyzer, table, bool(earlier) and not is_nwb_new)
+    if PHY in exports and len(session.automatic.spikes):
+        with progress.stage(f"writing {PHY}"), disk_space(draft.home / PHY / "recording.dat"):
+            write_phy(session, table, draft.place(PHY))
 
 
-def know_origin(session: Session) -> None:
-    """Of NWB's times, for a record of format 1: that of the file that it has, or else when it was sorted."""
-    if "origin" not in session.record:
+def describe(
+    session: Session, draft: Draft, analyzer: SortingAnalyzer, progress: Progress, is_measured: bool
+) -> pd.DataFrame:
+    """Write the report and the table of units, and return that table. What `is_measured` already is not so again."""
+    record, results = session.record, session.results
+    with progress.stage("writing the report"):
+        measures = stored_measures(session) if is_measured and EVENTS not in draft.names else None
+        is_to_be_stored = not measures or ANALYZER in draft.names
+        measures = measures or measure(session, with_any_traces(session, analyzer), stored_events(draft.newest(EVENTS)))
+        if is_to_be_stored and measures.figures.has_traces:
+            store_measures(session, draft, measures)
+        extras = extras_of(session, analyzer, measures, Check.load(draft.newest(CHECK).parent))
+        assert extras.table is not None
+        write_csv(extras.table, draft.place(UNITS))
+        warned, facts = [*record["warnings"], *results.warnings], {"Sorter": results.sorter_name}
+        write_report(analyzer, draft.place(REPORT), record["title"], facts, warned, results, extras)
+        draft.superseded += [REPORT, measures_file(session)]  # `report` may have written the first
+    return extras.table
+
+
+def write_nwb(
+    session: Session, draft: Draft, analyzer: SortingAnalyzer, table: pd.DataFrame, is_relabelled: bool = False
+) -> None:
+    """Write the NWB file. If its units have only been labelled or removed, that is done to a copy of the old one."""
+    results, old = session.results, draft.home / NWB
+    if is_relabelled and len(results.unit_ids) and set(results.unit_ids) <= set(nwb_labels.unit_ids_in(old)):
+        columns: dict[str, list[Any]] = manual_columns(results)
+        if (partners := analyzer.sorting.get_property("belongs_with")) is not None:
+            columns["belongs_with"] = partners.tolist()
+        return nwb_labels.write_labels(old, draft.place(NWB), results.unit_ids, columns)
+    nwb_units.check_can_write()
+    nwb_units.write_units(with_traces(session, analyzer), table, results.masked, session.record, draft.place(NWB))
+
+
+def know_origin(session: Session, exports: Collection[str]) -> None:
+    """Note the origin of NWB's times in a record of format 1: that of its NWB file, or else when it was sorted."""
+    if NWB in exports and "origin" not in session.record:
         has_file = (session.home / NWB).is_file()
         path, format = (session.home / NWB, "nwb") if has_file else (automatic_folder(session.home), "sorting")
         session.record["origin"] = nwb_units.origin_of(path, format, session.recording)

@@ -8,13 +8,17 @@ from spikeinterface.sorters import read_sorter_folder, sorter_dict
 from si_mci4sc.base.progress import showing
 from si_mci4sc.commands.analysis import analyze
 from si_mci4sc.commands.cutout_tables import analyzer_of
+from si_mci4sc.commands.measures import measure, stored_measures
 from si_mci4sc.commands.notices import noting
-from si_mci4sc.commands.publishing import ANALYZER, REPORT, extras_of
-from si_mci4sc.commands.session import SORTING, CutoutSession, Session
-from si_mci4sc.curation.history import warn_of_phy_edits
+from si_mci4sc.commands.publishing import EVENTS, REPORT, extras_of, stored_events
+from si_mci4sc.commands.session import CutoutSession, Session
+from si_mci4sc.commands.stored_analyzer import has_analyzer, opened_analyzer, with_any_traces
+from si_mci4sc.engine.folders import ANALYZER, SORTING
 from si_mci4sc.files.output import finished_record
 from si_mci4sc.files.stimuli import Clock, read_events
+from si_mci4sc.hybrid.record import Check
 from si_mci4sc.plugin.extension import can_read
+from si_mci4sc.plugin.inputs.edits import warn_of_waiting
 from si_mci4sc.plugin.sorting.sorters import SORTERS
 from si_mci4sc.report.methods import run_of
 from si_mci4sc.report.sorting import Extras, write_report
@@ -33,9 +37,9 @@ def check_page(path: Path, overwrite: bool) -> None:
 
 
 def _of_run(folder: Path, session: Session | None) -> SortingAnalyzer:
-    """Of the folder that `run_sorter` wrote, in memory."""
+    """Make an analyzer in memory, of a folder that `run_sorter` wrote."""
     if session:
-        return analyze(session.sorting(), session.recording, session.results())
+        return analyze(session.sorting(), session.recording, session.results)
     name = run_of(folder).get("sorter_name")
     try:
         sorting, recording = read_sorter_folder(folder), sorter_dict[name].load_recording_from_folder(folder)
@@ -48,7 +52,7 @@ def _of_run(folder: Path, session: Session | None) -> SortingAnalyzer:
 
 
 def run_report(folder: Path, output: Path | None, overwrite: bool, events: Path | None, times_from: str | None) -> None:
-    """Of an analyzer's folder, of any sorter's, or of one that `sort` wrote."""
+    """Write the report of an analyzer's folder, of any sorter's, or of one that `sort` wrote."""
     if not folder.is_dir():
         raise ValueError(f"There is no folder {folder}. Give that of a SortingAnalyzer, of run_sorter or of `sort`.")
     folder = folder.resolve()
@@ -63,15 +67,17 @@ def run_report(folder: Path, output: Path | None, overwrite: bool, events: Path 
         )
         check_page(output, overwrite)
         session = Session.of(home) if is_whole or run.get("sorter_name") in SORTERS else None
-        results, record = session and session.results(), session.record if session else {}
         if session:
-            warn_of_phy_edits(session.home)
+            warn_of_waiting(session.home)
+        results, record = session and session.results, session.record if session else {}
         with showing("report") as progress:
             progress.plan({"noise_model": 1, "pouzat_tests": 4, "writing": 1})
             if is_of_cutouts := isinstance(session, CutoutSession):
                 analyzer = analyzer_of(session)
+            elif session and is_whole and has_analyzer(home):
+                analyzer = with_any_traces(session, opened_analyzer(home))
             else:
-                analyzer = _of_run(folder, session) if run else load_sorting_analyzer(stored)
+                analyzer = _of_run(folder, session) if run or session else load_sorting_analyzer(stored)
             if events and not can_read(analyzer):
                 raise ValueError("--events needs the recording's clock, and the recording was not found. Put it back.")
             clock = events and Clock(analyzer.recording, times_from, record.get("start_s", 0.0))
@@ -81,9 +87,12 @@ def run_report(folder: Path, output: Path | None, overwrite: bool, events: Path 
                     with progress.stage(name):
                         analyzer.compute(name, save=False)
             with progress.stage("writing"):
-                extras = extras_of(session, analyzer, results) if session and results else Extras(run)
+                extras = Extras(run, events=given)
+                if session:
+                    measures = None if given else stored_measures(session)
+                    measures = measures or measure(session, analyzer, given or stored_events(session.home / EVENTS))
+                    extras = extras_of(session, analyzer, measures, Check.load(session.home))
                 facts = {"Sorter": extras.run["sorter_name"]} if extras.run else {}
                 warned = [*record.get("warnings", []), *(results.warnings if results else ()), *notes]
-                extras = extras._replace(events=given or extras.events)
                 write_report(analyzer, output, record.get("title", folder.name), facts, warned, results or None, extras)
     print(f"Open {output}")

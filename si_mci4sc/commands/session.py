@@ -1,6 +1,8 @@
 """A sorted recording, as the commands that go on from it find it in its folder."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,84 +14,125 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from spikeinterface.sorters import read_sorter_folder
 
 from si_mci4sc.curation.evidence import Evidence
-from si_mci4sc.curation.history import Curation, automatic_folder, automatic_results, read_history, state_after
-from si_mci4sc.curation.state import State
+from si_mci4sc.curation.log import Log
 from si_mci4sc.cutouts.electrodes import CUTOUTS_FILE, Cutouts, load_electrodes
 from si_mci4sc.cutouts.sorting import CutoutModel
+from si_mci4sc.engine.folders import (
+    ATTRIBUTES,
+    CURATED,
+    OUTPUT,
+    SORTING,
+    automatic_folder,
+    automatic_results,
+    groups_in,
+    output_folder,
+    read_results,
+)
 from si_mci4sc.engine.model import Model
-from si_mci4sc.engine.results import CURATED, Results, read_results
-from si_mci4sc.files.output import finished_record
+from si_mci4sc.engine.results import MANIFEST, Results
+from si_mci4sc.files.output import held, recover, whole_record
+from si_mci4sc.files.record import read_record
 from si_mci4sc.files.recordings import ignore_readers_noise
 from si_mci4sc.plugin.cluster_numbers import given_numbers
 from si_mci4sc.plugin.cutouts import Traceless
+from si_mci4sc.plugin.inputs.link import RecordingLost, find_recording
 from si_mci4sc.plugin.inputs.periods import given_masks
-from si_mci4sc.plugin.inputs.recordings import as_sorting, as_source
+from si_mci4sc.plugin.inputs.recordings import as_sorting, as_source, sorting_of
 from si_mci4sc.plugin.sorting.sorters import SORTERS
 from si_mci4sc.traces.source import Source
 
-SORTING, SPIKES = "sorting", "spikes.csv"
+SPIKES = "spikes.csv"
+
+
+def _home_of(folder: Path) -> Path:
+    """Return the folder of `sort` if one of its sorter's folders is given, and refuse what holds no run."""
+    outer = folder.absolute().parent
+    is_inner = folder.name in (SORTING, CURATED) and folder.name in (read_record(outer) or {}).get("entries", [])
+    if groups := groups_in(folder):
+        raise ValueError(f"{folder} holds a sorting of each channel group. Give one, such as {groups[0].folder}.")
+    if not (is_inner or read_record(folder) or (output_folder(folder) / MANIFEST).is_file()):
+        raise _no_run(folder)
+    return outer if is_inner else folder
+
+
+def _no_run(folder: Path) -> ValueError:
+    return ValueError(f"{folder} holds no finished run of our sorters. Give a folder that `sort` or run_sorter wrote.")
 
 
 @dataclass
 class Session:
-    """A folder of `sort`, or of `run_sorter` with one of our sorters. Each part is read when it is first needed."""
+    """A folder of `sort`, or of `run_sorter` with one of our sorters. Each part is read when it is first needed.
+
+    A command that changes the units sets `log` and `results`, and then writes what follows from them.
+    """
 
     home: Path
     record: dict[str, Any]
 
-    @classmethod
-    def of(cls, home: Path) -> "Session":
-        """Of a finished run."""
-        if (
-            home.name in (SORTING, CURATED)
-            and (outer := finished_record(home.absolute().parent))
-            and home.name in outer["entries"]
-        ):
-            home = home.absolute().parent
-        kind = CutoutSession if (automatic_folder(home) / "sorter_output" / CUTOUTS_FILE).exists() else Session
-        session = kind(home, finished_record(home) or {"entries": []})
-        if not (automatic_folder(home) / "sorter_output" / "results.json").is_file():
-            raise ValueError(
-                f"{home} holds no finished run of our sorters. Give a folder that `sort` or run_sorter wrote."
-            )
-        return session
+    @staticmethod
+    def of(folder: Path) -> "Session":
+        """Open a finished run, to read it."""
+        recover(home := _home_of(folder))
+        return Session._at(home)
+
+    @staticmethod
+    @contextmanager
+    def holding(folder: Path) -> Iterator["Session"]:
+        """Open a finished run, and keep other runs out of its folder."""
+        with held(home := _home_of(folder)):
+            yield Session._at(home)
+
+    @staticmethod
+    def _at(home: Path) -> "Session":
+        record, output = whole_record(home) or {"entries": []}, automatic_folder(home) / OUTPUT
+        if not (output / MANIFEST).is_file():
+            raise _no_run(home)
+        return (CutoutSession if (output / CUTOUTS_FILE).exists() else Session)(home, record)
 
     @property
     def is_the_commands(self) -> bool:
-        """Whether `sort` wrote it."""
+        """Whether `sort` wrote the folder."""
         return SORTING in self.record["entries"]
 
     @cached_property
     def automatic(self) -> Results:
-        """As the sorter left them."""
+        """The results as the sorter left them."""
         return automatic_results(self.home)
 
     @cached_property
+    def log(self) -> Log:
+        """The edits that a person has made."""
+        return Log.read(self.home, self.automatic)
+
+    @cached_property
+    def results(self) -> Results:
+        """The present results: the curated ones, if there are any."""
+        return read_results(self.home)
+
+    @cached_property
     def params(self) -> dict[str, Any]:
-        """Of the sorter."""
+        """The sorter's parameters."""
         return dict(
             json.loads((automatic_folder(self.home) / "spikeinterface_params.json").read_bytes())["sorter_params"]
         )
 
     @cached_property
     def recording(self) -> BaseRecording:
-        """That was sorted."""
+        """The recording that was sorted. It is an error if that is missing, or has changed."""
         ignore_readers_noise()
+        return find_recording(automatic_folder(self.home))
+
+    @cached_property
+    def has_recording(self) -> bool:
+        """Whether the recording is still there as it was sorted."""
         try:
-            recording = SORTERS[self.automatic.sorter_name].load_recording_from_folder(automatic_folder(self.home))
-        except Exception as error:  # whatever its reader raises
-            recording, cause = None, f" ({' '.join(str(error).split())[:200]})"
-        else:
-            cause = ""
-        if recording is None:
-            raise ValueError(
-                f"The recording of {self.home} cannot be opened{cause}. Put it back where it was when sorted."
-            )
-        return recording
+            return self.recording is not None
+        except RecordingLost:
+            return False
 
     @cached_property
     def source(self) -> Source:
-        """As the sorter saw it, with the faults that it found."""
+        """The recording as the sorter saw it, with the faults that it found."""
         given = given_masks(self.recording, self.params.get("artefact_times"), self.params.get("exclude_periods"))
         source = as_source(self.recording, self.params.get("mask_artefacts", True), given, aligns=True)
         source.faults[-1, -1] = self.automatic.masked
@@ -97,36 +140,33 @@ class Session:
 
     @cached_property
     def evidence(self) -> Evidence | None:
-        """Of its spike table, if it has one and some spikes."""
-        folder = automatic_folder(self.home) / "sorter_output"
+        """What the spike table says, if the folder has one and some spikes."""
+        folder = automatic_folder(self.home) / OUTPUT
         return (
             Evidence.of(self.model_kind(), folder, self.automatic, self.source) if len(self.automatic.spikes) else None
         )
 
     def model_kind(self) -> type[Model]:
-        """Of its sorter."""
+        """Return the class of the sorter's models."""
         return SORTERS[self.automatic.sorter_name].model_kind()
 
-    def history(self) -> list[Curation]:
-        """Of its curation."""
-        return read_history(self.home)
-
-    def state(self) -> State:
-        """After all that."""
-        return state_after(self.automatic, self.history())
-
-    def results(self) -> Results:
-        """The curated ones, if there are any."""
-        return read_results(self.home) if (self.home / CURATED).is_dir() else self.automatic
+    def to_be_curated(self, results: Results, present: Results) -> Results:
+        """Add to some results what their curation has to inherit from the `present` ones."""
+        return results
 
     def sorting(self) -> BaseSorting:
-        """The same."""
-        return read_sorter_folder(
-            self.home / CURATED if (self.home / CURATED).is_dir() else automatic_folder(self.home)
-        )
+        """Make the present sorting, in memory and with no need of the recording."""
+        if not (path := automatic_folder(self.home) / ATTRIBUTES).exists():
+            return as_sorting(self.results, self.recording)
+        attributes = json.loads(path.read_bytes())
+        return sorting_of(self.results, np.array(attributes["channel_ids"]), len(attributes["num_samples"]))
+
+    def stored_sorting(self) -> BaseSorting:
+        """Read the present sorting from its folder, with its recording if that is found."""
+        return read_sorter_folder(output_folder(self.home).parent)
 
     def complete_record(self) -> None:
-        """A record of format 1 does not say which stretch was sorted. Its table of spikes does."""
+        """Note which stretch was sorted. A record of format 1 does not say, and its table of spikes does."""
         if "segments" in self.record:
             return
         spikes, count = self.automatic.spikes, self.recording.get_num_segments()
@@ -142,31 +182,28 @@ class Session:
 
 
 class CutoutSession(Session):
-    """One of cut-outs, which its folder holds."""
-
-    @cached_property
-    def automatic(self) -> Results:
-        """The sorter's results, with all cluster numbers given so far, which the next curation inherits."""
-        return replace(automatic_results(self.home), cluster_numbers=given_numbers(self.source, self.results()))
-
-    def results(self) -> Results:
-        """Read the curated results, if there are any, or else the sorter's."""
-        return read_results(self.home)
+    """A session of cut-outs, of which its folder holds a copy."""
 
     @cached_property
     def source(self) -> Cutouts:
-        """Of all electrodes."""
-        return Cutouts(load_electrodes(automatic_folder(self.home) / "sorter_output" / CUTOUTS_FILE))
+        """The cut-outs of all electrodes."""
+        return Cutouts(load_electrodes(automatic_folder(self.home) / OUTPUT / CUTOUTS_FILE))
 
     @cached_property
     def recording(self) -> BaseRecording:
-        """Their channels and their clock."""
+        """The channels and the clock of the cut-outs."""
         return Traceless(self.source)
 
     def model_kind(self) -> type[Model]:
-        """That of cut-outs."""
+        """Return the class of a model of cut-outs."""
         return CutoutModel
 
+    def to_be_curated(self, results: Results, present: Results) -> Results:
+        """Add all cluster numbers that have been given so far."""
+        return replace(results, cluster_numbers=given_numbers(self.source, present))
+
     def sorting(self) -> BaseSorting:
-        """The curated one, if there is any."""
-        return as_sorting(self.results(), self.recording)
+        """Make the present sorting, in memory."""
+        return as_sorting(self.results, self.recording)
+
+    stored_sorting = sorting

@@ -44,7 +44,7 @@ def run_sweeps(
         "Recognition": checked.recognition.replace("_", " "),
         "Clustering": f"{checked.clustering} on {checked.features}",
     }
-    with claimed(output, _ENTRIES, overwrite, inputs):
-        write_csv(result.table, output / _TABLE)
-        write_sweeps_report(result, output / _REPORT, path.absolute().name, depths, facts, notes)
+    with claimed(output, _ENTRIES, overwrite, inputs) as draft:
+        write_csv(result.table, draft.place(_TABLE))
+        write_sweeps_report(result, draft.place(_REPORT), path.absolute().name, depths, facts, notes)
     print(f"Open {output / _REPORT}")

@@ -19,7 +19,7 @@ _TIMES = "segment", "sample", "time_s", "clock_s"
 
 
 def _times(folder: Path, day: Sorted) -> pd.DataFrame:
-    """Of a day's spikes. Those of `sort` count as in the whole recording, and are on its clock too."""
+    """Return the times of a day's spikes. Those of `sort` count as in the whole recording, and are on its clock too."""
     listed = pd.read_csv(folder / SPIKES) if finished_record(folder) and (folder / SPIKES).is_file() else pd.DataFrame()
     if "unit" in listed and np.array_equal(listed.unit, day.unit_ids[day.spikes["unit_index"]]):
         return listed.reindex(columns=_TIMES)
@@ -28,7 +28,7 @@ def _times(folder: Path, day: Sorted) -> pd.DataFrame:
 
 
 def _write_spikes(cells: pd.DataFrame, folders: Sequence[Path], days: list[Sorted], path: Path) -> None:
-    """Day by day, and within each cell by cell."""
+    """Write the spikes day by day, and within each cell by cell."""
     with writing(path) as file:
         for index, (folder, day) in enumerate(zip(folders, days, strict=True)):
             own = inert(cells.loc[cells.recording == index, ["cell_id", "recording", "session", "unit_id"]])
@@ -37,7 +37,7 @@ def _write_spikes(cells: pd.DataFrame, folders: Sequence[Path], days: list[Sorte
 
 
 def run_track(days: Sequence[Path], output: Path, overwrite: bool) -> None:
-    """Nothing is written until all is known."""
+    """Track cells. Nothing is written until all is known."""
     with noting():
         check_output(output, _ENTRIES, overwrite, days)
         for day in days:
@@ -49,12 +49,13 @@ def run_track(days: Sequence[Path], output: Path, overwrite: bool) -> None:
     table = tracks.table.assign(
         session=sessions[tracks.table.recording], quality=[one for own in quality for one in own]
     )
-    cells, doubtful, spikes, report = (output / name for name in _ENTRIES)
-    with claimed(output, _ENTRIES, overwrite, days) as record:
-        record |= {"recordings": names, "false_link_share": tracks.false_link_share}
+    with claimed(output, _ENTRIES, overwrite, days) as draft:
+        cells, doubtful, spikes, report = map(draft.place, _ENTRIES)
+        draft.record |= {"recordings": names, "false_link_share": tracks.false_link_share}
         write_csv(table, cells)
         write_csv(tracks.doubtful, doubtful)
         _write_spikes(table, days, tracks._sorted, spikes)
         write_tracks(tracks, names, report)
+    page = output / report.name
     links = tracks.table.cell_id.duplicated().sum()
-    print(f"Made {links} links, of which {tracks.false_link_share:.1%} are expected to be false. Open {report}")
+    print(f"Made {links} links, of which {tracks.false_link_share:.1%} are expected to be false. Open {page}")

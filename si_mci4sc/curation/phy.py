@@ -1,110 +1,184 @@
-"""The curation that an exported Phy folder shows. Phy removes nothing, so its group `noise` stands for that."""
+"""Tell what a person has done in Phy since it was last shown the units.
 
-import csv
-import io
-import re
-from pathlib import Path
+Phy may have been open since before its files were last rewritten. So each rewriting is noted in the log, and the files
+get a column with its version. Phy saves that column again as it loaded it, which says what the person started from.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Ints, rows_by_label
-from si_mci4sc.base.storage import writing
-from si_mci4sc.curation.state import QUALITY, REMOVED, Labels, State
-from si_mci4sc.engine.results import Results
+from si_mci4sc.curation.listing import Listing
+from si_mci4sc.curation.log import Log, View
+from si_mci4sc.curation.merging import Saved, taken_in
+from si_mci4sc.curation.phy_folder import GROUP, UNSORTED, VERSION, PhyFolder, table_of
+from si_mci4sc.curation.phy_showing import NO_LABELS, Grades, showing
+from si_mci4sc.curation.state import GRADES, REMOVED, Labels, State, graded, stamp
+from si_mci4sc.engine.folders import PHY
+from si_mci4sc.engine.results import BETWEEN, QUALITY
 
-_GROUP, _NOISE, _UNSORTED = "group", "noise", "unsorted"
-_NO_LABELS = re.compile(r"info|si_unit_ids|channel_group|pouzat_.*|quality")  # of the files cluster_NAME.tsv
-_BETWEEN = "; "  # several words of one label
-
-
-def _exported(folder: Path, automatic: Results) -> tuple[Ints, Ints]:
-    """For each automatic spike, its row in the folder and its first cluster. Units with no spike have none."""
-    samples, clusters = (
-        automatic.spikes["sample_index"],
-        np.unique(automatic.spikes["unit_index"], return_inverse=True)[1],
-    )
-    times, templates = (np.load(folder / f"spike_{name}.npy").ravel() for name in ("times", "templates"))
-    ours, theirs = np.lexsort((clusters, samples)), np.lexsort((templates, times))
-    if not (np.array_equal(samples[ours], times[theirs]) and np.array_equal(clusters[ours], templates[theirs])):
-        raise ValueError(f"{folder} is of another sorting: its spikes differ. Give the folder that it was exported to.")
-    return theirs[np.argsort(ours)], clusters
+_GROUPS, _MOVED = f"{table_of(GROUP)}/{GROUP}", f"phy.log/{GROUP}"  # a column goes by its file and its heading
 
 
-def _columns(folder: Path) -> dict[str, dict[int, str]]:
-    """Each kind of label, by cluster."""
-    found = {}
-    for path in sorted(folder.glob("cluster_*.tsv")):
-        if not _NO_LABELS.fullmatch(kind := path.stem.removeprefix("cluster_")):
-            rows = list(csv.reader(path.read_text(encoding="utf-8-sig", errors="replace").splitlines(), delimiter="\t"))
-            try:
-                words = {int(row[0]): row[1].strip() for row in rows[1:] if len(row) > 1}
-            except ValueError:
-                raise ValueError(f"{path} has a row that starts with no cluster's number. Correct it.") from None
-            found[QUALITY if kind == _GROUP else kind] = words
-    return found
+def _heading(column: str) -> str:
+    return column.partition("/")[2]
 
 
-def _fits_a_name(kind: str) -> bool:
-    return kind == QUALITY or bool(re.fullmatch(r"\w+", kind) and not _NO_LABELS.fullmatch(kind) and kind != _GROUP)
+def _is_group(column: str) -> bool:
+    return _heading(column).casefold() == GROUP
 
 
-def _our_quality(state: State, automatic: Results) -> dict[int, str]:
-    """What was exported as the group of those of a state's units that are as the sorter left them."""
-    quality = ["good"] * len(automatic.unit_ids) if automatic.quality is None else automatic.quality.tolist()
-    ours = dict(zip(automatic.unit_ids.tolist(), quality, strict=True))
-    return {unit: ours[was] for unit, was in state.same_units(State.automatic(automatic)).items()}
+def _is_quality(column: str) -> bool:
+    return _heading(column).casefold() in (GROUP, QUALITY)
 
 
-def read_phy(folder: Path, automatic: Results, current: State) -> State:
-    """A unit keeps the id that it has in the `current` state or had at first. A new one gets Phy's, if that is free."""
-    clusters = np.load(folder / "spike_clusters.npy").ravel()
-    rows = _exported(folder, automatic)[0]
-    if len(clusters) != len(rows) or clusters.dtype.kind not in "iu" or clusters.min() < 0:
-        raise ValueError(f"{folder / 'spike_clusters.npy'} does not give each spike a cluster. Save again in Phy.")
-    names, labels = np.unique(clusters[rows].astype(np.int64), return_inverse=True)
-    shown, first = State(names[labels], {name: {} for name in names.tolist()}), State.automatic(automatic)
-    now, ours, columns = shown.same_units(current), _our_quality(shown, automatic), _columns(folder)
-    ids = now | {
-        name: unit for name, unit in shown.same_units(first).items() if name not in now and unit not in now.values()
+def _words(cell: list[str]) -> list[str]:
+    return [word for text in cell for word in text.split(BETWEEN)]
+
+
+def _grades(cell: list[str]) -> list[str]:
+    return [word for word in graded(_words(cell)) if word.casefold() != UNSORTED]
+
+
+def _view(folder: PhyFolder, **notes: Any) -> View:
+    """Return what a folder shows. A cluster's labels are its cells, each by its column, as a list of one text."""
+    columns = {
+        f"{name}/{heading}": own
+        for name, table in folder.tables.items()
+        for heading, own in table.items()
+        if not NO_LABELS.fullmatch(heading)
     }
-    taken = {*first.units, *current.units}
-    spare = iter(range(max([*taken, *shown.units]) + 1, 2**62))
-    units = {unit: current.units[unit] for unit, own in current.spikes().items() if not len(own)}
-    owners = np.full(len(rows), REMOVED)
-    for name, own in zip(names.tolist(), rows_by_label(labels, len(names)), strict=True):
-        before = current.units[now[name]] if name in now else {}
-        given: Labels = {kind: words for kind, words in before.items() if not _fits_a_name(kind)}
-        given |= {kind: words[name].split(_BETWEEN) for kind, words in columns.items() if words.get(name)}
-        if (group := given.get(QUALITY)) != before.get(QUALITY):
-            if group == [_NOISE]:
+    groups = columns.get(_GROUPS, {})
+    columns[_MOVED] = {cluster: word for cluster, word in folder.moves.items() if groups.get(cluster) == word}
+    units = {
+        cluster: {column: [own[cluster]] for column, own in columns.items() if cluster in own}
+        for cluster in np.unique(folder.clusters).tolist()
+    }
+    versions = folder.tables.get(table_of(VERSION), {}).get(VERSION, {}).values()
+    return View(State(folder.clusters, units), {"version": min(versions, default=None)} | notes)
+
+
+def _without_noise(shown: State) -> State:
+    """Phy removes nothing, so a cluster that any column of quality calls noise counts as removed."""
+    units = {
+        cluster: {QUALITY: [word for column, cell in cells.items() if _is_quality(column) for word in _grades(cell)]}
+        for cluster, cells in shown.units.items()
+    }
+    return State(shown.owners, units).without_noise()
+
+
+def _new_labels(cells: Labels, old: Labels, held: list[str], inherited: list[list[str]], ours: str | None) -> Labels:
+    """Return the labels that a person has changed, given a cluster's cells now and as they were.
+
+    Its unit has the words `held` for its quality. A group is not the person's if the cluster may have `inherited` it,
+    or if it is the sorter's own, `ours`, unless Phy's log shows that they chose it.
+    """
+    changes: Labels = {}
+    for column in dict.fromkeys([*cells, *old]):
+        was = old.get(column, old.get(_GROUPS, []) if _is_group(column) and column != _MOVED else [])
+        cell = cells.get(column, was if _is_group(column) else [])
+        if cell == was:
+            continue
+        if not _is_quality(column):
+            changes[_heading(column)] = _words(cell)
+            continue
+        words = _grades(cell)
+        if _is_group(column) and _MOVED not in cells:
+            if words in inherited:
                 continue
-            if group in ([_UNSORTED], [ours.get(name)]):
-                del given[QUALITY]
-        owners[own] = unit = ids[name] if name in ids else next(spare) if name in taken else name
-        units[unit] = given
-    return State(owners, dict(sorted(units.items())))
+            words = [] if words == [ours] else words
+        replaced = [*_grades(was), *GRADES * (_is_group(column) or bool(set(words) & set(GRADES)))]
+        changes[QUALITY] = graded([*changes.get(QUALITY, [one for one in held if one not in replaced]), *words])
+    return changes
 
 
-def write_phy_state(folder: Path, automatic: Results, state: State) -> None:
-    """Have an exported folder show a state. Removed spikes stay in their first clusters, as noise."""
-    rows, clusters = _exported(folder, automatic)
-    same, ours = state.same_units(State.automatic(automatic)), _our_quality(state, automatic)
-    beyond = max([*state.units, *automatic.unit_ids.tolist()]) + 1
-    columns: dict[str, dict[int, str]] = {kind: {} for kind in _columns(folder)}
-    columns[QUALITY] = dict.fromkeys(np.unique(clusters[state.owners == REMOVED]).tolist(), _NOISE)
-    for unit, own in state.spikes().items():
-        if len(own):
-            name = int(clusters[own[0]]) if unit in same else unit + beyond * (unit < len(automatic.unit_ids))
-            clusters[own] = name
-            for kind, words in ({QUALITY: [ours.get(unit, _UNSORTED)]} | state.units[unit]).items():
-                if _fits_a_name(kind):
-                    columns.setdefault(kind, {})[name] = _BETWEEN.join(words)
-    with writing(folder / "spike_clusters.npy") as file:
-        np.save(file, clusters[np.argsort(rows)].astype(np.int32))
-    for kind, by_cluster in columns.items():
-        heading, text = _GROUP if kind == QUALITY else kind, io.StringIO()
-        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
-            [("cluster_id", heading), *sorted(by_cluster.items())]
-        )
-        with writing(folder / f"cluster_{heading}.tsv") as file:
-            file.write(text.getvalue().encode())
+class Phy:
+    """An exported folder beside the log. `automatic` has the quality that each automatic unit was exported with."""
+
+    def __init__(self, folder: PhyFolder, log: Log, automatic: Grades) -> None:
+        self.folder, self.log, self._noted = folder, log, list(log.views(PHY))
+        self._saved = _view(folder).state
+        self._base = self._starting_point(automatic)
+
+    def _starting_point(self, automatic: Grades) -> View:
+        """Choose what the person started from: the last save that was taken in, or a view that we wrote since."""
+        last = max((place for place, (*_, notes) in enumerate(self._noted) if not notes["is_ours"]), default=None)
+        views = [(listing, notes) for _, listing, notes in self._noted[last:]]
+        views = views if last is not None else self._first_views(automatic) + views
+        saved, version = self.log.lister.listing(self._saved), _view(self.folder).notes["version"]
+        newest = max((place for place, (_, notes) in enumerate(views) if notes["version"] == version), default=None)
+
+        def likeness(place: int) -> tuple[int, int, int]:
+            pairs = [(own, saved[number]) for number, own in views[place][0].items() if number in saved]
+            same = sum(own["spikes"] == other["spikes"] for own, other in pairs)
+            return same, sum(own == other for own, other in pairs) * (version is None), place
+
+        listing, notes = views[max(range(len(views) if newest is None else newest + 1), key=likeness)]
+        return View(self.log.lister.state(listing), notes)
+
+    def _first_views(self, automatic: Grades) -> list[tuple[Listing, dict[str, Any]]]:
+        """List the export, and each state that was copied from a list of edits, which does not say what Phy showed."""
+        exported, views = replace(self.folder, clusters=self.folder.exported, tables={}, moves={}), []
+        for log in map(self.log.until, range(1 + sum("copied" in entry for entry in self.log.entries))):
+            grades = {unit: automatic[was] for unit, was in log.state.same_units(log.lister.automatic).items()}
+            state, notes = _view(showing(exported, log.state, grades, "0"), shows=log.stamp, is_ours=True)
+            views.append((log.lister.listing(state), notes))
+        return views
+
+    def _edits(self, grades: Grades) -> Saved:
+        before, after, now = self._base.state, self._saved, self.log.state
+        same, present, spikes = after.same_units(before), after.same_units(now), after.spikes()
+        was_kept, kept, changes = _without_noise(before), _without_noise(after), dict[int, Labels]()
+        columns = {f"{name}/{heading}" for name, table in self.folder.tables.items() for heading in table} | {_MOVED}
+        ungrouped = [cluster for cluster, cells in after.units.items() if _GROUPS not in cells]
+        bare = np.unique(before.owners[np.isin(after.owners, ungrouped)])  # sources that have passed no group on
+        for cluster in kept.units:
+            old, inherited, unit = dict[str, list[str]](), [], present.get(cluster, REMOVED)
+            if same.get(cluster) in was_kept.units:  # a table that is gone takes no label away
+                old = {column: cell for column, cell in before.units[same[cluster]].items() if column in columns}
+            elif cluster not in same:
+                # Phy gives all parts the group of the largest source. Over several merges, which only its log shows,
+                # that may be any of them.
+                sources, sizes = np.unique(before.owners[spikes[cluster]], return_counts=True)
+                sources = sources if self.folder.moves else sources[[sizes.argmax()]]
+                inherited = [
+                    _grades(before.units[one].get(_GROUPS, [])) for one in np.setdiff1d(sources, bare).tolist()
+                ]
+            held = now.units.get(unit, {}).get(QUALITY, [])
+            labels = _new_labels(after.units[cluster], old, held, inherited, grades.get(unit))
+            changes[cluster] = {kind: words for kind, words in labels.items() if words or cluster in present}
+        return Saved(was_kept, State(kept.owners, changes))
+
+    def taken_in(self, grades: Grades) -> Log:
+        """Add to the log what the person has done. `grades` has the sorter's quality of the present units."""
+        if self._saved.equals(self._base.state):
+            return self.log
+        state = taken_in(self.log, self._edits(grades))
+        shows = stamp(self.log.spikes, state) if self.is_current else None
+        return self.log.with_edit(PHY, state, _view(self.folder, shows=shows, is_ours=False))
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the folder shows the present units, but for any edits that wait in it."""
+        return bool(self._base.notes["shows"] == self.log.stamp)
+
+    @property
+    def holds_undone(self) -> bool:
+        """Whether the folder shows edits of its own that have been undone."""
+        saves = [number for number, *_ in self._noted if not self._base.notes["is_ours"]]
+        last = max((number for number in saves if "change" in self.log.entries[number]), default=None)
+        written = max((number for number, _, notes in self._noted if notes["is_ours"]), default=-1)
+        return last is not None and last > written and last not in self.log.in_effect
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether the folder shows just what we have written into it."""
+        return bool(self._base.notes["is_ours"]) and self._saved.equals(self._base.state)
+
+    def rewritten(self, grades: Grades, columns: Mapping[str, Mapping[int, Any]]) -> tuple[PhyFolder, Log]:
+        """Return the folder as it shows the present units, and the log that notes it, which is to be saved first."""
+        used = max((int(number) for _, listing, _ in self._noted for number in listing), default=-1)
+        new = showing(self.folder, self.log.state, grades, str(len(self.log.entries)), used, columns)
+        return new, self.log.with_edit(PHY, self.log.state, _view(new, shows=self.log.stamp, is_ours=True))

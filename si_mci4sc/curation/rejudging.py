@@ -4,6 +4,7 @@ A piece is the spikes that one automatic unit gives to one curated unit. The pie
 cell, and those that a person has parted are two, unless the table clearly says otherwise.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,12 +14,12 @@ from scipy import sparse, special
 from si_mci4sc.base.arrays import Bools, Floats, Ints, rows_by_label
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.curation.evidence import Evidence
+from si_mci4sc.curation.split_templates import Fits, split_templates
 from si_mci4sc.curation.state import REMOVED, State
 from si_mci4sc.engine.judgement import assessed, no_cells
 from si_mci4sc.engine.model import Model
 from si_mci4sc.engine.ratios import amplitude_ratios
-from si_mci4sc.engine.results import Results
-from si_mci4sc.learning.templates import Fitted, fit_template
+from si_mci4sc.engine.results import BETWEEN, Results
 from si_mci4sc.matching.confidence import with_other_owners
 from si_mci4sc.matching.templates import best_lag
 from si_mci4sc.table.rows import posterior_of
@@ -27,8 +28,7 @@ from si_mci4sc.units.parts import TAIL
 
 _OVERRULED = 5.0  # log odds against a person's decision, from which we do not follow it
 _WHOLE = 0.8  # the agreement of a good unit with its cell
-_MOSTLY = 0.9  # of a template's spikes: a unit that has so many keeps it as it is
-_FITTED, _NEVER = 3000, 1e-12  # waveforms of a new template; and the rate of one that only stands for its unit
+_NEVER = 1e-12  # the rate of a template that only stands for a unit with no spikes
 _UNJUDGED = (
     "This sorting holds no spike table, so the units that were merged or split could not be judged, and are mua. "
     "Their Pouzat verdicts are new. Sort again to have them judged."
@@ -36,7 +36,7 @@ _UNJUDGED = (
 
 
 class Curated(NamedTuple):
-    """A state as a sorter's result."""
+    """This holds a state as a sorter's result."""
 
     results: Results
     model: Model | None
@@ -44,7 +44,7 @@ class Curated(NamedTuple):
 
 
 class _Judged(NamedTuple):
-    """Of each curated unit, and the confidence of each automatic spike."""
+    """This holds the judgement of each curated unit, and the confidence of each automatic spike."""
 
     is_good: Bools
     partners: Ints
@@ -53,12 +53,20 @@ class _Judged(NamedTuple):
 
 
 def curated(
-    automatic: Results, state: State, model: Model | None, evidence: Evidence | None, workers: Workers
+    automatic: Results,
+    state: State,
+    kinds: Sequence[str],
+    model: Model | None,
+    evidence: Evidence | None,
+    workers: Workers,
 ) -> Curated:
-    """Of an automatic result. Its model, and the evidence of its table, may be lacking."""
-    ids, first = np.array(list(state.units), np.int64), State.automatic(automatic)
+    """Apply a state to the results that it is of. Their model, and the evidence of their table, may be lacking.
+
+    `kinds` has the kinds of label in their order.
+    """
+    ids, first = np.array(list(state.units), np.int64), State.of(automatic)
     units = np.where(state.owners == REMOVED, REMOVED, np.searchsorted(ids, state.owners))
-    places, same = {unit: place for place, unit in enumerate(first.units)}, state.same_units(first)
+    places, same = {unit: place for place, unit in enumerate(automatic.unit_ids.tolist())}, state.same_units(first)
     was = np.array([places[same[unit]] if unit in same else -1 for unit in state.units], np.int64)
     heirs = _majorities(automatic.spikes["unit_index"], units, len(places))
     heirs[was[was >= 0]] = np.flatnonzero(was >= 0)
@@ -66,10 +74,10 @@ def curated(
     judged = _as_before(automatic, was, heirs)
     if evidence and (was < 0).any():
         judged = _judged_again(evidence, units, was < 0, judged, workers)
-    fits = _new_templates(evidence, units, workers) if evidence else {}
+    fits = split_templates(automatic, model, evidence, units, workers) if model and (was < 0).any() else {}
     results = _results(automatic, units, was, judged, _waveforms(evidence, fits) if evidence else {})
-    kinds = dict.fromkeys(kind for labels in state.units.values() for kind in labels)
-    labels = {kind: ["; ".join(own.get(kind, [])) for own in state.units.values()] for kind in kinds}
+    labels = {kind: [BETWEEN.join(own.get(kind, [])) for own in state.units.values()] for kind in kinds}
+    labels = {kind: words for kind, words in labels.items() if any(words)}
     notes = (_UNJUDGED,) if (was < 0).any() and not evidence else ()
     results = replace(results, ids=ids, manual_labels=labels, warnings=(*automatic.warnings, *notes))
     if model:
@@ -83,7 +91,7 @@ def curated(
 
 
 def _majorities(labels: Ints, values: Ints, count: int) -> Ints:
-    """For each of so many labels, the commonest of its values, which are -1 or more. -1 for a label that has none."""
+    """Return the commonest of each label's values, which are -1 or more, and -1 for a label that has none."""
     rows = rows_by_label(labels + 1, count + 1)[1:]
     return np.array([np.bincount(values[own] + 1, minlength=1).argmax() - 1 for own in rows], np.int64)
 
@@ -99,7 +107,7 @@ def _as_before(automatic: Results, was: Ints, heirs: Ints) -> _Judged:
 
 
 def _cells(evidence: Evidence, units: Ints, workers: Workers) -> tuple[Ints, Floats]:
-    """The cell of each spike, and the chance that it lies on the right side of a split."""
+    """Return the cell of each spike, and the chance that it lies on the right side of a split."""
     keys, pieces = np.unique(
         np.column_stack([evidence.results.spikes["unit_index"], units]), axis=0, return_inverse=True
     )
@@ -143,24 +151,8 @@ def _judged_again(evidence: Evidence, units: Ints, has_changed: Bools, before: _
     return _Judged(np.where(has_changed, is_good & is_whole, before.is_good), partners, confidences, by_row)
 
 
-def _new_templates(evidence: Evidence, units: Ints, workers: Workers) -> dict[tuple[int, int], Fitted]:
-    """By the old template and the curated unit, for the parts of a template that has been split."""
-    clusters = {}
-    for template, own in enumerate(rows_by_label(evidence.templates, len(evidence.model.templates))):
-        for unit in np.unique(units[own]).tolist():
-            part = own[units[own] == unit]
-            if len(part) < _MOSTLY * len(own) and (cluster := evidence.cluster(part, _FITTED)):
-                clusters[template, unit] = cluster, len(part)
-
-    def fit(key: tuple[int, int]) -> Fitted:
-        fitted = fit_template(clusters[key][0], evidence.timeline.duration)
-        return fitted._replace(template=replace(fitted.template, rate=clusters[key][1] / evidence.timeline.duration))
-
-    return dict(zip(clusters, workers.map(fit, list(clusters)), strict=True))
-
-
-def _waveforms(evidence: Evidence, fits: dict[tuple[int, int], Fitted]) -> dict[tuple[int, int], Floats]:
-    """Those templates as results hold them, by the old one's index there."""
+def _waveforms(evidence: Evidence, fits: Fits) -> dict[tuple[int, int], Floats]:
+    """Return new templates as results hold them, by the index that the old one has there."""
     found, listed = {}, evidence.results.spikes["template_index"]
     for (parent, unit), fit in fits.items():
         waveform, channels = np.zeros(evidence.results.templates.shape[1:], np.float32), fit.template.channels
@@ -203,8 +195,8 @@ def _results(
     )
 
 
-def _model(model: Model, owners: Ints, parents: Ints, fits: dict[tuple[int, int], Fitted], judged: _Judged) -> Model:
-    """Given the curated unit of each template, and the automatic unit that each curated one has most from.
+def _model(model: Model, owners: Ints, parents: Ints, fits: Fits, judged: _Judged) -> Model:
+    """Curate a model, given each template's curated unit, and the automatic unit that each of those has most from.
 
     What is removed is still matched, so that its spikes go to no other unit.
     """

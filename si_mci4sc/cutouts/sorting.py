@@ -1,8 +1,8 @@
 """Sort cut-outs, step by step as in docs/method.md. Learning, units and labels are those of `mci4sc`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -18,10 +18,11 @@ from si_mci4sc.cutouts.rig import SURVEYED, Rig
 from si_mci4sc.cutouts.tabulation import Whitened
 from si_mci4sc.cutouts.view import View
 from si_mci4sc.engine.changes import have_changed, rejudged
+from si_mci4sc.engine.folders import read_model
 from si_mci4sc.engine.judgement import judged
 from si_mci4sc.engine.labels import grouped, relabelled
 from si_mci4sc.engine.model import Model
-from si_mci4sc.engine.results import MODEL_FILE, Results, output_folder
+from si_mci4sc.engine.results import Results
 from si_mci4sc.learning.rounds import Learner, Round
 from si_mci4sc.learning.templates import VARIABILITY, Fitted
 from si_mci4sc.matching.templates import Window
@@ -56,13 +57,14 @@ class Sorted(NamedTuple):
     model: CutoutModel
     table: SpikeTable
     layout: Layout
+    earlier: Results | None  # those of the run whose model was used
 
 
 def sort_electrodes(electrodes: Sequence[Electrode], workers: Workers, earlier: str | None = None) -> Sorted:
     """Sort cut-outs with the model in an `earlier` run's folder, or else with one that is learned from them."""
     source, least = Cutouts(electrodes), 1 if earlier else LEAST_CUTOUTS
     rigs = workers.map(lambda one: Rig.of(one) if len(one.times) >= least else None, electrodes)
-    model = _saved_model(earlier, source) if earlier else _noise_model(source, rigs, workers)
+    model, known = _saved_model(earlier, source) if earlier else (_noise_model(source, rigs, workers), None)
     layout, noise = _layout(model, source), np.zeros((source.channels, source.channels))
     learner, tables = Learner(Reader(source, model.whitener), layout, _LEAST_NORM, workers), {}
     spikes, is_noise = (np.zeros(len(source.times), kind) for kind in (SPIKE_OF_A_CUTOUT, bool))  # of each cut-out
@@ -86,10 +88,10 @@ def sort_electrodes(electrodes: Sequence[Electrode], workers: Workers, earlier: 
     if earlier:  # the matcher took each template for a cell of its own
         table = relabelled(table, replace(model, units=np.arange(len(model.templates))), model)
         spikes = _reported(model, table, source, spikes)
-        model, spikes, notes = rejudged(model, table, layout, source, workers, (spikes, np.ones(len(spikes))))
+        model, spikes, notes = rejudged(model, table, layout, source, workers, (spikes, np.ones(len(spikes))), known)
     else:
         model, table, spikes = _judged(replace(model, noise_covariance=noise), table, layout, source, spikes, workers)
-    return Sorted(results_of(model, source, rigs, spikes, is_noise, notes), model, table, layout)
+    return Sorted(results_of(model, source, rigs, spikes, is_noise, notes), model, table, layout, known)
 
 
 def _judged(
@@ -163,10 +165,12 @@ def _noise_model(source: Cutouts, rigs: list[Rig | None], workers: Workers) -> C
     return CutoutModel(**model.parts(), peaks=peaks)
 
 
-def _saved_model(folder: str, source: Cutouts) -> CutoutModel:
-    if not (path := output_folder(Path(folder)) / MODEL_FILE).is_file():
+def _saved_model(folder: str, source: Cutouts) -> tuple[CutoutModel, Results]:
+    model, results = None, None
+    with suppress(FileNotFoundError):
+        model, results = read_model(folder, lambda _: CutoutModel)
+    if model is None or results is None:
         raise ValueError(f"model={folder!r} holds no model. Give the folder of an earlier sorting of cut-outs.")
-    model = CutoutModel.load(path)
     if model.positions.shape != source.positions.shape or (model.positions != source.positions).any():
         raise ValueError(
             f"The model in {folder} has {len(model.positions)} wires on {len(model.peaks)} electrodes, and these "
@@ -176,7 +180,7 @@ def _saved_model(folder: str, source: Cutouts) -> CutoutModel:
         raise ValueError(
             f"The model in {folder} is of cut-outs at another rate, or in another unit. Sort these without `model`."
         )
-    return model
+    return model, results
 
 
 def _whitened(

@@ -12,6 +12,7 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.judgement import no_cells, with_quality
 from si_mci4sc.engine.labels import reported_spikes
 from si_mci4sc.engine.model import Model
+from si_mci4sc.engine.results import Results
 from si_mci4sc.learning.clusters import Cluster
 from si_mci4sc.learning.regrouping import split
 from si_mci4sc.learning.templates import VARIABILITY
@@ -37,15 +38,20 @@ def rejudged(
     source: Source,
     workers: Workers,
     reported: tuple[np.ndarray, Floats] | None = None,
+    earlier: Results | None = None,
 ) -> tuple[_Model, np.ndarray, tuple[str, ...]]:
-    """The model with its units' quality here, in their old order; their spikes; and what the user should be told.
+    """Return the model with its units' quality here, in their old order; their spikes; and notes for the user.
 
-    Its spikes and their local noise are those of the table, unless they are `reported`.
+    Its spikes and their local noise are those of the table, unless they are `reported`. A unit that a person has
+    called good in the `earlier` results stays so, as long as it has enough spikes to show that it is unchanged.
     """
     spikes, noise = reported or reported_spikes(model, table.rows, source)
     is_artefact, is_part, _ = no_cells(model, spikes, source)
     spikes, is_good = with_quality(model, spikes, noise, (is_artefact | is_part)[spikes["template_index"]], source)
 
+    if earlier is not None:
+        vouched = np.flatnonzero(earlier.manual_quality == "good")
+        is_good[vouched] |= np.bincount(spikes["unit_index"], minlength=len(is_good))[vouched] >= LEAST_SPIKES
     count, has_changed = len(is_good), have_changed(model, table, layout, source, spikes, workers)
     spikes["confidence"][has_changed[spikes["unit_index"]]] *= _STILL_RIGHT
 

@@ -1,5 +1,6 @@
 """A frozen model of a recording, and the classification of one chunk by it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
@@ -64,6 +65,7 @@ class Model:
         "families",
         "partners",
     )
+    by_channel: ClassVar[tuple[str, ...]] = "positions", "gains", "delays"
 
     whitener: Conditioner
     window: Window
@@ -216,6 +218,11 @@ class Model:
         places[rows] = np.arange(len(rows))
         chosen["partners"] = places[chosen["partners"]]
         return replace(self, templates=[self.templates[row] for row in rows], **chosen)
+
+    @classmethod
+    def of_groups(cls, groups: Sequence[Self]) -> dict[str, Any]:
+        """Return the fields for a model of several channel groups that are not just those of each, end to end."""
+        return {}
 
     def parts(self) -> dict[str, Any]:
         """The fields by name, to make a subclass from."""

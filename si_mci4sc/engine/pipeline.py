@@ -11,11 +11,12 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.changes import rejudged
 from si_mci4sc.engine.classification import Classified, Classifier, classify
 from si_mci4sc.engine.findings import Findings
+from si_mci4sc.engine.folders import read_results
 from si_mci4sc.engine.judgement import judged
 from si_mci4sc.engine.labels import CLEAR, grouped, relabelled, reported_spikes, unexplained_events
 from si_mci4sc.engine.model import Model
-from si_mci4sc.engine.results import MODEL_FILE, PARTS_FOLDER, TABLE_FILE, output_folder
-from si_mci4sc.engine.reuse import adapt, check_same_probe
+from si_mci4sc.engine.results import MODEL_FILE, PARTS_FOLDER, TABLE_FILE
+from si_mci4sc.engine.reuse import adapt, saved_model
 from si_mci4sc.engine.revision import revise
 from si_mci4sc.learning.rounds import ROUNDS, Learner, Method
 from si_mci4sc.matching.first_run import compiled_ahead
@@ -58,7 +59,7 @@ def sort_with_model(
         path.parent.mkdir(exist_ok=True)
         with compiled_ahead(workers):
             if is_given:
-                model = adapt(saved_model(kind, str(params.model), source), source, params.correct_motion, workers)
+                model = adapt(saved_model(kind, str(params.model), source)[0], source, params.correct_motion, workers)
             else:
                 model, read = learn_model()
             model.save(path)
@@ -89,7 +90,8 @@ def sort_with_model(
     source.faults[_ALL_PARTS] = records.pop("faults")
     notes: tuple[str, ...] = ()
     if is_given:
-        model, spikes, notes = rejudged(model, table, layout, source, workers)
+        earlier = read_results(params.model) if params.model else None
+        model, spikes, notes = rejudged(model, table, layout, source, workers, earlier=earlier)
     else:
         in_units = grouped(model, table.rows, source, telling, workers)
         table = relabelled(table, model, in_units)
@@ -116,16 +118,3 @@ def _findings(model: Model, spikes: np.ndarray, records: dict[str, Any], source:
     partners = np.append(model.units, BACKGROUND)[model.partners[: len(is_good)]]
     records["belongs_with"] = np.where(partners == np.arange(len(partners)), -1, partners)
     return Findings(spikes, templates, units, is_good, times, model.noise_covariance, model.motion, records, int(clear))
-
-
-def saved_model(kind: type[Model], folder: str, source: Source) -> Model:
-    """The model of an earlier run, if it suits the sorter and the recording."""
-    path = output_folder(folder) / MODEL_FILE
-    if not path.is_file():
-        raise ValueError(
-            f"model={folder!r} holds no model. Give the folder of an earlier run of {kind.sorter_name}; "
-            "the published variant saves none."
-        )
-    model = kind.load(path)
-    check_same_probe(model, source)
-    return model

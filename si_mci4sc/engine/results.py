@@ -1,7 +1,6 @@
 """What a sorter found, and how it is kept in a folder."""
 
 import json
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -14,9 +13,10 @@ from si_mci4sc.base.storage import FORMAT_VERSION, check_version, load_arrays, s
 from si_mci4sc.traces.faults import FAULT
 
 MODEL_FILE, TABLE_FILE, PARTS_FOLDER = "model.npz", "spike_table.npz", "parts"
-CURATED = "curated"  # a sorter's folder of its own, within that of `sort` or of `run_sorter`
+QUALITY = "quality"  # the kind of label that says good, mua or noise, and that Phy calls a group
+BETWEEN = "; "  # several words of one label
 _SEEN = 0.2  # of its largest channel, from which a spike can disturb another
-_MANIFEST, _ARRAYS = "results.json", "results.npz"
+MANIFEST, _ARRAYS = "results.json", "results.npz"
 
 
 @dataclass(frozen=True)
@@ -129,9 +129,27 @@ class Results:
         """The ids of the units, as in the sorting."""
         return np.arange(self.mixing_matrix.shape[1]) if self.ids is None else self.ids
 
+    @property
+    def manual_quality(self) -> np.ndarray:
+        """For each unit, "good" or "mua" if a person has called it so, and else an empty text."""
+        return with_manual([""] * len(self.unit_ids), (self.manual_labels or {}).get(QUALITY))
+
+    @property
+    def final_quality(self) -> np.ndarray:
+        """For each unit, "good" or "mua": a person's label where there is one, and else the sorter's."""
+        ours = ["good"] * len(self.unit_ids) if self.quality is None else self.quality.tolist()
+        return with_manual(ours, (self.manual_labels or {}).get(QUALITY))
+
+
+def with_manual(quality: Sequence[str], labels: Sequence[str] | None) -> np.ndarray:
+    """Replace each unit's quality by a person's label, if that says good or mua. The lower of several words counts."""
+    given = [set(str(label).casefold().split(BETWEEN)) for label in ([""] * len(quality) if labels is None else labels)]
+    words = ("mua" if own & {"mua", "noise"} else "good" if "good" in own else "" for own in given)
+    return np.array([word or ours for word, ours in zip(words, quality, strict=True)], str)
+
 
 def neighbouring(templates: Floats) -> Bools:
-    """(n, n): whether the spikes of (n, samples, channels) templates can collide, by sharing a channel."""
+    """Tell for each pair of (n, samples, channels) templates whether their spikes can collide on a channel."""
     sizes = np.ptp(templates, axis=1)
     seen = (sizes >= _SEEN * sizes.max(1, keepdims=True)).astype(np.float32)
     return np.asarray(seen @ seen.T > 0)
@@ -142,42 +160,18 @@ def write_results(folder: Path, results: Results) -> None:
     values = {part.name: getattr(results, part.name) for part in fields(results)}
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     save_arrays(folder / _ARRAYS, arrays)
-    with writing(folder / _MANIFEST) as file:
+    with writing(folder / MANIFEST) as file:
         file.write(json.dumps({name: values[name] for name in values if name not in arrays}, indent=2).encode())
 
 
-def output_folder(folder: str | os.PathLike[str]) -> Path:
-    """The `sorter_output` of a sorter folder, given either or the command's folder. A curated one comes first."""
-    inner = (Path(folder, *between, "sorter_output") for between in ([CURATED], [], ["sorting"]))
-    return next((one for one in inner if one.is_dir()), Path(folder))
-
-
-def saved_ids(folder: str | os.PathLike[str]) -> Ints | None:
-    """Those of a folder's units, if they are not their indices."""
-    path = output_folder(folder) / _ARRAYS
-    return load_arrays(path, ["ids"]).get("ids") if path.exists() else None
-
-
-def read_results(folder: str | os.PathLike[str]) -> Results:
-    """Read the model and the spikes of a finished run.
-
-    Parameters
-    ----------
-    folder
-        The `folder` that was given to `run_sorter`, or one that `si-mci4sc sort` wrote. If it has been curated, the
-        curated units are read.
-
-    Returns
-    -------
-    Results
-    """
-    folder = output_folder(folder)
-    if not (folder / _MANIFEST).is_file():
+def load_results(folder: Path) -> Results:
+    """Read what `write_results` has stored in a `sorter_output`."""
+    if not (folder / MANIFEST).is_file():
         raise FileNotFoundError(
-            f"{folder} holds no finished mci4sc run ({_MANIFEST} is missing). "
+            f"{folder} holds no finished mci4sc run ({MANIFEST} is missing). "
             "Give the folder that was passed to run_sorter; si_mci4sc.resume(folder) finishes an interrupted run."
         )
-    manifest: dict[str, Any] = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
+    manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
     check_version(manifest["format_version"], folder)
     manifest |= load_arrays(folder / _ARRAYS)
     return Results(**manifest)

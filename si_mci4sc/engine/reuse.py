@@ -1,12 +1,16 @@
 """Fit a saved model to another recording from the same probe."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.engine.folders import read_model
 from si_mci4sc.engine.model import Model
+from si_mci4sc.engine.results import BETWEEN, QUALITY, Results
 from si_mci4sc.matching.bank import DEAD_MS, build_bank
 from si_mci4sc.matching.peeling import match
 from si_mci4sc.sampling.drift import can_follow, find_motion
@@ -18,6 +22,7 @@ _REACH_UM = 60.0  # that the probe may have moved between the recordings
 _COARSE_UM, _FINE_UM = np.arange(-_REACH_UM, _REACH_UM + 1, 10), np.arange(-6.0, 7, 2)  # the offsets that are tried
 _FITS = 0.15  # a spike whose amplitude is this near its template's counts as explained
 _CLEARLY_MORE = 1.1  # what an offset must explain, against none
+_Model = TypeVar("_Model", bound=Model)
 
 
 def check_same_probe(model: Model, source: Source) -> None:
@@ -36,15 +41,42 @@ def check_same_probe(model: Model, source: Source) -> None:
     raise ValueError(f"The recording {fault}. Give one from the same probe and rig, or sort it without `model`.")
 
 
+def saved_model(
+    kind: type[_Model], folder: str, source: Source, channel_ids: Sequence[Any] | None = None
+) -> tuple[_Model, Results]:
+    """Read the model of an earlier run, and its results, if it suits the sorter and the recording."""
+    remedy = f"Give the folder of an earlier run of {kind.sorter_name}; the published variant saves none."
+    try:
+        model, results = read_model(folder, lambda _: kind, channel_ids)
+    except FileNotFoundError as error:
+        raise ValueError(f"model={folder!r} holds no model. {remedy}") from error
+    if model is None:
+        raise ValueError(f"model={folder!r} holds no model. {remedy}")
+    check_same_probe(model, source)
+    return model, results
+
+
+def named_as(results: Results, earlier: Results) -> Results:
+    """Give the units of a reused model their ids and a person's labels. `good` goes where the unit is no longer so."""
+    count, labels = len(results.unit_ids), dict(earlier.manual_labels or {})
+    if QUALITY in labels:
+        labels[QUALITY] = [
+            BETWEEN.join(word for word in words.split(BETWEEN) if word.casefold() != "good" or ours == "good")
+            for words, ours in zip(labels[QUALITY], results.final_quality, strict=False)
+        ]
+    kept = {kind: words[:count] for kind, words in labels.items() if any(words[:count])}
+    return replace(results, ids=None if earlier.ids is None else earlier.ids[:count], manual_labels=kept or None)
+
+
 def _are_same(positions: Floats, others: Floats) -> bool:
-    """To within a µm. Before format 4, a model kept its probe's own unit and axes, and its two sides apart."""
+    """Compare to within a µm. Before format 4, a model kept its probe's own unit and axes, and its two sides apart."""
     if positions.shape[1] > others.shape[1]:
         return bool(np.abs((positions[:, :2] - others + APART_UM / 2) % APART_UM - APART_UM / 2).max() <= 1)
     return positions.shape == others.shape and bool(np.abs(positions - others).max() <= 1)
 
 
 def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -> Model:
-    """The model with this recording's gains and motion, and without the other's course in time."""
+    """Return the model with this recording's gains and motion, and without the other's course in time."""
     gains = source.gains if source.has_gains else model.gains
     scale = np.nan_to_num(gains / model.gains, nan=1.0)
     response = (model.whitener.response * scale[model.whitener.neighbours, None]).astype(np.float32)

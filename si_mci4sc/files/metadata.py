@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
+from si_mci4sc.base.text import read_text
 from si_mci4sc.files.formats.streams import cause_of
 from si_mci4sc.files.nwb_units import try_metadata
 from si_mci4sc.files.parameters import read_json
-from si_mci4sc.files.text import read_text
 
 _DURATION = r"P(\d+(\.\d+)?[YMWD])*(T(\d+(\.\d+)?[HMS])+)?"
 

@@ -17,6 +17,7 @@ from spikeinterface.core import BaseRecording, SortingAnalyzer
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.storage import disk_space
 from si_mci4sc.files.formats.detection import main_files
+from si_mci4sc.files.nwb_labels import MEANING
 from si_mci4sc.plugin.inputs.geometry import channel_groups
 from si_mci4sc.plugin.inputs.periods import spans_of
 from si_mci4sc.plugin.inputs.recordings import MANUAL
@@ -198,7 +199,7 @@ def write_units(
     if count:
         table = table.assign(main_channel_id=[str(one) for one in sorting.get_property("main_channel_id")])
         table = table.assign(belongs_with=sorting.get_property("belongs_with")) if "belongs_with" in table else table
-        meanings = _COLUMNS | {name: "A person's label." for name in table if name.startswith(MANUAL)}
+        meanings = _COLUMNS | {name: MEANING for name in table if name.startswith(MANUAL)}
         for name, meaning in ((name, meaning) for name, meaning in meanings.items() if name in table):
             values = (
                 table[name].tolist()

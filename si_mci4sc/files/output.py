@@ -1,99 +1,83 @@
-"""An output folder that is ours to write, and that survives a run's death. CSV that a spreadsheet shows as it is.
+"""Claim a command's output folder, and replace what it holds only by something that is whole.
 
-While a run lasts, its record says `unfinished`, and an earlier result lies aside with a copy of its own record.
+A first result is written in place, and its record says `unfinished` until it is whole. Any later one is written as a
+draft, which `base/switching.py` puts in place at once. A killed run goes on from what it has left in either.
 """
 
 import gc
-import json
-import shutil
-import tempfile
 import traceback
-import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from si_mci4sc.base.locking import LOCK, locked
-from si_mci4sc.base.storage import check_version, writing
-from si_mci4sc.curation.history import PHY, has_phy_edits
-from si_mci4sc.engine.results import CURATED
+from si_mci4sc.base.storage import writing
+from si_mci4sc.base.switching import DRAFT, SWITCH, digest, files_in, finish_switch, remove, switch
+from si_mci4sc.engine.folders import ANALYZER, EARLIER
+from si_mci4sc.files.record import RECORD, UNFINISHED, is_unfinished, read_record, write_record
+from si_mci4sc.files.set_aside import put_back
+from si_mci4sc.plugin.inputs.edits import holders_of_work
 
-RECORD = "si-mci4sc.json"
-_FORMAT_VERSION = 2
-_UNFINISHED, _EARLIER = "unfinished", "earlier-"
-
-
-def read_record(folder: Path) -> dict[str, Any] | None:
-    """What a command noted in a folder that it made, or None for any other folder."""
-    try:
-        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-        version = int(record["format_version"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-    check_version(version, folder, _FORMAT_VERSION)
-    return dict(record)
+_SAME_RUN_S = 60.0  # by which a file may seem newer than the record that was written after it, as in a copy
 
 
-def _write_record(folder: Path, record: dict[str, Any]) -> None:
-    with writing(folder / RECORD) as file:
-        file.write(json.dumps(record, indent=2).encode())
+@dataclass
+class Draft:
+    """New entries for the folder `home`. They are written into `folder`, which is `home` itself for a first result."""
+
+    home: Path
+    folder: Path
+    record: dict[str, Any]
+    names: list[str] = field(default_factory=list)  # of the entries that are replaced, or taken away if not written
+    superseded: list[str] = field(default_factory=list)  # old files or folders that go, whoever has changed them
+    adopted: list[str] = field(default_factory=list)  # new ones that hold what another program has made
+
+    def place(self, name: str) -> Path:
+        """Return where to write an entry, which will replace the one in the folder."""
+        self.names += [name] * (name not in self.names)
+        (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        return self.folder / name
+
+    def newest(self, name: str) -> Path:
+        """Return where an entry lies: in the draft if it has been written there, and else in the folder."""
+        return (self.folder if name in self.names else self.home) / name
 
 
-def is_unfinished(record: dict[str, Any]) -> bool:
-    """In format 1, only a finished `sort` has a title."""
-    return _UNFINISHED in record or ("sorting" in record.get("entries", []) and "title" not in record)
+def recover(folder: Path) -> None:
+    """Refuse a folder that is in use, and finish what a killed run has left half done."""
+    if (folder / LOCK).exists() or (folder / SWITCH).exists() or any(folder.glob(EARLIER)):
+        with held(folder):
+            pass
 
 
-def remove(path: Path) -> None:
-    """A file or a folder, if it is there."""
-    shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
-
-
-def _set_aside(folder: Path) -> Path | None:
-    """Where an earlier result lies, if the run that was to replace it has not finished."""
-    record = read_record(folder)
-    found = sorted(
-        (one for one in folder.glob(f"{_EARLIER}*") if read_record(one)), key=lambda one: one.stat().st_mtime
-    )
-    return next((one for one in found[::-1] if not record or is_unfinished(record) or record == read_record(one)), None)
-
-
-def _put_back(folder: Path, earlier: Path, new: Sequence[str] | None = None) -> None:
-    """In place of the `new` entries, or of those that the record names. Each step can be taken again after a kill."""
-    if (record := read_record(folder) or {}) != read_record(earlier):
-        for name in new or record.get("replaces", record.get("entries", [])):
-            for entry in (one for one in folder.iterdir() if one.name in (name, f"{name}.partial")):
-                remove(entry)
-        with writing(folder / RECORD) as file:
-            file.write((earlier / RECORD).read_bytes())
-    for entry in (one for one in list(earlier.iterdir()) if one.name != RECORD):
-        entry.rename(folder / entry.name)
-    shutil.rmtree(earlier)
-
-
-def recover(folder: Path, run: str | None = None) -> None:
-    """Refuse a folder that is in use. Bring back a result that a dead run has set aside, unless that is this `run`."""
-    if not (folder.is_dir() and ((folder / LOCK).exists() or any(folder.glob(f"{_EARLIER}*")))):
-        return
+@contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder, in which no switch is left half done."""
     with locked(folder):
-        if not _is_of(run, read_record(folder)) and (earlier := _set_aside(folder)):
-            _put_back(folder, earlier)
-            warnings.warn(f"A run into {folder} did not finish. The result before it is back in place.", stacklevel=2)
+        finish_switch(folder)
+        put_back(folder)
+        yield
 
 
-def finished_record(folder: Path) -> dict[str, Any] | None:
-    """As `read_record`, for a command that needs a whole result."""
-    recover(folder)
+def whole_record(folder: Path) -> dict[str, Any] | None:
+    """Read the record of a folder, and refuse that of a run that did not finish."""
     if (record := read_record(folder)) and is_unfinished(record):
         raise ValueError(f"The run into {folder} did not finish. Give its command again, and it goes on from there.")
     return record
 
 
+def finished_record(folder: Path) -> dict[str, Any] | None:
+    """Recover a folder that is not held yet, and read its `whole_record`."""
+    recover(folder)
+    return whole_record(folder)
+
+
 def _is_of(run: str | None, record: dict[str, Any] | None) -> bool:
-    return bool(run and record and record.get(_UNFINISHED) == run)
+    return bool(run and record and record.get(UNFINISHED) == run)
 
 
 def _replaced(
@@ -111,10 +95,10 @@ def _replaced(
     ours = [entry.name for entry in folder.iterdir() if entry.name in record.get("entries", [])]
     if foreign := [name for name in names if name not in ours and (folder / name).exists()]:
         raise ValueError(f"{folder / foreign[0]} was not made by this command. Move it, or give another --output.")
-    if work := [name for name in ours if name == CURATED or (name == PHY and has_phy_edits(folder))]:
+    if work := [name for home in (folder, *(folder / one for one in ours)) for name in holders_of_work(home)]:
         raise ValueError(
-            f"{folder / work[0]} holds your curation, which a new result would erase. Give another --output, "
-            f"or first move {' and '.join(work)} out of {folder}."
+            f"{work[0]} holds your curation, which a new result would erase. Give another --output, "
+            f"or first move {' and '.join(str(one.relative_to(folder)) for one in work)} out of {folder}."
         )
     if used := [path for path in inputs for name in ours if path.resolve().is_relative_to((folder / name).resolve())]:
         raise ValueError(f"{used[0]} is an input, and would be replaced. Give another --output.")
@@ -124,76 +108,103 @@ def _replaced(
 def check_output(
     folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path], run: str | None = None
 ) -> None:
-    """What writing `names` replaces must be ours, and the user must have asked, unless it is this `run` unfinished."""
-    recover(folder, run)
+    """Refuse to write `names` unless what they replace is ours, and the user asked or this `run` left it unfinished."""
+    recover(folder)
     _replaced(folder, names, overwrite, inputs, run)
 
 
 @contextmanager
 def claimed(
     folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path], run: str | None = None
-) -> Iterator[dict[str, Any]]:
-    """Lock a folder, make room for `names`, and give the record to add to. What this `run` has left there stays."""
+) -> Iterator[Draft]:
+    """Hold a folder, and give the `new_result` to write."""
     check_output(folder, names, overwrite, inputs, run)
     folder.mkdir(parents=True, exist_ok=True)
-    with locked(folder):
-        replaced, before = _replaced(folder, names, overwrite, inputs, run), read_record(folder)
-        if before and is_unfinished(before):  # no result, so nothing to come back
-            for name in (one for one in replaced if one not in names or not _is_of(run, before)):
-                remove(folder / name)
-            replaced = []
-        with replacing(folder, replaced, {"entries": list(names)}, names, run) as record:
-            yield record
+    with held(folder), new_result(folder, names, overwrite, inputs, run) as draft:
+        yield draft
 
 
 @contextmanager
-def updating(folder: Path, record: dict[str, Any], names: Sequence[str]) -> Iterator[None]:
-    """Write some entries anew, in a finished folder that is held and has this `record`, which they join."""
-    if foreign := [name for name in names if name not in record["entries"] and (folder / name).exists()]:
-        raise ValueError(f"{folder / foreign[0]} was not made by si-mci4sc. Move it away first.")
-    if not (folder / RECORD).exists():
-        _write_record(folder, {"format_version": _FORMAT_VERSION, "entries": []})
-    record["entries"] = list(dict.fromkeys([*record["entries"], *names]))
-    with replacing(folder, [name for name in names if (folder / name).exists()], record, names, keeps=True):
-        yield
+def new_result(
+    folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path], run: str | None = None
+) -> Iterator[Draft]:
+    """Give a draft of the entries `names`, for a folder that is held. What this `run` has left of it stays."""
+    replaced, before = _replaced(folder, names, overwrite, inputs, run), read_record(folder)
+    is_first = not before or is_unfinished(before)
+    draft = Draft(folder, folder if is_first else folder / DRAFT, {"entries": list(names)}, list(names))
+    is_resumed = _is_of(run, read_record(draft.folder))
+    if is_first:
+        for name in (one for one in replaced if one not in names or not is_resumed):
+            remove(folder / name)
+    elif not is_resumed:
+        remove(draft.folder)
+    draft.folder.mkdir(exist_ok=True)
+    draft.record |= {"run": run} if run else {}
+    write_record(draft.folder, draft.record | {UNFINISHED: run or ""})
+    with _discarded_on_failure(draft):
+        yield draft
+    draft.record["entries"] = list(dict.fromkeys(name.partition("/")[0] for name in draft.names))
+    if is_first:
+        write_record(folder, draft.record | {"files": _digests(draft, draft.names)})
+    else:  # someone may have saved edits while the run lasted
+        draft.names += [name for name in _replaced(folder, names, overwrite, inputs, run) if name not in draft.names]
+        _switch_in(draft)
 
 
 @contextmanager
-def replacing(
-    folder: Path,
-    old: Sequence[str],
-    record: dict[str, Any],
-    new: Sequence[str],
-    run: str | None = None,
-    keeps: bool = False,
-) -> Iterator[dict[str, Any]]:
-    """In a folder that is held, put `new` entries in place of `old` ones. Those come back if that fails.
+def updating(folder: Path, record: dict[str, Any]) -> Iterator[Draft]:
+    """Give a draft that replaces some entries of a finished folder, which is held and has this record."""
+    remove(folder / DRAFT)
+    (folder / DRAFT).mkdir()
+    with _discarded_on_failure(draft := Draft(folder, folder / DRAFT, record)):
+        yield draft
+        entries = {name.partition("/")[0] for name in draft.names}
+        if foreign := [name for name in sorted(entries - set(record["entries"])) if (folder / name).exists()]:
+            raise ValueError(f"{folder / foreign[0]} was not made by si-mci4sc. Move it away first.")
+    record["entries"] = [*record["entries"], *sorted(entries - set(record["entries"]))]
+    _switch_in(draft)
 
-    If it `keeps` other entries, the new ones go again even where there were no old ones.
-    """
-    record = record | {"format_version": _FORMAT_VERSION}
-    earlier = Path(tempfile.mkdtemp(prefix=_EARLIER, dir=folder)) if old or keeps else _set_aside(folder)
+
+@contextmanager
+def _discarded_on_failure(draft: Draft) -> Iterator[None]:
     try:
-        if earlier and (old or keeps):
-            with writing(earlier / RECORD) as file:
-                file.write((folder / RECORD).read_bytes())
-            for name in old:
-                (folder / name).rename(earlier / name)
-        _write_record(folder, record | {_UNFINISHED: run or "", "replaces": list(new)})
-        yield record
-        _write_record(folder, record)
+        yield
     except BaseException as error:
         traceback.clear_frames(error.__traceback__)  # they hold files open, which Windows would then not remove
         gc.collect()
-        if earlier and read_record(earlier):
-            _put_back(folder, earlier, new)
-        elif earlier:
-            shutil.rmtree(earlier)
+        remove(draft.home / DRAFT)
         raise
-    if earlier:
-        with suppress(FileNotFoundError):
-            (earlier / RECORD).unlink()
-        shutil.rmtree(earlier)
+
+
+def _lies_in(path: str, names: Sequence[str]) -> bool:
+    return any(f"{path}/".startswith(f"{name}/") for name in names)
+
+
+def _digests(draft: Draft, names: Sequence[str]) -> dict[str, str]:
+    paths = (path for name in names for path in files_in(draft.folder, name))
+    return {path: digest(draft.folder / path) for path in paths if not _lies_in(path, draft.adopted)}
+
+
+def _switch_in(draft: Draft) -> None:
+    """Note the new files in the record, say which old ones are ours, and switch.
+
+    A record before format 3 lists no files. Those that are written again, and are no newer than it, count as ours.
+    """
+    home, before = draft.home, read_record(draft.home) or {"files": {}}
+    listed = before.get("files", {})
+    unlisted_until = before.get("unlisted_until", 0) if "files" in before else (home / RECORD).stat().st_mtime
+    names = [name for name in draft.names if not _lies_in(name.rpartition("/")[0], draft.names)]
+    ours = {path: own for path, own in listed.items() if _lies_in(path, names)}
+    for path in (path for name in (*names, RECORD) for path in files_in(home, name) if (home / path).is_file()):
+        is_unlisted = path not in listed and (home / path).stat().st_mtime < unlisted_until + _SAME_RUN_S
+        if _lies_in(path, [RECORD, *draft.superseded]) or (is_unlisted and (draft.folder / path).exists()):
+            ours[path] = digest(home / path)
+    files = {path: own for path, own in listed.items() if not _lies_in(path, names)} | _digests(draft, names)
+    is_all_listed = set(draft.record["entries"]) <= set(names)
+    write_record(
+        draft.folder, draft.record | {"files": files, "unlisted_until": 0 if is_all_listed else unlisted_until}
+    )
+    switch(home, [*names, RECORD], ours, [ANALYZER])
 
 
 def inert(table: pd.DataFrame) -> pd.DataFrame:
@@ -213,6 +224,6 @@ def inert(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Made `inert`."""
+    """Write a table as CSV, with its text made `inert`."""
     with writing(path) as file:
         inert(table).to_csv(file, index=False, encoding="utf-8")

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from si_mci4sc.files.text import MOST_BYTES, lone_number, read_text
+from si_mci4sc.base.text import MOST_BYTES, lone_number, read_text
 
 LISTS = "artefact_times", "exclude_periods"  # the parameters that are lists, or name a file of them
 

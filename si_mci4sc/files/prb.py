@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from si_mci4sc.files.text import read_text
+from si_mci4sc.base.text import read_text
 
 _MOST_STEPS = 5_000_000
 _MOST_IN_RANGE = 100_000

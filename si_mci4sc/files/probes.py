@@ -11,10 +11,10 @@ from probeinterface.wiring import pathways
 from spikeinterface.core import BaseRecording
 
 from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.text import Table, read_table
 from si_mci4sc.files.library import is_name, library_probe
 from si_mci4sc.files.parameters import read_json
 from si_mci4sc.files.prb import read_prb
-from si_mci4sc.files.text import Table, read_table
 from si_mci4sc.plugin.inputs.geometry import channel_groups, contact_table
 from si_mci4sc.traces.geometry import UM_IN, upright
 

@@ -9,7 +9,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from si_mci4sc.base.arrays import Floats, Ints
-from si_mci4sc.files.text import NoHeader, Table, read_table
+from si_mci4sc.base.text import NoHeader, Table, read_table
 from si_mci4sc.files.time_units import SAMPLES, UNITS, seconds_in
 from si_mci4sc.plugin.inputs.periods import samples_at, spans_of
 

@@ -2,7 +2,7 @@
 
 import re
 
-from si_mci4sc.files.text import Table
+from si_mci4sc.base.text import Table
 
 SAMPLES = 0.0  # in place of the seconds in a unit
 UNITS = {

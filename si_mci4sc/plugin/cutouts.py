@@ -15,7 +15,7 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.params import validated
-from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE, Results, read_results, write_results
+from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE, Results, write_results
 from si_mci4sc.plugin.inputs.recordings import as_sorting, save_quietly
 from si_mci4sc.plugin.jobs import JobParams
 
@@ -92,19 +92,16 @@ def run_on(
     electrodes: "Sequence[Electrode]", folder: Path | None, model: str | None, jobs: JobParams
 ) -> tuple[Results, BaseSorting]:
     """Sort, warn, and write a sorter's folder if one is given. It holds a copy of the cut-outs."""
-    from si_mci4sc.curation.history import warn_of_phy_edits
     from si_mci4sc.cutouts.electrodes import CUTOUTS_FILE, Cutouts, save_electrodes
     from si_mci4sc.cutouts.sorting import sort_electrodes
+    from si_mci4sc.engine.reuse import named_as
     from si_mci4sc.plugin.cluster_numbers import given_numbers, inherited_numbers
 
-    if model:
-        warn_of_phy_edits(Path(model))
     with jobs.workers("mci4sc") as workers:
         found = sort_electrodes(electrodes, workers, model)
     recording = Traceless(source := Cutouts(electrodes))
-    if model:
-        earlier = read_results(model)
-        results = replace(found.results, ids=earlier.ids, cluster_numbers=inherited_numbers(source, earlier))
+    if earlier := found.earlier:
+        results = replace(named_as(found.results, earlier), cluster_numbers=inherited_numbers(source, earlier))
     else:
         results = replace(found.results, cluster_numbers=given_numbers(source, found.results))
     sorting = as_sorting(results, recording)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
 from si_mci4sc.base.params import validated
-from si_mci4sc.engine.results import MODEL_FILE, output_folder, read_results
+from si_mci4sc.engine.folders import OUTPUT, automatic_folder, read_model
 from si_mci4sc.plugin.jobs import JobParams
 from si_mci4sc.plugin.sorting.sorters import SORTERS
 
@@ -33,7 +33,7 @@ class LiveSorter:
     Attributes
     ----------
     unit_ids, quality : (units,)
-        As in the folder: `unit_index` indexes both.
+        As in the folder, where a person's label comes before the sorter's. `unit_index` indexes both.
     sampling_frequency, num_channels
         Of the stream, which are those of the recording that was sorted.
     gains : (channels,) or None
@@ -43,23 +43,25 @@ class LiveSorter:
     """
 
     def __init__(self, folder: str | os.PathLike[str], n_jobs: int = 1) -> None:
-        from si_mci4sc.curation.history import automatic_folder, warn_of_phy_edits
         from si_mci4sc.cutouts.electrodes import CUTOUTS_FILE
         from si_mci4sc.live.sorting import Live, warm_up
+        from si_mci4sc.plugin.inputs.edits import warn_of_waiting
 
         threads = validated(JobParams, {"n_jobs": n_jobs}, "LiveSorter").threads_and_progress()[0]
-        results, path = read_results(folder), output_folder(folder) / MODEL_FILE
-        if not path.is_file() or (automatic_folder(Path(folder)) / "sorter_output" / CUTOUTS_FILE).exists():
+        model, results = None, None
+        if not (automatic_folder(Path(folder)) / OUTPUT / CUTOUTS_FILE).exists():
+            model, results = read_model(folder, lambda results: SORTERS[results.sorter_name].model_kind())
+        if model is None or results is None:
             raise ValueError(
                 f"{folder} holds no model of a trace: cut-outs and the published variant give none. "
                 "Sort a stretch of the stream's own trace, and give that folder."
             )
         if not len(results.unit_ids):
             raise ValueError(f"{folder} has no units. Sort a longer stretch, or one in which cells fire.")
-        warn_of_phy_edits(Path(folder))
-        model, spikes = SORTERS[results.sorter_name].model_kind().load(path), results.spikes
+        warn_of_waiting(Path(folder))
+        spikes = results.spikes
         self.unit_ids: Ints = results.unit_ids
-        self.quality: np.ndarray = np.full(len(self.unit_ids), "good") if results.quality is None else results.quality
+        self.quality: np.ndarray = results.final_quality
         self.sampling_frequency: float = model.whitener.grid.recording_rate
         self.num_channels: int = len(model.positions)
         self.gains: Floats | None = None if np.isnan(model.gains).any() else model.gains

@@ -252,10 +252,10 @@ def _beside(is_chosen: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return np.isin(np.arange(len(is_chosen)), pairs[is_chosen[pairs].any(1)])
 
 
-def compute_with(analyzer: SortingAnalyzer, fit: "Fit | None") -> None:
+def compute_with(analyzer: SortingAnalyzer, fit: "Fit | None", **params: Any) -> None:
     """Compute the extension, from the spike table that its sorter has just made of the same recording, if any."""
     token = _own_fit.set(fit)
     try:
-        analyzer.compute(ComputePouzatTests.extension_name)
+        analyzer.compute(ComputePouzatTests.extension_name, **params)
     finally:
         _own_fit.reset(token)

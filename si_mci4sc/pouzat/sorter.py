@@ -44,6 +44,7 @@ class EmModel(Model):
     """With the test for outliers."""
 
     sorter_name: ClassVar[str] = "pouzat_em"
+    by_channel: ClassVar[tuple[str, ...]] = *Model.by_channel, "limits"
 
     limits: Floats  # the χ² of a sweep around each channel that noise seldom exceeds
     misfit: float  # the share of a spike's size that is allowed on top; twice that of a superposition

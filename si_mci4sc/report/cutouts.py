@@ -1,7 +1,6 @@
 """What a report shows of cut-outs, in place of what it shows of traces."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,13 +21,6 @@ _UNKNOWN = (
     "rest, and counts against the expected accuracy; the loss to the dead time does not. The noise is estimated from "
     "the cut-outs themselves, so Pouzat's tests and the hybrid check cannot be run."
 )
-
-
-class Shown(NamedTuple):
-    """The report's view of each unit, by its index, and its sections on the whole sorting."""
-
-    units: dict[int, UnitGlimpse]
-    sections: list[Section]
 
 
 def _glimpse(source: Cutouts, spikes: np.ndarray) -> UnitGlimpse:
@@ -81,19 +73,23 @@ def compared(electrode: Electrode, labels: Ints, table: pd.DataFrame) -> list[di
     return rows
 
 
-def shown_of(source: Cutouts, results: Results, table: pd.DataFrame) -> Shown:
-    """Gather what the report shows of sorted cut-outs. `table` has a row for each unit."""
+def glimpses(source: Cutouts, results: Results) -> dict[int, UnitGlimpse]:
+    """Take some cut-outs of each unit that has any, by its index."""
+    by_unit = enumerate(rows_by_label(results.spikes["unit_index"], len(results.unit_ids)))
+    return {unit: _glimpse(source, results.spikes[rows]) for unit, rows in by_unit if len(rows)}
+
+
+def sections(source: Cutouts, results: Results, table: pd.DataFrame) -> list[Section]:
+    """Show each electrode's clusters, also beside any that came with the files. `table` has a row for each unit."""
     labels, spikes = np.full(len(source.times), -1), results.spikes
     labels[spikes["cutout_index"]], volts = spikes["unit_index"], "µV" if source.has_gains else "raw units"
-    by_unit = enumerate(rows_by_label(spikes["unit_index"], len(table)))
-    units = {unit: _glimpse(source, spikes[rows]) for unit, rows in by_unit if len(rows)}
     own = [(one, labels[source.rows_of(index)]) for index, one in enumerate(source.electrodes) if len(one.times)]
     dots = min(_DOTS, _ALL_DOTS // max(sum(min(one.waveforms.shape[2] ** 2 // 2 + 1, _PAIRS) for one, _ in own), 1))
     plots = [
         plot for one, found in own if found.max() >= 0 for plot in _peaks(one, found, results.unit_ids, volts, dots)
     ]
-    sections = [Section("Cut-outs", _UNKNOWN.format(dead=source.dead_ms), plots=plots)]
+    shown = [Section("Cut-outs", _UNKNOWN.format(dead=source.dead_ms), plots=plots)]
     if rows := [row for one, found in own if one.clusters is not None for row in compared(one, found, table)]:
         text = "Agreement is the shared cut-outs over those in either. Neither side is the truth."
-        sections.append(Section("Beside the clusters that came with the files", text, pd.DataFrame(rows)))
-    return Shown(units, sections)
+        shown.append(Section("Beside the clusters that came with the files", text, pd.DataFrame(rows)))
+    return shown

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from markupsafe import Markup
 from spikeinterface.core import SortingAnalyzer
 
 from si_mci4sc.base.arrays import Floats
 from si_mci4sc.curation.proposals import Proposal
-from si_mci4sc.curation.state import fingerprint
+from si_mci4sc.curation.state import State, stamp
 from si_mci4sc.engine.results import Results
 from si_mci4sc.report.firing_plots import correlogram
 from si_mci4sc.report.page import Section
@@ -25,7 +26,7 @@ _HOW = (
 
 
 def nearest_pairs(analyzer: SortingAnalyzer) -> list[Proposal]:
-    """For a sorting without a spike table: merges of the units that the Pouzat tests found nearest."""
+    """Propose merges of the units that the Pouzat tests found nearest, for a sorting without a spike table."""
     if not (tests := analyzer.get_extension("pouzat_tests")):
         return []
     pairs, distances = np.asarray(tests.data["pair_units"]), np.asarray(tests.data["pair_measures"])[:, 0]
@@ -34,14 +35,15 @@ def nearest_pairs(analyzer: SortingAnalyzer) -> list[Proposal]:
 
 
 def partners(unit: int, proposed: Sequence[Proposal], nearest: int | None) -> list[int]:
-    """The likeliest of a unit."""
+    """List the units that a unit is likeliest to be merged with."""
     named = [other for one in proposed if unit in one.units for other in one.units if other != unit]
     return list(dict.fromkeys(named if nearest is None else [*named, nearest]))[:_PARTNERS]
 
 
-def _card(
-    index: int, proposal: Proposal, ids: list[Any], trains: list[Floats], sizes: list[Floats] | None, seconds: float
-) -> Section:
+def drawn(
+    proposal: Proposal, ids: list[Any], trains: list[Floats], sizes: list[Floats] | None, seconds: float
+) -> dict[str, Any]:
+    """Draw a proposal from each unit's spike times, and perhaps amplitudes. A split's spikes are packed as bits."""
     units, odds, likeness, second, _ = proposal
     if second is None:
         title, names = f"Merge units {ids[units[0]]} and {ids[units[1]]}", [f"unit {ids[unit]}" for unit in units]
@@ -65,32 +67,40 @@ def _card(
         for (unit, own), name, paint in zip(sides, names, (BLUE, ORANGE), strict=True):
             step = max(max(len(a), len(b)) // _POINTS, 1)
             plot.dots(trains[unit][own][::step], sizes[unit][own][::step], paint, name=name)
-    return Section(title, text, plots=plots, anchor=f"proposal-{index}", links=[f"unit-{unit}" for unit in units])
+    bits = b"" if second is None else np.packbits(second, bitorder="little").tobytes()
+    shown = {"title": title, "text": text, "plots": [plot.__html__() for plot in plots], "has_odds": bool(likeness)}
+    return shown | {"units": [ids[unit] for unit in units], "second": base64.b64encode(bits).decode()}
 
 
-def section(
-    proposed: Sequence[Proposal], ids: list[Any], trains: list[Floats], sizes: list[Floats] | None, seconds: float
-) -> Section:
-    """From each unit's spike times, and perhaps their amplitudes."""
-    cards = [_card(index, one, ids, trains, sizes, seconds) for index, one in enumerate(proposed)]
-    has_odds = any(one.likeness for one in proposed)
+def section(proposed: Sequence[dict[str, Any]], ids: list[Any]) -> Section:
+    """Lay out the proposals that were `drawn`."""
+    cards = [
+        Section(
+            one["title"],
+            one["text"],
+            plots=[Markup(html) for html in one["plots"]],
+            anchor=f"proposal-{index}",
+            links=[f"unit-{ids.index(unit)}" for unit in one["units"]],
+        )
+        for index, one in enumerate(proposed)
+    ]
+    has_odds = any(one["has_odds"] for one in proposed)
     text = _HOW if has_odds else "The nearest units, by the Pouzat tests." if cards else "No merge or split is close."
     return Section("Merges and splits", text, parts=cards)
 
 
-def for_script(analyzer: SortingAnalyzer, results: Results | None, proposed: Sequence[Proposal]) -> dict[str, Any]:
-    """The sorting's fingerprint, its units with any labels, and the proposals. A split's spikes are packed as bits."""
-    labels = analyzer.sorting.get_property("manual_quality")
-    key = fingerprint(results) if results else hashlib.sha256(analyzer.sorting.to_spike_vector().tobytes()).hexdigest()
-
-    def packed(one: Proposal) -> dict[str, Any]:
-        bits = b"" if one.second is None else np.packbits(one.second, bitorder="little").tobytes()
-        return {"units": list(one.units), "second": base64.b64encode(bits).decode()}
-
+def for_script(
+    analyzer: SortingAnalyzer, results: Results | None, proposed: Sequence[dict[str, Any]]
+) -> dict[str, Any]:
+    """Gather what the page's script needs: the name of the sorting's state, its units and labels, and the proposals."""
+    labels, ids = analyzer.sorting.get_property("manual_quality"), analyzer.unit_ids.tolist()
+    spikes = analyzer.sorting.to_spike_vector()
     return {
-        "sorting": key,
+        "sorting": stamp(results.spikes, State.of(results))
+        if results
+        else hashlib.sha256(spikes.tobytes()).hexdigest(),
         "isOurs": results is not None,
-        "ids": analyzer.unit_ids.tolist(),
-        "labels": [""] * len(analyzer.unit_ids) if labels is None else labels.tolist(),
-        "proposals": [packed(one) for one in proposed],
+        "ids": ids,
+        "labels": [""] * len(ids) if labels is None else labels.tolist(),
+        "proposals": [{"units": [*map(ids.index, one["units"])], "second": one["second"]} for one in proposed],
     }

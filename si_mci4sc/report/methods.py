@@ -91,10 +91,14 @@ def section(
     text += [curation] * bool(curation)
     text.append(f"The sorting has {len(table)} units and {table.spikes.sum()} spikes.")
     if results and results.quality is not None and params.get("variant") != "published":
+        words = results.manual_quality
+        raised, lowered = (((words == word) & (results.quality != word)).sum() for word in ("good", "mua"))
         text.append(
-            f"Of these units, {(results.quality == 'good').sum()} were marked good: by their spikes' confidences and "
-            "their refractory period, each is likely one cell and at least 0.8 accurate."
+            f"Of these units, {(results.final_quality == 'good').sum()} were marked good. The sorter does so if, by "
+            "its spikes' confidences and its refractory period, a unit is likely one cell and at least 0.8 accurate."
         )
+        if raised or lowered:
+            text.append(f"Manual labels overruled it, and made {raised} units good and {lowered} multi-unit activity.")
     if "pouzat_verdict" in table:
         text.append(
             f"Tests against a model of the noise (Pouzat et al., 2002), by si-mci4sc {version('si-mci4sc')}, found "

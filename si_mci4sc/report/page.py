@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
 from si_mci4sc.base.storage import writing
 from si_mci4sc.report.svg import Plot
@@ -22,7 +23,7 @@ class Section(NamedTuple):
     title: str
     text: str = ""
     table: pd.DataFrame | None = None
-    plots: Sequence[Plot] = ()
+    plots: Sequence[Plot | Markup] = ()
     parts: Sequence["Section"] = ()
     anchor: str = ""
     links: Sequence[str] = ()

@@ -1,7 +1,7 @@
 """The plots of the sorting report."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,14 @@ from si_mci4sc.report.views import Stretch
 
 _COLOURED = 15, 25  # samples before and after a spike
 _DRIFT_POINTS = 12_000
+
+
+class Place(NamedTuple):
+    """A unit's centre of mass, and the times and depths of some of its spikes."""
+
+    position: Floats
+    seconds: Floats
+    depths: Floats
 
 
 def _side_by_side(channels: int, samples: int) -> Floats:
@@ -76,7 +84,7 @@ def pouzat_plots(data: Mapping[str, Any], unit: int, unit_ids: Sequence[Any], vo
     return [flat, chi2, line]
 
 
-def probe_map(contacts: Floats, units: Mapping[int, UnitGlimpse], unit_ids: Sequence[Any]) -> Plot:
+def probe_map(contacts: Floats, units: Mapping[int, Place], unit_ids: Sequence[Any]) -> Plot:
     """Contacts, and each unit at its centre of mass."""
     low, high = contacts.min(0) - 15, contacts.max(0) + 15
     plot = Plot("Probe", "x, µm", "y, µm", 360, _tall(contacts), (low[0], high[0]), (low[1], high[1]))
@@ -92,7 +100,7 @@ def _tall(contacts: Floats) -> int:
     return int(np.clip(np.ptp(contacts[:, 1]) / 2, 280, 900))
 
 
-def drift(contacts: Floats, units: Mapping[int, UnitGlimpse], seconds: float, results: Results | None) -> Plot:
+def drift(contacts: Floats, units: Mapping[int, Place], seconds: float, results: Results | None) -> Plot:
     """The depth of some spikes over time, and the motion that the sorter undid."""
     span = contacts[:, 1].min() - 15, contacts[:, 1].max() + 15
     plot = Plot("Drift: the centre of mass of spikes", "s", "y, µm", 740, _tall(contacts), (0, seconds), span)

@@ -1,10 +1,11 @@
 """The table of units: their counts, their labels, SpikeInterface's usual metrics and the Pouzat tests."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from spikeinterface.core import SortingAnalyzer
+from spikeinterface.core import BaseSorting, SortingAnalyzer
 
 from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
 from si_mci4sc.engine.results import Results
@@ -15,24 +16,24 @@ _SHAPES = "peak_to_trough_duration", "trough_half_width"
 
 
 def sorted_spans(analyzer: SortingAnalyzer, results: Results | None) -> Ints:
-    """(n, 3): the segment, start and stop of what was not excluded or masked."""
+    """Return (n, 3) rows of the segment, start and stop of what was not excluded or masked."""
     lengths = [analyzer.get_num_samples(segment) for segment in range(analyzer.get_num_segments())]
     return observed_by(analyzer.sorting, lengths, analyzer.get_num_channels(), results)
 
 
 def sorted_seconds(analyzer: SortingAnalyzer, results: Results | None) -> float:
-    """How long those last."""
+    """Return how long the time that was sorted lasts."""
     return float(np.diff(sorted_spans(analyzer, results)[:, 1:]).sum() / analyzer.sampling_frequency)
 
 
 def end_to_end(analyzer: SortingAnalyzer, segments: Ints, samples: Ints) -> Floats:
-    """Seconds, with one segment after the other."""
+    """Turn samples into seconds, with one segment after the other."""
     origins = np.cumsum([0, *(analyzer.get_num_samples(s) for s in range(analyzer.get_num_segments()))])
     return np.asarray((origins[segments] + samples) / analyzer.sampling_frequency)
 
 
 def _firing(analyzer: SortingAnalyzer, results: Results | None) -> pd.DataFrame:
-    """By SpikeInterface's functions and defaults, over the time that was sorted."""
+    """Measure the firing by SpikeInterface's functions and defaults, over the time that was sorted."""
     from spikeinterface.metrics.quality.misc_metrics import amplitude_cutoff, isi_violations
 
     spikes, (segments, starts, stops) = analyzer.sorting.to_spike_vector(), sorted_spans(analyzer, results).T
@@ -62,7 +63,7 @@ def _firing(analyzer: SortingAnalyzer, results: Results | None) -> pd.DataFrame:
 
 
 def _shapes(analyzer: SortingAnalyzer) -> pd.DataFrame:
-    """Of the mean waveforms, where the analyzer has them. It is left as it is."""
+    """Measure the mean waveforms, where the analyzer has them. It is left as it is."""
     from spikeinterface.metrics.quality.misc_metrics import compute_snrs
     from spikeinterface.metrics.template import ComputeTemplateMetrics
 
@@ -78,18 +79,29 @@ def _shapes(analyzer: SortingAnalyzer) -> pd.DataFrame:
     return table
 
 
-def unit_table(analyzer: SortingAnalyzer, results: Results | None) -> pd.DataFrame:
-    """A row for each unit. Rates leave out what was excluded or masked."""
-    sorting = analyzer.sorting
-    counts = np.bincount(sorting.to_spike_vector()["unit_index"], minlength=len(analyzer.unit_ids))
+def measured(analyzer: SortingAnalyzer, results: Results | None) -> pd.DataFrame:
+    """Make a row of measures for each unit. Rates leave out what was excluded or masked."""
+    counts = np.bincount(analyzer.sorting.to_spike_vector()["unit_index"], minlength=len(analyzer.unit_ids))
     rates = counts / (sorted_seconds(analyzer, results) or np.nan)
     table = pd.DataFrame({"unit": analyzer.unit_ids, "spikes": counts, "rate_hz": rates})
+    if tests := analyzer.get_extension("pouzat_tests"):
+        table = table.join(tests.get_data().reset_index(drop=True))
+    return table.join(_firing(analyzer, results)).join(_shapes(analyzer))
+
+
+def with_labels(measures: pd.DataFrame, sorting: BaseSorting) -> pd.DataFrame:
+    """Put the sorter's labels, and a person's, after the counts in a table of a sorting's measures."""
+    table, ids = measures.iloc[:, :3].copy(), {str(unit): unit for unit in sorting.unit_ids.tolist()}
+
+    def present(units: Iterable[object]) -> pd.Series:  # some may have been merged or removed since
+        return pd.Series([ids.get(str(one).removesuffix(".0")) for one in units], dtype=object)
+
     for name in ("quality", *(name for name in sorting.get_property_keys() if name.startswith(MANUAL))):
         if (words := sorting.get_property(name)) is not None and words.ndim == 1:
             table[name] = words
     if (partners := sorting.get_property("belongs_with")) is not None:
-        ids = {str(unit): unit for unit in analyzer.unit_ids.tolist()}  # some may have been merged or left out since
-        table["belongs_with"] = pd.Series([ids.get(str(one).removesuffix(".0")) for one in partners], dtype=object)
-    if tests := analyzer.get_extension("pouzat_tests"):
-        table = table.join(tests.get_data().reset_index(drop=True))
-    return table.join(_firing(analyzer, results)).join(_shapes(analyzer))
+        table["belongs_with"] = present(partners)
+    table = table.join(measures.iloc[:, 3:])
+    if "pouzat_nearest_unit" in table:
+        table["pouzat_nearest_unit"] = present(table.pouzat_nearest_unit)
+    return table

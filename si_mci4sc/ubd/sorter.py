@@ -1,8 +1,9 @@
 """ubd_lite: first templates from clustering, then the most probable spike trains."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -68,6 +69,16 @@ class UbdModel(Model):
             confidence.Posterior.unrivalled(decomposition.confidences, templates),
         )
         return Explanation(found, times, posterior, ~_in_shadow(bank, ticks, templates), put_back, {})
+
+    @classmethod
+    def of_groups(cls, groups: Sequence[Self]) -> dict[str, Any]:
+        """Join the firing laws of several channel groups, and average the variance of their whitened noise."""
+        firsts = np.cumsum([0, *(len(one.laws) for one in groups)])
+        return {
+            "owners": np.concatenate([one.owners + first for one, first in zip(groups, firsts, strict=False)]),
+            "laws": np.concatenate([one.laws for one in groups]),
+            "variance": float(np.mean([one.variance for one in groups])),
+        }
 
     def with_templates(self, templates: list[Template], sizes: list[Floats]) -> Self:
         """They get their priors from `with_units`."""

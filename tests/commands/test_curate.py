@@ -15,11 +15,11 @@ from spikeinterface.metrics import compute_quality_metrics, compute_template_met
 import si_mci4sc
 from si_mci4sc.simulation import simulate, tetrode_cells
 from tests import rigs
+from tests.commands.curating import RAW, run
 from tests.helpers import Page, accuracies, command
 
 RECORDING, TRUTH = simulate(tetrode_cells(20)[:4], seconds=12)
 TRACES = np.rint(RECORDING.get_traces() / 0.195).astype(np.int16)
-RAW = "--rate", 30_000, "--channels", 4, "--gain", 0.195, "--jobs", 1
 METADATA = """
 [subject]
 subject_id = "rat 7"
@@ -30,12 +30,6 @@ age = "P90D"
 session_start_time = 2026-01-02T10:00:00+01:00
 location = "CA1"
 """
-
-
-def run(*words):
-    done = command(*words)
-    assert done.exit_code == 0, done.output
-    return done.output
 
 
 @pytest.fixture(scope="module")

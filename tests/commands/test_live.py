@@ -6,9 +6,11 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+import spikeinterface.sorters as ss
 
-from si_mci4sc import LiveSorter
+from si_mci4sc import LiveSorter, curate, read_results
 from si_mci4sc.files.feeds import backlog
+from tests.commands.curating import contents
 from tests.helpers import command
 
 RAW = "--rate", "30000", "--channels", "4", "--gain", "0.25", "--outlet", "none"
@@ -36,9 +38,26 @@ def test_a_file_is_replayed_and_an_earlier_result_is_kept(sorted_tetrode, raw, t
     assert is_what_the_sorter_gives(tmp_path / "out", sorted_tetrode[0], raw, 45_000)
 
 
-def test_a_stream_without_a_gain_is_refused_by_a_model_with_one(sorted_tetrode, raw, tmp_path):
-    run = command("live", raw, *RAW[:4], "--model", sorted_tetrode[0], "-o", tmp_path / "out")
-    assert run.exit_code == 1 and "Give --gain" in run.output and not (tmp_path / "out").exists()
+def test_a_stream_without_a_gain_is_in_the_models_own_units(sorted_tetrode, tetrode, tmp_path):
+    np.save(path := tmp_path / "tetrode.npy", tetrode[0].get_traces(0, 0, 30_000))
+    run = command("live", path, *RAW[:2], *RAW[-2:], "--model", sorted_tetrode[0], "-o", tmp_path / "out")
+    assert run.exit_code == 0 and len(pd.read_csv(tmp_path / "out" / "spikes.csv")) > 50
+
+
+def test_an_earlier_run_is_replaced_only_by_one_that_works_and_never_with_a_curated_model(raw, tmp_path):
+    out, flags = tmp_path / "out", (*RAW, "--seconds", 1, "--overwrite", "--jobs", 1, "-o", tmp_path / "out")
+    assert command("live", raw, "--learn", 1.5, *flags).exit_code == 0
+    before = contents(out)
+    (short := tmp_path / "short.dat").write_bytes(raw.read_bytes()[:80_000])
+    assert "--learn needs 1.5" in command("live", short, "--learn", 1.5, *flags).output and contents(out) == before
+    assert command("live", raw, "--learn", 1, *flags).exit_code == 0 and not (out / "kept").exists()
+    assert ss.read_sorter_folder(out / "model").get_num_samples() == 30_000
+    curate(
+        out / "model",
+        {"format_version": "2", "unit_ids": read_results(out / "model").unit_ids.tolist(), "removed": [0]},
+    )
+    before = contents(out)
+    assert "holds your curation" in command("live", raw, "--learn", 1, *flags).output and contents(out) == before
 
 
 def test_it_says_when_it_falls_behind(sorted_tetrode, raw, tmp_path, monkeypatch):

@@ -2,11 +2,11 @@
 
 import errno
 import json
-import os
 import shutil
 import signal
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,12 @@ from si_mci4sc.base.locking import locked
 from si_mci4sc.base.storage import writing
 from si_mci4sc.commands import publishing
 from si_mci4sc.engine import classification
-from si_mci4sc.files.output import RECORD, claimed, finished_record
+from si_mci4sc.files.output import claimed, finished_record
+from si_mci4sc.files.record import RECORD
 from si_mci4sc.mci4sc import extended
 from si_mci4sc.simulation import simulate, tetrode_cells
 from tests import rigs
-from tests.helpers import command
+from tests.helpers import command, kills
 
 TRACES = np.rint(simulate(tetrode_cells(20)[:2], seconds=6)[0].get_traces() / 0.195).astype(np.int16)
 posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
@@ -74,43 +75,55 @@ def test_a_signal_brings_the_earlier_result_back(done, name, tmp_path, monkeypat
 
 
 @posix
-def test_a_killed_run_leaves_no_lock_and_its_earlier_result_comes_back(done, tmp_path):
+def test_a_killed_run_leaves_no_lock_and_the_earlier_result_as_it_was(done, tmp_path):
     out = shutil.copytree(done[1], tmp_path / "out")
     script = f"""
 import os, pathlib
 from si_mci4sc.files.output import claimed
-with claimed(out := pathlib.Path({str(out)!r}), ["spikes.csv", "phy"], True, [], "another"):
-    (out / "phy").mkdir(), (out / "spikes.csv").write_text("half"), os.kill(os.getpid(), 9)
+with claimed(pathlib.Path({str(out)!r}), ["spikes.csv", "phy"], True, [], "another") as draft:
+    draft.place("phy").mkdir(), draft.place("spikes.csv").write_text("half"), os.kill(os.getpid(), 9)
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == -9
-    run = command(*done[0], out)
-    assert "is back in place" in run.output and "holds an earlier result" in run.output
+    assert "holds an earlier result" in command(*done[0], out).output
+    shutil.rmtree(out / ".draft")
     assert contents(out) == contents(done[1]) and not (out / "phy").exists()
 
 
-@pytest.mark.parametrize("step", range(1, 10))
-def test_a_kill_at_any_step_leaves_one_whole_result(step, tmp_path, monkeypatch):
-    def write(text):
-        with claimed(tmp_path / "out", ["a", "b"], True, []):
-            for name in "ab":
-                (tmp_path / "out" / name).write_text(text)
-
-    def counted(call):
-        def again(*arguments, **options):
-            call(*arguments, **options)
-            if next(steps) == step:  # the folder as a kill would leave it
-                shutil.copytree(tmp_path / "out", tmp_path / "killed")
-
-        return again
-
-    write("old")
-    steps = iter(range(1, 99))
+def test_a_killed_overwrite_goes_on_and_the_folder_then_finds_its_recording(done, tmp_path, monkeypatch):
+    out = shutil.copytree(done[1], tmp_path / "out")
+    flags = *done[0], out, "--overwrite", "--set", "seed=1"
     with monkeypatch.context() as patch:
-        for name in ("rename", "replace", "unlink"):
-            patch.setattr(os, name, counted(getattr(os, name)))
+        patch.setattr(publishing, "write_report", lambda *_: shutil.copytree(out, tmp_path / "killed") and interrupt())
+        assert command(*flags).exit_code == 130
+    shutil.rmtree(out)
+    (tmp_path / "killed").rename(out)
+    monkeypatch.setattr(extended, "learn", None)
+    assert "Going on" in command(*flags).output
+    assert sorted(one.name for one in out.iterdir()) == sorted(one.name for one in done[1].iterdir())
+    assert si.load_sorting_analyzer(out / "analyzer").has_recording()
+    assert ss.read_sorter_folder(out / "sorting").has_recording()
+
+
+def test_a_kill_at_any_step_leaves_one_whole_result_and_all_that_is_not_ours(tmp_path):
+    def write(text):
+        with claimed(out, ["a", "b"], True, []) as draft:
+            draft.place("a").write_text(text)
+            draft.place("b").mkdir()
+            (draft.place("b") / "c").write_text(text)
+
+    out = tmp_path / "out"
+    write("old")
+    (out / "b" / "notes").write_text("mine")
+    with pytest.warns(UserWarning, match="was in the way, and is now in"), kills(out, tmp_path / "killed") as left:
         write("new")
-    assert finished_record(tmp_path / "killed")["entries"] == ["a", "b"]
-    assert {(tmp_path / "killed" / name).read_text() for name in "ab"} in ({"old"}, {"new"})
+    found = []
+    for folder in left:
+        with warnings.catch_warnings(action="ignore"):
+            assert finished_record(folder)["entries"] == ["a", "b"]
+        found.append({(folder / name).read_text() for name in ("a", "b/c")})
+        assert [one.read_text() for one in folder.rglob("notes")] == ["mine"] and not (folder / ".switch").exists()
+    olds = found.count({"old"})
+    assert found == [{"old"}] * olds + [{"new"}] * (len(found) - olds) and 0 < olds < len(found) - 6
 
 
 def test_what_format_1_set_aside_comes_back_unless_a_later_run_has_finished(tmp_path):

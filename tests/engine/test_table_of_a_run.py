@@ -9,10 +9,11 @@ from benchmarks.counting import counting_matches
 from si_mci4sc import read_results
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.engine.classification import Classifier, within_bounds
+from si_mci4sc.engine.folders import output_folder
 from si_mci4sc.engine.judgement import stands_out
 from si_mci4sc.engine.labels import relabelled_rows, reported_spikes
 from si_mci4sc.engine.model import Model
-from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE, output_folder
+from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE
 from si_mci4sc.learning.templates import Fitted
 from si_mci4sc.simulation import WIRE, poisson_train, simulate, wire_cells
 from si_mci4sc.table.rows import SpikeTable

@@ -36,7 +36,7 @@ def test_a_moved_folder_reads_back_with_its_recording(tetrode, sorted_tetrode, t
     np.testing.assert_array_equal(again.to_spike_vector(), sorting.to_spike_vector())
     for name in ("sample_index", "unit_index", "segment_index"):
         np.testing.assert_array_equal(results.spikes[name], sorting.to_spike_vector()[name])
-    assert again.has_recording() and results.format_version == 5
+    assert again.has_recording() and results.format_version == 6
     assert si.create_sorting_analyzer(again, tetrode[0], sparse=False).get_num_units() == 6
 
 

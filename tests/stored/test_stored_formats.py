@@ -1,12 +1,9 @@
 """What earlier releases stored still opens. The archives in tests/stored were written by those releases."""
 
 import json
-import pickle
 import pkgutil
 import re
 import shutil
-import subprocess
-import sys
 import zipfile
 from pathlib import Path
 
@@ -18,13 +15,15 @@ import spikeinterface.sorters as ss
 from typer.testing import CliRunner
 
 from benchmarks.__main__ import app as benchmarks
-from si_mci4sc import LiveSorter, Results, read_results, resume, subtract_templates
+from si_mci4sc import LiveSorter, read_results, resume, subtract_templates
 from si_mci4sc.engine.model import Model
 from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE
 from si_mci4sc.simulation import WIRE, simulate, tetrode_cells, wire_cells
 from si_mci4sc.table.rows import SpikeTable
 from si_mci4sc.table.snippets import Snippets
+from tests.commands.curating import curate, units_of
 from tests.helpers import Page, accuracies, command
+from tests.programs import labels
 from tests.stored import examples
 
 HERE = Path(__file__).parent
@@ -165,12 +164,6 @@ def test_a_fit_of_format_1_is_refused_where_its_spikes_are_not():
             subtract_templates(other, fit=fit)
 
 
-def test_results_that_a_user_pickled_open_in_a_new_process():
-    stored = b"csi_mci4sc.core.results\nResults\n."
-    subprocess.run([sys.executable, "-c", f"import pickle; pickle.loads({stored!r})"], check=True)
-    assert pickle.loads(stored) is Results
-
-
 def test_a_spike_table_of_format_5_holds_the_waveforms_of_its_models_templates(tmp_path):
     shutil.unpack_archive(HERE / "c6d2ef7.zip", tmp_path)
     folder = tmp_path / "mci4sc" / "sorter_output"
@@ -180,15 +173,54 @@ def test_a_spike_table_of_format_5_holds_the_waveforms_of_its_models_templates(t
         assert np.linalg.norm(mean - template.shape) < 0.1 * template.norm
 
 
-def test_curated_checked_and_live_folders_and_cut_outs_open_and_go_on(tmp_path, monkeypatch):
-    examples.unpack(HERE / "curated-format-1.zip", tmp_path)
+@pytest.mark.parametrize("name", ["curated-format-1", "c6d2ef7-curated", "curated-format-2"])
+def test_curated_checked_and_live_folders_and_cut_outs_open_and_go_on(name, tmp_path, monkeypatch):
+    examples.unpack(HERE / f"{name}.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
     found, old = examples.read_curated_examples(tmp_path), pd.read_csv("sort/units.csv")
     with np.load(examples.EXPECTED) as expected:
-        for name in expected:
-            np.testing.assert_array_equal(found[name], expected[name], err_msg=name)
+        for key in expected:
+            np.testing.assert_array_equal(found[key], expected[key], err_msg=key)
     for folder, units in (("sort", 3), ("cutouts", 3)):
         assert command("curate", folder, "--undo").exit_code == 0 and len(read_results(folder).unit_ids) == units
     assert pd.read_csv("sort/units.csv").hybrid_accuracy[0] == old.hybrid_accuracy[0] > 0.9
     assert "holds an earlier result" in command(*examples.LIVE).output
     assert command(*examples.LIVE, "--overwrite").exit_code == 0
+
+
+@pytest.mark.parametrize("name", ["c6d2ef7-curated", "curated-format-2"])
+def test_a_folder_with_edits_of_phy_and_of_a_script_goes_on_from_them_wherever_it_has_moved(name, tmp_path):
+    examples.unpack(HERE / f"{name}.zip", tmp_path / "here")
+    folder = (tmp_path / "here").rename(tmp_path / "there") / "edited"
+    curate(folder)
+    table = pd.read_csv(folder / "units.csv", index_col="unit")
+    assert units_of(folder) == {1: "mua", 2: "", 3: "", 4: ""}
+    assert table.manual_cell_type.dropna().to_dict() == {2: "narrow"} and table.manual_layer[3] == "five"
+    curate(folder, merges=[{"unit_ids": [3, 4]}], **labels(good=1))
+    assert units_of(folder) == {1: "good", 2: "", 5: ""}
+    for _ in range(4):
+        curate(folder, "--undo")
+    assert units_of(folder) == dict.fromkeys(range(3), "")
+    if name == "c6d2ef7-curated":  # its record lists no files, and yet none of ours is taken for a person's
+        assert {one.name for one in folder.glob("kept/*/*")} == {"phy"}
+
+
+def test_a_curation_that_a_killed_run_of_format_2_has_set_aside_is_not_passed_over(tmp_path):
+    examples.unpack(HERE / "c6d2ef7-curated.zip", tmp_path)
+    (earlier := (folder := tmp_path / "sort") / "earlier-abcd").mkdir()
+    record = json.loads(shutil.copy(folder / "si-mci4sc.json", earlier / "si-mci4sc.json").read_bytes())
+    (folder / "curated").rename(earlier / "curated")
+    (folder / "si-mci4sc.json").write_text(json.dumps(record | {"unfinished": "", "replaces": ["curated"]}))
+    with pytest.raises(ValueError, match="has been curated, and lacks curated/"):
+        read_results(folder)
+    assert "is back in place" in command("curate", folder).output and read_results(folder).unit_ids.tolist() == [0, 3]
+
+
+def test_a_batch_skips_an_old_result_unless_the_parameters_differ(tmp_path):
+    examples.unpack(HERE / "c6d2ef7.zip", tmp_path)
+    folder = (tmp_path / "sort").rename(tmp_path / "traces-sorted")
+    (folder / "sorting" / "spikeinterface_params.json").touch()  # it was sorted after the recording was made
+    words = "sort", tmp_path / "traces.npy", tmp_path / "lfp.npy", "--rate", 20_000, "-o", tmp_path, "--jobs", 1
+    (tmp_path / "lfp.npy").write_text("none")
+    assert "skipped 1 as finished" in command(*words).output
+    assert "other input or parameters" in command(*words, "--set", "seed=1").output

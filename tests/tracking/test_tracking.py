@@ -11,7 +11,7 @@ from scipy import stats
 
 from benchmarks.tracking import PROBE, days_of, precision_and_recall
 from si_mci4sc import track_units
-from si_mci4sc.files.output import read_record
+from si_mci4sc.files.record import read_record
 from si_mci4sc.simulation import TETRODE, WIRE
 from si_mci4sc.tracking.days import Day
 from si_mci4sc.tracking.odds import log_copula, matching
@@ -137,7 +137,7 @@ def test_the_command_takes_folders_and_analyzers(sorted_tetrode, tetrode, tmp_pa
     cells = pd.read_csv(tmp_path / "out" / "cells.csv")
     assert list(cells) == ["recording", "unit_id", "cell_id", "probability", "session", "quality"]
     assert (cells.cell_id == cells.unit_id).all()
-    assert read_record(tmp_path / "out")["format_version"] == 2
+    assert read_record(tmp_path / "out")["format_version"] == 3
     plots = Page(tmp_path / "out" / "report.html").plots
     assert "Movement" in plots and sum(title.startswith("Cell ") for title in plots) == len(cells) / 2
     assert "--overwrite" in command(*arguments).output

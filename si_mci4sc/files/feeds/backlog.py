@@ -86,6 +86,13 @@ class Backlog:
             self.samples += entry.samples
             self._changed.notify()
 
+    def wait_for_samples(self) -> bool:
+        """Wait until there is a block to take, and return False if the source ends first."""
+        with self._changed:
+            while not (self._entries or self._has_ended):
+                self._changed.wait(POLL_S)
+            return bool(self._entries)
+
     def take(self) -> Block | None:
         """The oldest block, or None if none comes soon."""
         with self._changed:

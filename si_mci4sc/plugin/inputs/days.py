@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,17 +11,20 @@ from scipy import fft
 from spikeinterface.core import (
     SortingAnalyzer,
     estimate_templates,
-    load,
     load_sorting_analyzer,
     random_spikes_selection,
 )
 
 from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.storage import load_arrays
-from si_mci4sc.curation.history import warn_of_phy_edits
-from si_mci4sc.engine.results import MODEL_FILE, output_folder, read_results
+from si_mci4sc.engine.folders import ATTRIBUTES, OUTPUT, automatic_folder, groups_in, read_model, read_results
+from si_mci4sc.engine.results import MODEL_FILE, QUALITY, with_manual
 from si_mci4sc.plugin.extension import can_read
+from si_mci4sc.plugin.inputs.edits import warn_of_waiting
 from si_mci4sc.plugin.inputs.geometry import contact_positions
+from si_mci4sc.plugin.inputs.link import find_recording
+from si_mci4sc.plugin.inputs.recordings import MANUAL
+from si_mci4sc.plugin.sorting.sorters import SORTERS
 from si_mci4sc.traces.conditioning import band_gain
 from si_mci4sc.traces.geometry import APART_UM, standard
 from si_mci4sc.tracking.days import Day, by_unit
@@ -43,7 +47,7 @@ class Sorted(NamedTuple):
 
 
 def read_day(given: str | os.PathLike[str] | SortingAnalyzer) -> Sorted:
-    """From a sorter's folder, the command's, an analyzer or an analyzer's folder. Nothing is changed."""
+    """Read a sorter's folder, the command's, an analyzer or an analyzer's folder. Nothing is changed."""
     if isinstance(given, SortingAnalyzer):
         return _of_analyzer(given)
     if not isinstance(given, str | os.PathLike):
@@ -52,29 +56,31 @@ def read_day(given: str | os.PathLike[str] | SortingAnalyzer) -> Sorted:
         raise ValueError(f"There is no folder {given}. Give that of a sorting, or of a SortingAnalyzer.")
     if any(Path(given, name).exists() for name in _ANALYZER_FILES):
         return _of_analyzer(load_sorting_analyzer(Path(given), load_extensions=False))
-    warn_of_phy_edits(Path(given))
-    return _of_folder(output_folder(given))
+    warn_of_waiting(Path(given))
+    return _of_folder(Path(given))
+
+
+def _positions_in(home: Path) -> Floats:
+    if groups_in(home) and (model := read_model(home, lambda results: SORTERS[results.sorter_name].model_kind())[0]):
+        return standard(model.positions)
+    if (path := automatic_folder(home) / OUTPUT / MODEL_FILE).exists():
+        return standard(load_arrays(path, ["positions"])["positions"])
+    return contact_positions(find_recording(automatic_folder(home), is_checked=False))  # the published variant's
 
 
 def _of_folder(folder: Path) -> Sorted:
-    results, attributes = read_results(folder), folder.parent / "recording_attributes.json"
-    spikes = results.spikes
-    if (folder / MODEL_FILE).exists():
-        positions = standard(load_arrays(folder / MODEL_FILE, ["positions"])["positions"])
-    else:  # the published variant saves no model
-        positions = contact_positions(load(folder.parent / "spikeinterface_recording.json", base_folder=folder.parent))
+    results, home = read_results(folder), folder.parent if folder.name == OUTPUT else folder
+    spikes, positions = results.spikes, _positions_in(home)
+    attributes = automatic_folder(next((group.folder for group in groups_in(home)), home)) / ATTRIBUTES
     if attributes.exists():
         lengths = np.array(json.loads(attributes.read_text(encoding="utf-8"))["num_samples"])
     else:
         lengths = np.ones(spikes["segment_index"].max(initial=0) + 1, np.int64)
         np.maximum.at(lengths, spikes["segment_index"], spikes["sample_index"])
-    return Sorted(
-        Day.of_results(positions, results, lengths),
-        results.unit_ids,
-        results.quality,
-        spikes,
-        results.sampling_frequency,
-    )
+    day = Day.of_results(positions, results, lengths)
+    day = replace(day, precisions=np.minimum(day.precisions, _purities(results.manual_quality)))
+    quality = results.final_quality if results.quality is not None or any(results.manual_quality) else None
+    return Sorted(day, results.unit_ids, quality, spikes, results.sampling_frequency)
 
 
 def _of_analyzer(analyzer: SortingAnalyzer) -> Sorted:
@@ -86,16 +92,17 @@ def _of_analyzer(analyzer: SortingAnalyzer) -> Sorted:
         amplitudes = analyzer.get_extension("spike_amplitudes").get_data()
         sizes = [amplitudes[own] for own in rows]
     times_ms, seconds = np.arange(templates.shape[1]) * 1000 / rate, lengths.sum() / rate
-    day = Day.of(_positions(analyzer), templates, times_ms, trains, seconds, _precisions(analyzer), sizes)
     quality = next((own for own in map(analyzer.sorting.get_property, _LABELS) if own is not None), None)
+    if (labels := analyzer.sorting.get_property(MANUAL + QUALITY)) is not None:
+        quality = with_manual([""] * len(labels) if quality is None else quality.tolist(), labels)
+    purities = np.ones(len(trains)) if quality is None else _purities(quality)
+    day = Day.of(_positions(analyzer), templates, times_ms, trains, seconds, purities, sizes)
     return Sorted(day, analyzer.unit_ids, quality, spikes, rate)
 
 
-def _precisions(analyzer: SortingAnalyzer) -> Floats:
-    for name in _LABELS:
-        if (labels := analyzer.sorting.get_property(name)) is not None:
-            return np.where(np.isin(labels.astype(str), ["mua", "MUA", "noise"]), _MUA_PURITY, 1.0)
-    return np.ones(len(analyzer.unit_ids))
+def _purities(quality: np.ndarray) -> Floats:
+    """Return the share of each unit's spikes that its label lets one expect to be its cell's."""
+    return np.where(np.isin([str(word).casefold() for word in quality], ["mua", "noise"]), _MUA_PURITY, 1.0)
 
 
 def _positions(analyzer: SortingAnalyzer) -> Floats:
@@ -126,7 +133,7 @@ def _templates(analyzer: SortingAnalyzer) -> Floats:
 
 
 def _band_passed(templates: Floats, rate: float) -> Floats:
-    """(units, samples, channels), whether or not the analyzer's traces were."""
+    """Band-pass (units, samples, channels) templates, whether or not the analyzer's traces were."""
     templates, samples = np.nan_to_num(templates).astype(np.float32), templates.shape[1]
     ramp = np.linspace(0, 1, samples, dtype=np.float32)[:, None]
     level = templates[:, :1] * (1 - ramp) + templates[:, -1:] * ramp

@@ -1,5 +1,6 @@
 """Check a SpikeInterface recording, hand it to the methods, and hand back a sorting."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from spikeinterface.preprocessing.phase_shift import PhaseShiftRecording
 
 from si_mci4sc.base.storage import ANY_FILE, disk_space
 from si_mci4sc.base.trains import Spikes
+from si_mci4sc.curation.state import State, stamp
 from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.inputs.geometry import channel_groups, contact_positions
 from si_mci4sc.plugin.spike_band import as_recorded
@@ -48,6 +50,7 @@ _THREAD_SAFE = (
 )
 SOURCE = "source"  # before its number, the id of a channel that is an independent component
 MANUAL = "manual_"  # before its kind, the property that holds a person's label
+STAMP = "si_mci4sc_sorting"  # an annotation, and a key of a curation: the name of a sorting's state
 _GIVEN = "mci4sc_masked"  # an annotation
 
 
@@ -164,10 +167,17 @@ def as_spikes(sorting: BaseSorting) -> Spikes:
     return Spikes(segments, samples, labels, len(sorting.unit_ids))
 
 
-def save_quietly(extractor: Any, folder: Path, **options: Any) -> Any:
-    """Save what lives in memory, without the warning that it has no provenance."""
-    with warnings.catch_warnings(), disk_space(folder):
+@contextmanager
+def without_provenance() -> Iterator[None]:
+    """Meanwhile, save what lives in memory without the warning that it has no provenance."""
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The extractor is not serializable")
+        yield
+
+
+def save_quietly(extractor: Any, folder: Path, **options: Any) -> Any:
+    """Save what lives in memory, and say plainly if the disk is full."""
+    with without_provenance(), disk_space(folder):
         return extractor.save(folder=folder, **options)
 
 
@@ -183,22 +193,38 @@ def name_main_channels(sorting: BaseSorting, results: Results, channel_ids: np.n
 
 
 def as_sorting(results: Results, recording: BaseRecording) -> BaseSorting:
-    """The spike trains, with as many segments as the recording even if the last are silent."""
+    """Return the spike trains that were found in a recording."""
+    return sorting_of(results, recording.channel_ids, recording.get_num_segments())
+
+
+def manual_columns(results: Results) -> dict[str, list[str]]:
+    """Return a person's labels by the names of their properties. Kinds that would share a name are numbered."""
+    columns: dict[str, list[str]] = {}
+    for kind, words in (results.manual_labels or {}).items():
+        name, taken = MANUAL + re.sub(r"\W", "_", kind), {one.casefold() for one in columns}
+        names = (name + f"_{number}" * (number > 1) for number in itertools.count(1))
+        columns[next(one for one in names if one.casefold() not in taken)] = words
+    return columns
+
+
+def sorting_of(results: Results, channel_ids: np.ndarray, segments: int) -> BaseSorting:
+    """Return the spike trains, with so many segments even if the last are silent."""
     spikes = np.zeros(len(results.spikes), minimum_spike_dtype)
     for name in ("sample_index", "unit_index", "segment_index"):
         spikes[name] = results.spikes[name]
     sorting = NumpySorting(spikes, results.sampling_frequency, results.unit_ids)
-    for segment in range(sorting.get_num_segments(), recording.get_num_segments()):
+    for segment in range(sorting.get_num_segments(), segments):
         sorting.add_sorting_segment(SpikeVectorSortingSegment(spikes, segment, results.unit_ids))
-    name_main_channels(sorting, results, recording.channel_ids)
+    name_main_channels(sorting, results, channel_ids)
+    sorting.annotate(**{STAMP: stamp(results.spikes, State.of(results))})
     if results.quality is not None and len(results.quality):
         sorting.set_property("quality", results.quality)
     if results.belongs_with is not None and len(results.belongs_with):
         sorting.set_property(
             "belongs_with", np.append(results.unit_ids, -1)[np.minimum(results.belongs_with, len(results.unit_ids))]
         )
-    for kind, words in (results.manual_labels or {}).items():
-        sorting.set_property(MANUAL + re.sub(r"\W", "_", kind), words)
+    for name, words in manual_columns(results).items():
+        sorting.set_property(name, words)
     if len(given := results.masked[np.isin(results.masked["cause"], [STIMULUS, EXCLUDED])]):
         sorting.annotate(**{_GIVEN: [list(row) for row in given.tolist()]})
     return sorting

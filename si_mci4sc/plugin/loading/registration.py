@@ -1,8 +1,11 @@
 """Enter the plugin in SpikeInterface's registries, which have no entry point and must be changed in place."""
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, NamedTuple
 
-from spikeinterface.core import sortinganalyzer
+import numpy as np
+from spikeinterface.core import UnitsAggregationSorting, sortinganalyzer
 from spikeinterface.preprocessing import pipeline, preprocessing_classes
 from spikeinterface.sorters import launcher, runsorter, sorterlist
 
@@ -43,6 +46,25 @@ class _RunSorter:
         return getattr, (_Import(launcher.__name__), "run_sorter", _Import("si_mci4sc"))
 
 
+def _with_partners(aggregate: Callable[..., None]) -> Callable[..., None]:
+    """Have `aggregate_units`, which gives units new ids, put those into `belongs_with` too."""
+
+    @wraps(aggregate)
+    def __init__(self: UnitsAggregationSorting, *args: Any, **kwargs: Any) -> None:
+        aggregate(self, *args, **kwargs)
+        if "belongs_with" in self.get_property_keys():
+            ids, partners = iter(self.unit_ids.tolist()), []
+            for part in self.sortings:
+                names, own = {unit: next(ids) for unit in part.unit_ids.tolist()}, part.get_property("belongs_with")
+                partners += [names.get(one, -1) for one in ([-1] * len(names) if own is None else own.tolist())]
+            self.set_property("belongs_with", np.array(partners))
+
+    return __init__
+
+
+_AGGREGATE = _with_partners(UnitsAggregationSorting.__init__)
+
+
 def register() -> None:
     """Make the sorters, the preprocessors and the extensions known. Calling this again changes nothing."""
     others = [other for other in sorterlist.sorter_full_list if other.sorter_name not in SORTERS]
@@ -55,4 +77,5 @@ def register() -> None:
         sortinganalyzer.register_result_extension(extension)
         sortinganalyzer._builtin_extensions[name] = "si_mci4sc"
     sortinganalyzer.SortingAnalyzer.compute_one_extension = _COMPUTE
+    UnitsAggregationSorting.__init__ = _AGGREGATE
     launcher.run_sorter = _RunSorter()

@@ -11,7 +11,7 @@ from spikeinterface.sorters.utils import SpikeSortingError
 
 from si_mci4sc.base.locking import locked
 from si_mci4sc.base.storage import writing
-from si_mci4sc.engine.results import output_folder
+from si_mci4sc.engine.folders import output_folder
 from si_mci4sc.plugin.jobs import JobParams
 from si_mci4sc.plugin.sorting.sorters import SORTERS
 

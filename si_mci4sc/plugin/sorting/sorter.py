@@ -3,6 +3,7 @@
 The numerical modules are imported when a sort starts, so that `import si_mci4sc` stays quick.
 """
 
+import itertools
 import json
 import shutil
 import warnings
@@ -21,8 +22,10 @@ from spikeinterface.sorters.basesorter import BaseSorter
 from si_mci4sc.base.locking import locked
 from si_mci4sc.base.params import validated
 from si_mci4sc.base.storage import whole_files
-from si_mci4sc.engine.results import PARTS_FOLDER, read_results, saved_ids, write_results
+from si_mci4sc.engine.folders import LINK
+from si_mci4sc.engine.results import MANIFEST, MODEL_FILE, PARTS_FOLDER, load_results, write_results
 from si_mci4sc.plugin.inputs.channels import auxiliary_channels
+from si_mci4sc.plugin.inputs.link import RecordingLost, find_recording, link
 from si_mci4sc.plugin.inputs.periods import given_masks, outside
 from si_mci4sc.plugin.inputs.recordings import (
     as_sorting,
@@ -41,6 +44,18 @@ if TYPE_CHECKING:
     from si_mci4sc.traces.source import Source
 
 
+def _make_way(folder: Path) -> None:
+    """Refuse a folder in which a run is under way. Rename one that a person has curated, lest it be removed."""
+    from si_mci4sc.plugin.inputs.edits import holders_of_work
+
+    with locked(folder):
+        is_curated = bool(holders_of_work(folder))
+    if is_curated:
+        names = (folder.with_name(f"{folder.name}-curated-{number}") for number in itertools.count(1))
+        folder.rename(kept := next(one for one in names if not one.exists()))
+        warnings.warn(f"{folder} held your curation. It is not removed, and is now {kept}.", stacklevel=2)
+
+
 class Sorter(BaseSorter):  # type: ignore[misc]
     """A subclass names its parameters, its kind of model and its method."""
 
@@ -49,7 +64,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
 
     @classmethod
     def model_kind(cls) -> "type[Model]":
-        """The class of the models that it saves."""
+        """Return the class of the models that it saves."""
         raise NotImplementedError
 
     @classmethod
@@ -59,12 +74,12 @@ class Sorter(BaseSorter):  # type: ignore[misc]
 
     @classmethod
     def tracks_segments(cls, params: Any) -> bool:
-        """Whether segments may be sorted apart. A given model fixes the units."""
+        """Tell whether segments may be sorted apart. A given model fixes the units."""
         return bool(params.track_segments and not params.model)
 
     @classmethod
     def checked(cls, params: dict[str, Any]) -> Any:
-        """The parameters, or an error that names each fault."""
+        """Return the parameters, or raise an error that names each fault."""
         return validated(cls.Params, params, cls.sorter_name)
 
     @classmethod
@@ -86,8 +101,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
     ) -> Path:
         check_recording(recording)
         if remove_existing_folder and (earlier := Path(output_folder or f"{cls.sorter_name}_output")).is_dir():
-            with locked(earlier):  # a run that is under way there keeps its folder
-                pass
+            _make_way(earlier)
         if recording.check_serializability("json") or recording.check_serializability("pickle"):
             with dumping_delays(recording):
                 return Path(super().initialize_folder(recording, output_folder, verbose, remove_existing_folder))
@@ -123,11 +137,11 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         if checked.dask_scheduler and not find_spec("distributed"):
             raise ValueError('dask_scheduler needs Dask. Install it with: pip install "si-mci4sc[dask]"')
         if checked.model:
-            from si_mci4sc.curation.history import warn_of_phy_edits
-            from si_mci4sc.engine.pipeline import saved_model
+            from si_mci4sc.engine.reuse import saved_model
+            from si_mci4sc.plugin.inputs.edits import warn_of_waiting
 
-            saved_model(cls.model_kind(), checked.model, as_source(recording))
-            warn_of_phy_edits(Path(checked.model))
+            saved_model(cls.model_kind(), checked.model, as_source(recording), recording.channel_ids)
+            warn_of_waiting(Path(checked.model))
         return dict(checked.model_dump())
 
     @classmethod
@@ -148,9 +162,15 @@ class Sorter(BaseSorter):  # type: ignore[misc]
     @classmethod
     def _sort_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
         checked = cls.checked(params)
-        recording = cls.load_recording_from_folder(sorter_output_folder.parent)
+        recording = find_recording(sorter_output_folder.parent)
+        if not (sorter_output_folder.parent / LINK).exists():
+            link(sorter_output_folder.parent, recording)
         given = given_masks(recording, checked.artefact_times, checked.exclude_periods)
         source = as_source(recording, checked.mask_artefacts, given, aligns=True)
+        if checked.model:
+            checked = checked.model_copy(
+                update={"model": cls._own_copy(checked.model, recording, sorter_output_folder)}
+            )
         if len(others := recording.channel_ids[auxiliary_channels(recording)]):
             warnings.warn(
                 f"Channels {', '.join(map(str, others))} seem to be no electrodes, and are sorted all the same. "
@@ -166,8 +186,10 @@ class Sorter(BaseSorter):  # type: ignore[misc]
                 findings = cls.sort(source, checked, workers, sorter_output_folder)
         notes = outside(recording, artefact_times=checked.artefact_times, exclude_periods=checked.exclude_periods)
         results = findings._replace(notes=notes + findings.notes).results(source, cls.sorter_name, checked.keep_mua)
-        if checked.model and (ids := saved_ids(checked.model)) is not None:
-            results = replace(results, ids=ids[: len(results.unit_ids)])
+        if checked.model:
+            from si_mci4sc.engine.reuse import named_as
+
+            results = named_as(results, load_results(Path(checked.model)))
         for remark in results.warnings:
             warnings.warn(remark, stacklevel=2)
         shutil.rmtree(sorter_output_folder / "sorting", ignore_errors=True)
@@ -178,8 +200,29 @@ class Sorter(BaseSorter):  # type: ignore[misc]
             print(f"{cls.sorter_name} found {len(results.unit_ids)} units and {len(results.spikes)} spikes")
 
     @classmethod
+    def _own_copy(cls, earlier: str, recording: BaseRecording, sorter_output_folder: Path) -> str:
+        """Copy a model with its units' ids and labels, since its folder may be curated while this run lasts."""
+        from si_mci4sc.engine.reuse import saved_model
+
+        if not ((copy := sorter_output_folder / PARTS_FOLDER / "given") / MANIFEST).exists():
+            model, results = saved_model(cls.model_kind(), earlier, as_source(recording), recording.channel_ids)
+            copy.mkdir(parents=True, exist_ok=True)
+            model.save(copy / MODEL_FILE)
+            write_results(copy, replace(results, spikes=results.spikes[:0]))
+        return str(copy)
+
+    @classmethod
+    def load_recording_from_folder(cls, output_folder: Path, with_warnings: bool = False) -> BaseRecording | None:
+        """Open the recording, which may have moved with the folder. A sorting can be read without it."""
+        try:
+            return find_recording(output_folder, is_checked=False)
+        except RecordingLost as error:
+            warnings.warn(f"The sorting comes without its recording. {error}", stacklevel=2)
+            return None
+
+    @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:
-        results, sorting = read_results(sorter_output_folder), load(sorter_output_folder / "sorting")
+        results, sorting = load_results(sorter_output_folder), load(sorter_output_folder / "sorting")
         # Older folders lack it, an empty sorting forgets its type, and SpikeInterface joins only sortings that agree.
         if (path := sorter_output_folder.parent / "recording_attributes.json").is_file():
             name_main_channels(sorting, results, np.array(json.loads(path.read_text(encoding="utf-8"))["channel_ids"]))

@@ -1,5 +1,5 @@
 // The reader's labels and decisions. Units go by their place in `given.ids`, and names are only ever set as text.
-const stored = `si-mci4sc ${given.sorting}`;
+const stored = `si-mci4sc ${given.sorting.split("-")[0]}`;  // the same while only labels change
 const status = document.getElementById("status");
 const cards = [];
 let edits = { labels: {}, decisions: {} };
@@ -9,6 +9,11 @@ try {
   edits = { ...edits, ...JSON.parse(localStorage.getItem(stored)) };
 } catch {
   notice = " This browser keeps nothing for the page, so save before you reload.";
+}
+
+// A label that a curation has changed since this page last kept its edits is newer than the page's own.
+for (const unit of Object.keys(edits.labels)) {
+  if (edits.before && edits.before[unit] !== given.labels[unit]) delete edits.labels[unit];
 }
 
 const nameOf = (proposal) => `${proposal.units} ${proposal.second}`;
@@ -83,7 +88,7 @@ function show() {
 
 function keep() {
   try {
-    localStorage.setItem(stored, JSON.stringify(edits));
+    localStorage.setItem(stored, JSON.stringify({ ...edits, before: given.labels }));
   } catch {
     notice = " This browser keeps nothing for the page, so save before you reload.";
   }

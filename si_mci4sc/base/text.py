@@ -177,7 +177,13 @@ def _with_row_of_units(table: Table, units: Sequence[str]) -> Table:
     return table._replace(units=table.units | given, rows=table.rows[1:])
 
 
-def read_table(path: Path, names: Mapping[str, Container[str]], needed: Sequence[str], units: Sequence[str]) -> Table:
+def read_table(
+    path: Path,
+    names: Mapping[str, Container[str]],
+    needed: Sequence[str],
+    units: Sequence[str],
+    may_be_empty: bool = False,
+) -> Table:
     """Read a table of numbers alone, or one whose header has the `needed` names. `names` gives their spellings."""
     lines = [(n, line) for n, line in _records(read_text(path)) if line.strip(',;\t"| \xa0')]
     lines = [(n, line) for n, line in lines if not line.casefold().strip('"').startswith("sep=")]
@@ -192,7 +198,7 @@ def read_table(path: Path, names: Mapping[str, Container[str]], needed: Sequence
         rows = found.rows
         if len(found.columns) < len(known):
             raise found.fault(lines[start - 1][0], "two columns mean the same. Rename or remove one.")
-        if not rows:
+        if not (rows or may_be_empty):
             raise ValueError(f"{path} has a header and no rows. Check that it is the right file.")
         for line, row in rows:
             if len(row) > len(headings or rows[0][1]):

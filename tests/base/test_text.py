@@ -5,7 +5,7 @@ import probeinterface as pi
 import pytest
 import spikeinterface.core as si
 
-from si_mci4sc.files import text
+from si_mci4sc.base import text
 from si_mci4sc.files.parameters import parse_settings, read_parameters
 from si_mci4sc.files.probes import with_probe
 
