@@ -13,6 +13,7 @@ from typer import Argument, Option
 from benchmarks import accuracy, ica, release, scaling, sorters, speed
 from benchmarks.calibration import calibration
 from benchmarks.cases import USUAL, Cases, chosen, default_cache, usual
+from benchmarks.curation import curation
 from benchmarks.cutouts import cutouts
 from benchmarks.elsewhere import VERSION_INSIDE
 from benchmarks.folder import Folder
@@ -35,6 +36,7 @@ _SECTIONS: dict[str, Callable[[Lab, Scope], list[Table]]] = {
     "spikeforest": spikeforest,
     "calibration": calibration,
     "hybrids": hybrids,
+    "curation": curation,
     "cutouts": cutouts,
     "live": live,
     "nielsen": nielsen,

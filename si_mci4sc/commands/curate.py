@@ -11,6 +11,7 @@ from si_mci4sc.commands.programs import update_programs
 from si_mci4sc.commands.publishing import NWB, Additions, costs, know_origin, publish, write_events
 from si_mci4sc.commands.session import CutoutSession, Session
 from si_mci4sc.curation.log import EDITS, Log
+from si_mci4sc.curation.phy_folder import finish_rewriting
 from si_mci4sc.curation.rejudging import curated
 from si_mci4sc.curation.state import REMOVED, State, stamp
 from si_mci4sc.engine.folders import ATTRIBUTES, CURATED, LOG, OUTPUT, PHY, automatic_folder, output_folder
@@ -50,7 +51,7 @@ def _longer_log(session: Session, request: Request) -> Log:
 
 def _among(state: State, shown: State) -> State | None:
     """Return a state as one of just the spikes that another keeps, if it has no units but those of the other."""
-    if any(state.same_units(shown).get(unit) != unit for unit in state.units):
+    if state.same_units(shown) != {unit: unit for unit in state.units}:
         return None
     return State(state.owners[shown.owners != REMOVED], state.units)
 
@@ -150,6 +151,7 @@ def _repair(session: Session) -> bool:
 def run_curate(session: Session, request: Request) -> bool:
     """Curate a folder that is held, and return whether its units or their labels have changed."""
     _check(session, request)
+    finish_rewriting(session.home / PHY)
     home, was_repaired = session.home, _repair(session)
     log = _longer_log(session, request)
     has_changed = log.stamp != session.log.stamp

@@ -101,21 +101,32 @@ class Phy:
         self.folder, self.log, self._noted = folder, log, list(log.views(PHY))
         self._saved = _view(folder).state
         self._base = self._starting_point(automatic)
+        for cluster, was in self._saved.same_units(self._base.state).items():  # Phy never takes a group away
+            groups = {column: cell for column, cell in self._base.state.units[was].items() if column == _GROUPS}
+            self._saved.units[cluster] = groups | self._saved.units[cluster]
 
     def _starting_point(self, automatic: Grades) -> View:
-        """Choose what the person started from: the last save that was taken in, or a view that we wrote since."""
-        last = max((place for place, (*_, notes) in enumerate(self._noted) if not notes["is_ours"]), default=None)
-        views = [(listing, notes) for _, listing, notes in self._noted[last:]]
-        views = views if last is not None else self._first_views(automatic) + views
+        """Choose what the person started from: the last save or rewriting that has the version of the files.
+
+        A script may save clusters and leave the version. If it has numbers that Phy could not have given from there, it
+        may have started from any rewriting since the last save.
+        """
+        views = self._first_views(automatic) + [(listing, notes) for _, listing, notes in self._noted]
         saved, version = self.log.lister.listing(self._saved), _view(self.folder).notes["version"]
-        newest = max((place for place, (_, notes) in enumerate(views) if notes["version"] == version), default=None)
+        last = max(
+            (place for place, (_, notes) in enumerate(views) if notes["version"] == version), default=len(views) - 1
+        )
+        first = max((place for place, (_, notes) in enumerate(views[: last + 1]) if not notes["is_ours"]), default=0)
+        shown = views[last][0]
+        if version is not None and all(one in shown or int(one) > max(map(int, shown)) for one in saved):
+            first = last
 
         def likeness(place: int) -> tuple[int, int, int]:
             pairs = [(own, saved[number]) for number, own in views[place][0].items() if number in saved]
             same = sum(own["spikes"] == other["spikes"] for own, other in pairs)
             return same, sum(own == other for own, other in pairs) * (version is None), place
 
-        listing, notes = views[max(range(len(views) if newest is None else newest + 1), key=likeness)]
+        listing, notes = views[max(range(first, last + 1), key=likeness)]
         return View(self.log.lister.state(listing), notes)
 
     def _first_views(self, automatic: Grades) -> list[tuple[Listing, dict[str, Any]]]:
@@ -157,7 +168,7 @@ class Phy:
             return self.log
         state = taken_in(self.log, self._edits(grades))
         shows = stamp(self.log.spikes, state) if self.is_current else None
-        return self.log.with_edit(PHY, state, _view(self.folder, shows=shows, is_ours=False))
+        return self.log.with_edit(PHY, state, View(self._saved, _view(self.folder, shows=shows, is_ours=False).notes))
 
     @property
     def is_current(self) -> bool:

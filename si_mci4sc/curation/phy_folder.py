@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import re
 import shutil
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Ints
 from si_mci4sc.base.storage import writing
-from si_mci4sc.base.switching import remove
+from si_mci4sc.base.switching import digest, remove
 from si_mci4sc.base.text import NoHeader, read_table
 
 CLUSTERS, _INFO = "spike_clusters.npy", "cluster_info.tsv"
 GROUP, VERSION, UNSORTED = "group", "mci4sc_version", "unsorted"  # two headings, and the group of no label
 _CACHE, _LAYOUT = ".phy", "state.json"  # Phy's cache, and the one file in it that holds a person's settings
+_NEXT, _PLAN = ".si-mci4sc", ".plan.json"  # where new files wait, and the digests of those and of the old ones
 _MOVED = re.compile(r"Change metadata_group for clusters ([\d, ]+) to (\w+)\.")  # a line of phy.log
 Column = dict[int, str]  # by cluster
 Tables = dict[str, dict[str, Column]]  # by file, and by heading
@@ -64,6 +66,10 @@ def _versions(folder: Path) -> dict[str, tuple[int, int, int]]:
     return {one.name: _version(one) for one in (folder / CLUSTERS, *tables) if not one.name.startswith((".", "~$"))}
 
 
+def _digests(folder: Path) -> dict[str, str]:
+    return {name: digest(folder / name) for name in _versions(folder)}
+
+
 @dataclass
 class PhyFolder:
     """An exported folder as it was read. Arrays go by the spikes of the automatic result."""
@@ -74,7 +80,7 @@ class PhyFolder:
     clusters: Ints
     tables: Tables
     moves: Column  # the group to which Phy's log says that a person last moved each cluster
-    versions: dict[str, tuple[int, int, int]]
+    digests: dict[str, str]  # of the files that edits can be in
 
     @classmethod
     def read(cls, path: Path, spikes: np.ndarray) -> "PhyFolder":
@@ -99,60 +105,68 @@ class PhyFolder:
         }
         said = (path / "phy.log").read_text("latin-1") if (path / "phy.log").is_file() else ""
         moves = {int(one): word for listed, word in _MOVED.findall(said) for one in listed.split(",")}
+        digests = _digests(path)
         if _versions(path) != versions:
             raise ValueError(f"Phy is saving into {path} at this moment. Give the command again.")
         rows = theirs[np.argsort(ours)]
-        return cls(path, rows, exported, clusters[rows].astype(np.int64), tables, moves, versions)
+        return cls(path, rows, exported, clusters[rows].astype(np.int64), tables, moves, digests)
 
     @property
     def was_saved(self) -> bool:
         """Whether Phy has saved since the folder was last written by us."""
-        return _INFO in self.versions
+        return _INFO in self.digests
 
     def copy_to(self, target: Path) -> None:
         """Keep a copy of the files that hold edits."""
         target.mkdir(parents=True)
-        for name in self.versions:
+        for name in self.digests:
             shutil.copy2(self.path / name, target / name)
 
-    def become(self, new: "PhyFolder") -> bool:
-        """Write the clusters and tables of `new`. Stop, and return False, if Phy saves meanwhile.
+    def become(self, new: "PhyFolder") -> None:
+        """Write the clusters and the tables of `new` aside, and then move them into place, unless Phy saves."""
+        numbers, is_regrouped = np.unique(new.clusters), not np.array_equal(new.clusters, self.clusters)
+        names = [
+            one for one in new.tables if is_phys_own(one) and (is_regrouped or new.tables[one] != self.tables.get(one))
+        ]
+        remove(aside := self.path / _NEXT)
+        aside.mkdir()
+        for name in names:
+            (aside / name).write_bytes(_as_text(new.tables[name], numbers))
+        if is_regrouped:
+            np.save(aside / CLUSTERS, new.clusters[np.argsort(self.rows)].astype(np.int32))
+        with writing(aside / _PLAN) as file:
+            digests = {one.name: digest(one) for one in aside.glob("[!.]*")}
+            file.write(json.dumps({"old": self.digests, "new": digests}).encode())
+        finish_rewriting(self.path)
 
-        Until the clusters are written the tables keep their old rows too, so that a kill loses no cluster's labels.
-        The version comes last.
-        """
-        names = sorted(filter(is_phys_own, new.tables), key=lambda name: name == table_of(VERSION))
-        steps, numbers = list[tuple[str, bytes]](), np.unique(new.clusters)
-        if np.array_equal(new.clusters, self.clusters):
-            names = [name for name in names if new.tables[name] != self.tables.get(name)]
-        else:
-            for name in (one for one in names if one != table_of(VERSION)):
-                old = self.tables.get(name, {})
-                both = {heading: old.get(heading, {}) | own for heading, own in new.tables[name].items()}
-                steps.append((name, _as_text(both, np.union1d(numbers, self.clusters))))
-            np.save(array := io.BytesIO(), new.clusters[np.argsort(self.rows)].astype(np.int32))
-            steps.append((CLUSTERS, array.getvalue()))
-        versions = dict(self.versions)
-        for name, content in [*steps, *((name, _as_text(new.tables[name], numbers)) for name in names)]:
-            with writing(draft := self.path / f".{name}") as file:
-                file.write(content)
-            if name == CLUSTERS:
-                self._clear_cache()
-            if _versions(self.path) != versions:
-                draft.unlink()
-                return False
-            if versions.pop(_INFO, None):  # Phy's summary of the other files, which SpikeInterface reads in their place
-                (self.path / _INFO).unlink()
-            versions[name] = _version(draft)
-            draft.replace(self.path / name)
-        return True
 
-    def _clear_cache(self) -> None:
-        """Phy trusts its cache of each cluster's spikes over the clusters' own file."""
-        cache = self.path / _CACHE
-        for entry in list(cache.iterdir()) if (cache / _LAYOUT).exists() else [cache]:
-            if entry.name != _LAYOUT:
-                remove(entry)
+def finish_rewriting(folder: Path) -> None:
+    """Move what was written aside into place, even after a kill. If Phy has saved since, its files stay instead."""
+    if (path := folder / _NEXT / _PLAN).exists():
+        old, new = map(json.loads(path.read_bytes()).get, ("old", "new"))
+        versions, found = _versions(folder), _digests(folder)
+        if all(found.get(name) in (old.get(name), new.get(name)) for name in {*found, *old}):
+            if CLUSTERS in new:
+                _clear_cache(folder)
+            # SpikeInterface reads Phy's summary in place of the tables. The version comes last.
+            for name in [_INFO, *sorted(new, key=lambda name: (name == table_of(VERSION), name == CLUSTERS))]:
+                if _versions(folder) != versions:
+                    break
+                if name == _INFO and versions.pop(name, None):
+                    (folder / name).unlink()
+                elif (aside := folder / _NEXT / name).exists():
+                    versions[name] = _version(aside)
+                    aside.replace(folder / name)
+        path.unlink()
+    remove(folder / _NEXT)
+
+
+def _clear_cache(folder: Path) -> None:
+    """Phy trusts its cache of each cluster's spikes over the clusters' own file."""
+    cache = folder / _CACHE
+    for entry in list(cache.iterdir()) if (cache / _LAYOUT).exists() else [cache]:
+        if entry.name != _LAYOUT:
+            remove(entry)
 
 
 def _as_text(table: dict[str, Column], clusters: Ints) -> bytes:

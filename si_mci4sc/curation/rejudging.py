@@ -178,6 +178,9 @@ def _results(
     templates = np.reshape(
         [new.get(pair, automatic.templates[pair[0]]) for pair in pairs], (-1, *automatic.templates.shape[1:])
     )
+    mixing = automatic.mixing_matrix[:, was]
+    if len(new_units := np.flatnonzero(was < 0)):
+        mixing[:, new_units] = amplitude_ratios(templates[new_units].swapaxes(1, 2)).T
     laws = None
     if automatic.firing_laws is not None:
         unknown = np.array([("", np.nan, np.nan, np.nan)], automatic.firing_laws.dtype)
@@ -187,7 +190,7 @@ def _results(
         spikes=spikes,
         templates=templates.astype(np.float32),
         template_units=np.array([unit for _, unit in pairs], np.int64),
-        mixing_matrix=amplitude_ratios(templates[: len(was)].swapaxes(1, 2)).T,
+        mixing_matrix=mixing,
         quality=np.where(judged.is_good, "good", "mua"),
         belongs_with=np.where(judged.partners == np.arange(len(was)), -1, judged.partners),
         firing_laws=laws,

@@ -70,7 +70,11 @@ class Model:
             if self.rng.random() < 0.5:  # or else it has been open all the while
                 shutil.rmtree(self.folder / "phy" / ".phy", ignore_errors=True)
                 self.phy = Phy(self.folder)
-            clusters = {own: one for one, own in self.phy.spikes().items() if self.phy.columns["group"][one] != "noise"}
+            clusters = {
+                own: one
+                for one, own in self.phy.spikes().items()
+                if self.phy.columns["group"].get(one, "noise") != "noise"
+            }
             if edit := self.any_edit(clusters):
                 kind, numbers = edit[0], [clusters[one] for one in edit[1]]
                 if kind == "mua" and self.phy.columns["group"][numbers[0]] == "mua":

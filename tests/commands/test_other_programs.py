@@ -27,9 +27,7 @@ def shown_by_phy(folder):
     return se.read_phy(folder / "phy", exclude_cluster_groups="noise").count_num_spikes_per_unit()
 
 
-@pytest.mark.parametrize(
-    ("module", "step"), [(publishing, "write_report"), (phy_folder.PhyFolder, "_clear_cache"), (None, "")]
-)
+@pytest.mark.parametrize(("module", "step"), [(publishing, "write_report"), (phy_folder, "_clear_cache"), (None, "")])
 def test_what_phy_saves_during_or_after_another_curation_joins_that(folder, module, step, monkeypatch):
     phy = Phy(folder).merge(0, 1).label(2, "mua")
     with monkeypatch.context() as patch:
@@ -88,6 +86,19 @@ def test_our_label_does_not_come_back_as_a_persons(folder, logs):
     phy.merge(6, 4).save()
     curate(folder)
     assert units_of(folder)[9] == "" and read_results(folder).final_quality[-1] == "mua"
+
+
+def test_a_merge_that_was_undone_can_be_made_in_phy_and_a_script_need_not_save_the_version(folder):
+    clusters = np.load(path := folder / "phy" / "spike_clusters.npy")
+    curate(folder, merges=[{"unit_ids": [0, 1]}])
+    curate(folder, "--undo")
+    Phy(folder).merge(0, 1).save()
+    curate(folder)
+    assert units_of(folder) == without(0, 1) | {6: ""}
+    curate(folder, merges=[{"unit_ids": [2, 3]}])
+    np.save(path, np.where(clusters < 2, 6, np.where(clusters > 3, 7, clusters)))
+    curate(folder)
+    assert list(units_of(folder)) == [6, 7, 8]
 
 
 def test_a_unit_keeps_its_id_though_phy_has_numbered_it_anew(folder):

@@ -72,7 +72,7 @@ def test_phy_shows_any_state_and_gives_it_back(seed, tmp_path):
     for name, field in (("times", "sample_index"), ("templates", "unit_index"), ("clusters", "unit_index")):
         np.save(tmp_path / f"spike_{name}.npy", spikes[field][:, None])
     state, folder = any_state(rng, first), PhyFolder.read(tmp_path, spikes)
-    assert folder.become(showing(folder, state, GRADES, "0"))
+    folder.become(showing(folder, state, GRADES, "0"))
     log = Phy(PhyFolder.read(tmp_path, spikes), Log(spikes, Lister(first)), GRADES).taken_in(GRADES)
     assert by_spikes(log.state) == by_spikes(state)
     assert all(unit == was for unit, was in log.state.same_units(first).items())

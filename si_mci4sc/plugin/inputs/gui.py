@@ -29,9 +29,10 @@ class Gui:
             raise OtherUnits(f"{path} is a curation of another sorting: the units differ. Move it away.")
         opened = log.lister.state({unit: own | {"labels": {}} for unit, own in listing.items()})
         self.saved, self.base = curated_by(given, str(path), opened, highest=max(log.ids(), default=0)), opened
-        for _, shown, notes in list(log.views(GUI))[-1:]:
-            # Once its file has been put away, the program starts afresh on the analyzer, unless it is still open.
-            if notes["ids"] == self.ids and not (notes["is_put_away"] and self.fits_analyzer):
+        for number, shown, notes in list(log.views(GUI))[-1:]:
+            # If the analyzer has had these units again since the file was put away, the program has started afresh.
+            is_afresh = notes["is_put_away"] and any(sorted(one) == self.ids for one in log.listings[number:])
+            if notes["ids"] == self.ids and not is_afresh:
                 self.base = log.lister.state(shown)
 
     @property
