@@ -8,7 +8,7 @@ from si_mci4sc.base.arrays import Ints
 from si_mci4sc.base.progress import showing
 from si_mci4sc.commands.given_curation import Edits, with_curation
 from si_mci4sc.commands.programs import update_programs
-from si_mci4sc.commands.publishing import NWB, Additions, costs, know_origin, publish, write_events
+from si_mci4sc.commands.publishing import CLUSTERS, NWB, PUBLISHED, Additions, costs, know_origin, publish, write_events
 from si_mci4sc.commands.session import CutoutSession, Session
 from si_mci4sc.curation.log import EDITS, Log
 from si_mci4sc.curation.phy_folder import finish_rewriting
@@ -93,10 +93,8 @@ def _update(session: Session, log: Log, additions: Additions, is_in_step: bool =
     home, earlier, shown = session.home, session.results, session.log.state
     narrowed = _among(log.state, shown) if is_in_step else None
     is_changed, session.log = log.stamp != session.log.stamp or not is_in_step, log
-    exports, events = (
-        [NWB] * (NWB in additions.exports or (NWB in session.record["entries"] and (home / NWB).exists())),
-        None,
-    )
+    has_nwb, events = NWB in session.record["entries"] and (home / NWB).exists(), None
+    exports = [NWB] * (has_nwb or NWB in additions.exports)
     exports += [PHY] * (PHY in additions.exports and PHY not in programs_in(home))
     if session.is_the_commands:
         session.complete_record()
@@ -114,15 +112,8 @@ def _update(session: Session, log: Log, additions: Additions, is_in_step: bool =
             write_events(draft, events)
         if session.is_the_commands:
             know_origin(session, exports)
-            publish(
-                session,
-                draft,
-                exports,
-                progress,
-                earlier if narrowed else None,
-                cells,
-                NWB in additions.exports or bool(additions.metadata),
-            )
+            is_nwb_new = NWB in additions.exports or bool(additions.metadata)
+            publish(session, draft, exports, progress, earlier if narrowed else None, cells, is_nwb_new)
 
 
 def _check(session: Session, request: Request) -> None:
@@ -149,13 +140,14 @@ def _repair(session: Session) -> bool:
 
 
 def run_curate(session: Session, request: Request) -> bool:
-    """Curate a folder that is held, and return whether its units or their labels have changed."""
+    """Curate a folder that is held. Return whether it has new units or labels, or lacked files that it now has."""
     _check(session, request)
     finish_rewriting(session.home / PHY)
     home, was_repaired = session.home, _repair(session)
     log = _longer_log(session, request)
     has_changed = log.stamp != session.log.stamp
-    if has_changed or request.additions.are_given:
+    is_lacking = any(not (home / name).exists() for name in {*PUBLISHED, CLUSTERS} & set(session.record["entries"]))
+    if has_changed or is_lacking or request.additions.are_given:
         _update(session, log, request.additions)
     elif len(log.entries) > len(session.log.entries):
         log.save(home)
@@ -165,4 +157,4 @@ def run_curate(session: Session, request: Request) -> bool:
             f"{home} has no {PHY}/, and nothing from spikeinterface-gui. Give --json a curation, such as the report's."
         )
     update_programs(session, PHY in request.additions.exports)
-    return has_changed or was_repaired
+    return has_changed or is_lacking or was_repaired

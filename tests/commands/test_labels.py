@@ -116,12 +116,18 @@ def test_readers_get_the_curated_units_at_every_moment(folder, tmp_path, monkeyp
     assert is_reading and set(found) == {4, 3} and found == sorted(found, reverse=True)
 
 
-def test_curated_units_that_were_deleted_are_made_again_from_the_log(folder):
+def test_files_that_were_deleted_are_made_again_from_the_log(folder):
     curate(folder, merges=[{"unit_ids": [0, 1]}], **labels(mua=2))
     shutil.rmtree(folder / "curated")
     with pytest.raises(ValueError, match="has been curated, and lacks curated/"):
         read_results(folder)
     curate(folder)
+    before = (folder / "units.csv").read_bytes()
+    shutil.rmtree(folder / "analyzer")
+    for name in ("units.csv", "spikes.csv"):
+        (folder / name).unlink()
+    curate(folder)
+    assert (folder / "units.csv").read_bytes() == before
     (folder / "edits.jsonl").unlink()
     assert "no new edits" in curate(folder) and units_of(folder) == {2: "mua", 3: "", 4: "", 5: "", 6: ""}
 
