@@ -207,6 +207,7 @@ def run_check(folder: Path, against: Sequence[str], seconds: float, seed: int) -
             )
         _check_sorters(against, session.automatic.sorter_name)
         home, exports = session.home, [NWB] * (NWB in session.record["entries"] and (session.home / NWB).exists())
+        session.check_in_step()
         warn_of_waiting(home)
         with showing("check") as progress:
             progress.plan({"sorting hybrids": 30 * (1 + len(against))} | costs(exports) | {"testing": 0})

@@ -9,11 +9,11 @@ from si_mci4sc.base.progress import showing
 from si_mci4sc.commands.given_curation import Edits, with_curation
 from si_mci4sc.commands.programs import update_programs
 from si_mci4sc.commands.publishing import CLUSTERS, NWB, PUBLISHED, Additions, costs, know_origin, publish, write_events
-from si_mci4sc.commands.session import CutoutSession, Session
+from si_mci4sc.commands.session import SHOWS, CutoutSession, Session
 from si_mci4sc.curation.log import EDITS, Log
 from si_mci4sc.curation.phy_folder import finish_rewriting
 from si_mci4sc.curation.rejudging import curated
-from si_mci4sc.curation.state import REMOVED, State, stamp
+from si_mci4sc.curation.state import NOISE, REMOVED, State, stamp
 from si_mci4sc.engine.folders import ATTRIBUTES, CURATED, LOG, OUTPUT, PHY, automatic_folder, output_folder
 from si_mci4sc.engine.results import MANIFEST, MODEL_FILE, Results, load_results, write_results
 from si_mci4sc.files.output import Draft, updating
@@ -44,9 +44,11 @@ def _longer_log(session: Session, request: Request) -> Log:
         return changed
     if request.edits is not None:
         return with_curation(session, log, request.edits)
-    for program in [] if request.additions.are_given else programs_in(home):
+    if request.additions.are_given:
+        return log
+    for program in programs_in(home):
         log = with_edits_of(program, home, log, automatic, session.results)
-    return log
+    return log.with_edit(NOISE, log.state.without_noise())  # edits of format 1 keep a unit that they call noise
 
 
 def _among(state: State, shown: State) -> State | None:
@@ -101,6 +103,7 @@ def _update(session: Session, log: Log, additions: Additions, is_in_step: bool =
         if additions.are_given:
             events, facts = additions._replace(exports=exports).read(session.recording, session.record["start_s"])
             session.record |= facts
+    session.record[SHOWS] = log.stamp
     with updating(home, session.record) as draft, showing("curate", session.is_the_commands) as progress:
         progress.plan({"judging": 1} | costs(exports))
         with progress.stage("judging"):
@@ -131,10 +134,10 @@ def _check(session: Session, request: Request) -> None:
 
 
 def _repair(session: Session) -> bool:
-    """Make the curated units again if they are missing, or are not those of the log. Return whether that was needed."""
+    """Make the curated units and the tables again unless they are those of the log. Return whether that was needed."""
     path = session.home / CURATED / OUTPUT
     session.results = stored = load_results(path) if (path / MANIFEST).exists() else session.automatic
-    if is_stale := stamp(stored.spikes, State.of(stored)) != session.log.stamp:
+    if is_stale := stamp(stored.spikes, State.of(stored)) != session.log.stamp or not session.is_in_step:
         _update(session, session.log, Additions(), is_in_step=False)
     return is_stale
 

@@ -17,7 +17,7 @@ from si_mci4sc.base.switching import digest
 from si_mci4sc.commands import cutout_tables
 from si_mci4sc.commands.measures import Measures, measure, measures_file, store_measures, stored_measures
 from si_mci4sc.commands.phy import write_phy
-from si_mci4sc.commands.session import SPIKES, CutoutSession, Session
+from si_mci4sc.commands.session import SPIKES, UNITS, CutoutSession, Session
 from si_mci4sc.commands.stored_analyzer import (
     has_analyzer,
     new_analyzer,
@@ -40,7 +40,7 @@ from si_mci4sc.report.methods import run_of
 from si_mci4sc.report.sorting import Extras, write_report
 from si_mci4sc.report.units import with_labels
 
-REPORT, NWB, UNITS, EVENTS, CLUSTERS = "report.html", "units.nwb", "units.csv", "events.json", "clusters"
+REPORT, NWB, EVENTS, CLUSTERS = "report.html", "units.nwb", "events.json", "clusters"
 PUBLISHED = ANALYZER, SPIKES, UNITS, REPORT
 PUBLISHED_OF_CUTOUTS = CLUSTERS, SPIKES, UNITS, REPORT
 _COSTS = {"testing": 8, "writing the report": 1}  # roughly, for the time left

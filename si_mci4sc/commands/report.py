@@ -68,6 +68,7 @@ def run_report(folder: Path, output: Path | None, overwrite: bool, events: Path 
         check_page(output, overwrite)
         session = Session.of(home) if is_whole or run.get("sorter_name") in SORTERS else None
         if session:
+            session.check_in_step()
             warn_of_waiting(session.home)
         results, record = session and session.results, session.record if session else {}
         with showing("report") as progress:

@@ -41,18 +41,20 @@ from si_mci4sc.plugin.inputs.recordings import as_sorting, as_source, sorting_of
 from si_mci4sc.plugin.sorting.sorters import SORTERS
 from si_mci4sc.traces.source import Source
 
-SPIKES = "spikes.csv"
+SPIKES, UNITS = "spikes.csv", "units.csv"
+SHOWS = "shows"  # in a folder's record: the state that its tables and its analyzer are of
 
 
 def _home_of(folder: Path) -> Path:
     """Return the folder of `sort` if one of its sorter's folders is given, and refuse what holds no run."""
-    outer = folder.absolute().parent
-    is_inner = folder.name in (SORTING, CURATED) and folder.name in (read_record(outer) or {}).get("entries", [])
+    for inner in (folder.absolute(), folder.resolve()):
+        if inner.name in (SORTING, CURATED) and inner.name in (read_record(inner.parent) or {}).get("entries", []):
+            return inner.parent
     if groups := groups_in(folder):
         raise ValueError(f"{folder} holds a sorting of each channel group. Give one, such as {groups[0].folder}.")
-    if not (is_inner or read_record(folder) or (output_folder(folder) / MANIFEST).is_file()):
+    if not (read_record(folder) or (output_folder(folder) / MANIFEST).is_file()):
         raise _no_run(folder)
-    return outer if is_inner else folder
+    return folder
 
 
 def _no_run(folder: Path) -> ValueError:
@@ -108,6 +110,19 @@ class Session:
     def results(self) -> Results:
         """The present results: the curated ones, if there are any."""
         return read_results(self.home)
+
+    @property
+    def is_in_step(self) -> bool:
+        """Whether the tables and the analyzer are of the log's units. They are not if the edits were moved away."""
+        if SHOWS in self.record:
+            return bool(self.record[SHOWS] == self.log.stamp)
+        is_curated = CURATED in self.record["entries"] and (self.home / UNITS).is_file()  # before folder format 3
+        return not is_curated or set(pd.read_csv(self.home / UNITS).get("unit", [])) == set(self.log.state.units)
+
+    def check_in_step(self) -> None:
+        """Refuse a folder of `sort` whose tables and analyzer are of other units than its edits give."""
+        if self.is_the_commands and not self.is_in_step:
+            raise ValueError(f"The tables of {self.home} are not of its edits. Run: si-mci4sc curate {self.home}")
 
     @cached_property
     def params(self) -> dict[str, Any]:

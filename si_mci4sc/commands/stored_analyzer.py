@@ -44,12 +44,10 @@ def _sorting(session: Session, draft: Draft, inherited: tuple[str, ...] = ()) ->
         path = f"{_SORTING}/properties/{name}.npy"
         is_theirs = not (name in (*_OURS, *_OF_THE_TESTS) or name.startswith(MANUAL))
         if (is_theirs or name in inherited) and len(ids):
-            try:
-                sorting.set_property(
-                    name, old.get_property(name, ids), None if len(ids) == len(sorting.unit_ids) else ids
-                )
-            except AssertionError:  # whole numbers have no value that stands for a missing one
-                sorting.set_property(name, old.get_property(name, ids).astype(float), ids)
+            values, is_partial = old.get_property(name, ids), len(ids) < len(sorting.unit_ids)
+            if is_partial and values.dtype.kind in "iub":  # these have no value that stands for a missing one
+                values = values.astype(float)
+            sorting.set_property(name, values, ids if is_partial else None)
         draft.adopted += [path] * is_theirs
         draft.superseded += [path] * (len(ids) == len(old.unit_ids) if is_theirs else name.startswith(MANUAL))
     return sorting

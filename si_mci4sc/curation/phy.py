@@ -98,7 +98,7 @@ class Phy:
     """An exported folder beside the log. `automatic` has the quality that each automatic unit was exported with."""
 
     def __init__(self, folder: PhyFolder, log: Log, automatic: Grades) -> None:
-        self.folder, self.log, self._noted = folder, log, list(log.views(PHY))
+        self.folder, self.log, self._noted, self._automatic = folder, log, list(log.views(PHY)), automatic
         self._saved = _view(folder).state
         self._base = self._starting_point(automatic)
         for cluster, was in self._saved.same_units(self._base.state).items():  # Phy never takes a group away
@@ -145,6 +145,7 @@ class Phy:
         columns = {f"{name}/{heading}" for name, table in self.folder.tables.items() for heading in table} | {_MOVED}
         ungrouped = [cluster for cluster, cells in after.units.items() if _GROUPS not in cells]
         bare = np.unique(before.owners[np.isin(after.owners, ungrouped)])  # sources that have passed no group on
+        firsts = after.same_units(self.log.lister.automatic)  # a unit that was removed has its first quality again
         for cluster in kept.units:
             old, inherited, unit = dict[str, list[str]](), [], present.get(cluster, REMOVED)
             if same.get(cluster) in was_kept.units:  # a table that is gone takes no label away
@@ -158,7 +159,8 @@ class Phy:
                     _grades(before.units[one].get(_GROUPS, [])) for one in np.setdiff1d(sources, bare).tolist()
                 ]
             held = now.units.get(unit, {}).get(QUALITY, [])
-            labels = _new_labels(after.units[cluster], old, held, inherited, grades.get(unit))
+            ours = grades.get(unit, self._automatic.get(firsts.get(cluster, REMOVED)))
+            labels = _new_labels(after.units[cluster], old, held, inherited, ours)
             changes[cluster] = {kind: words for kind, words in labels.items() if words or cluster in present}
         return Saved(was_kept, State(kept.owners, changes))
 

@@ -35,19 +35,29 @@ def is_phys_own(name: str) -> bool:
 
 
 def _read_table(path: Path) -> dict[str, Column]:
+    is_of_clusters = path.name.startswith("cluster_")  # in any other file, an id may be a trial's
     try:
-        table = read_table(path, {"cluster_id": ("clusterid", "id", "cluster")}, ["cluster_id"], (), may_be_empty=True)
+        table = read_table(
+            path,
+            {"cluster_id": ("clusterid", "cluster", *["id"] * is_of_clusters)},
+            ["cluster_id"],
+            (),
+            may_be_empty=True,
+        )
     except NoHeader:
         table = None
     if not (table and table.columns):
-        if path.name.startswith("cluster_") and path.stat().st_size:
+        if is_of_clusters and path.stat().st_size:
             raise ValueError(f"{path} has no heading cluster_id. Put one above the clusters' numbers.")
         return {}
     key, clusters = table.columns["cluster_id"], list[int]()
-    for (line, _), cell in zip(table.rows, table.cells(key), strict=True):
+    rows: dict[int, list[str]] = {}
+    for (line, row), cell in zip(table.rows, table.cells(key), strict=True):
         if not re.fullmatch(r"\d{1,9}([.,]0+)?", cell):
             raise table.fault(line, f"{cell[:40]!r} is no cluster's number. Correct it, or remove the row.")
         clusters.append(int(re.split("[.,]", cell)[0]))
+        if rows.setdefault(clusters[-1], row) != row:
+            raise table.fault(line, f"cluster {clusters[-1]} has another row, which differs. Remove one of them.")
     return {
         heading: {cluster: text for cluster, text in zip(clusters, table.cells(place), strict=True) if text}
         for place, heading in enumerate(table.headings)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 SORTING, CURATED, ANALYZER, PHY, LOG = "sorting", "curated", "analyzer", "phy", "edits.jsonl"  # entries of a folder
 OUTPUT, ATTRIBUTES, LINK = "sorter_output", "recording_attributes.json", "recording_link.json"  # of a sorter's folder
 EARLIER = "earlier-*"  # where a run before folder format 3 has set a result aside
+PUT_ASIDE = "-curated-"  # between the name and the number of a curated folder that has made way for a new run
 Folder = str | os.PathLike[str]
 _Read = TypeVar("_Read")
 _Model = TypeVar("_Model", bound="Model")
@@ -81,11 +83,20 @@ class Group(NamedTuple):
     places: list[int]  # of its channels among those of all groups
 
 
+def _joined(groups: list[Group], results: Sequence[Results]) -> Results:
+    from si_mci4sc.engine.groups import joined_ids, joined_results
+
+    firsts = [automatic_results(one.folder).unit_ids for one in groups]
+    ids = joined_ids(firsts, [one.unit_ids for one in results])
+    return joined_results(results, [one.places for one in groups], ids)
+
+
 def groups_in(folder: Folder) -> list[Group]:
     """List the runs that `run_sorter_by_property` has put into a folder, in the order of their units."""
     if (output_folder(folder) / MANIFEST).exists() or not (runs := list(Path(folder).glob(f"*/{OUTPUT}"))):
         return []
-    folders = sorted(run.parent for run in runs if run.parent.name not in (SORTING, CURATED))
+    others = re.compile(rf"{SORTING}|{CURATED}|.*{PUT_ASIDE}\d+")
+    folders = sorted(run.parent for run in runs if not others.fullmatch(run.parent.name))
     if all(one.name.lstrip("-").replace(".", "", 1).isdecimal() for one in folders):
         folders.sort(key=lambda one: float(one.name))
     ids = [[str(name) for name in json.loads((one / ATTRIBUTES).read_bytes())["channel_ids"]] for one in folders]
@@ -113,9 +124,7 @@ def read_results(folder: Folder) -> Results:
     Results
     """
     if groups := groups_in(folder):
-        from si_mci4sc.engine.groups import joined_results
-
-        return joined_results([read_results(one.folder) for one in groups], [one.places for one in groups])
+        return _joined(groups, [read_results(one.folder) for one in groups])
     return _read_whole(folder, load_results)
 
 
@@ -127,12 +136,11 @@ def read_model(
     The published variant saves no model. Of several channel groups, those that have the `channel_ids` are taken.
     """
     if groups := groups_in(folder):
-        from si_mci4sc.engine.groups import joined_model, joined_results
+        from si_mci4sc.engine.groups import joined_model
 
         groups = groups if channel_ids is None else _with_channels(folder, groups, [str(one) for one in channel_ids])
         models, results = zip(*(read_model(one.folder, kind_of) for one in groups), strict=True)
-        places = [one.places for one in groups]
-        return joined_model(models, places) if all(models) else None, joined_results(results, places)
+        return joined_model(models, [one.places for one in groups]) if all(models) else None, _joined(groups, results)
 
     def read(path: Path) -> tuple[_Model | None, Results]:
         results = load_results(path)

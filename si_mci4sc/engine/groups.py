@@ -55,7 +55,27 @@ def _events(tables: Sequence[np.ndarray], places: Places) -> np.ndarray:
     return _in_time_order(events)
 
 
-def joined_results(parts: Sequence[Results], places: Places) -> Results:
+def joined_ids(automatic: Sequence[Ints], present: Sequence[Ints]) -> Ints:
+    """Name the present units of all groups, given the ids that each group had at first and has now.
+
+    An automatic unit keeps the id that it had in the whole, whatever else is curated. The groups take turns at the ids
+    above those, for the units that curation makes.
+    """
+    if len(automatic) == 1:
+        return present[0]
+    own = np.concatenate(automatic)
+    whole = iter(own.tolist() if len(set(own)) == len(own) else range(len(own)))
+    names = [{unit: next(whole) for unit in ids.tolist()} for ids in automatic]
+    above = 1 + max((name for known in names for name in known.values()), default=-1)
+    found = (
+        known.get(unit, above + unit * len(names) + group)
+        for group, (known, ids) in enumerate(zip(names, present, strict=True))
+        for unit in ids.tolist()
+    )
+    return np.fromiter(found, np.int64)
+
+
+def joined_results(parts: Sequence[Results], places: Places, ids: Ints) -> Results:
     """Join the results of some groups. Each has its own motion, so the whole has none."""
     if len(parts) == 1 and list(places[0]) == sorted(places[0]):
         return parts[0]
@@ -81,7 +101,7 @@ def joined_results(parts: Sequence[Results], places: Places) -> Results:
         values = [getattr(one, name) for one in parts]
         return None if any(value is None for value in values) else join(values)
 
-    ids, kinds = np.concatenate([one.unit_ids for one in parts]), [one.manual_labels or {} for one in parts]
+    kinds = [one.manual_labels or {} for one in parts]
     labels = {
         kind: [word for own, count in zip(kinds, counts, strict=True) for word in own.get(kind, [""] * count)]
         for kind in dict.fromkeys(kind for own in kinds for kind in own)
@@ -109,7 +129,7 @@ def joined_results(parts: Sequence[Results], places: Places) -> Results:
         weighed=all_of("weighed", lambda tables: _in_time_order(np.concatenate(tables))),
         noise_levels=all_of("noise_levels", lambda levels: _by_channel(levels, places, 1)),
         belongs_with=all_of("belongs_with", lambda partners: _shifted(partners, counts)),
-        ids=ids if len(set(ids)) == len(ids) else None,
+        ids=ids,
         manual_labels=labels or None,
     )
 

@@ -132,6 +132,21 @@ def test_files_that_were_deleted_are_made_again_from_the_log(folder):
     assert "no new edits" in curate(folder) and units_of(folder) == {2: "mua", 3: "", 4: "", 5: "", 6: ""}
 
 
+def test_with_the_edits_moved_away_the_tables_are_of_the_automatic_units_again(folder, monkeypatch):
+    before = (folder / "units.csv").read_bytes()
+    monkeypatch.chdir(folder / "sorting")
+    run("curate", ".", *written(folder, removed=[1], splits=[{"unit_id": 3, "indices": [list(range(9))]}])[2:])
+    assert list(units_of(folder)) == [0, 2, 4, 5, 6, 7]
+    assert "move curated and edits.jsonl and phy out" in refused(
+        "sort", folder.parent / "data.bin", *RAW, "-o", folder, "--overwrite"
+    )
+    for name in ("curated", "edits.jsonl", "phy"):
+        (folder / name).rename(folder.parent / name)
+    assert "are not of its edits" in refused("check", folder)
+    curate(folder)
+    assert list(units_of(folder)) == list(range(6)) and (folder / "units.csv").read_bytes() == before
+
+
 def test_a_curation_of_an_earlier_state_is_refused_though_its_ids_match(folder):
     def named():
         return re.search(r'"sorting": "([\w-]+)"', (folder / "report.html").read_text(encoding="utf-8"))[1]

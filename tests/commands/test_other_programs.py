@@ -61,8 +61,9 @@ def test_phy_opens_on_the_present_units_and_can_take_back_what_it_shows(folder):
 
 def test_an_export_changes_no_curation_and_an_undone_merge_stays_undone(folder):
     Phy(folder).merge(0, 1).save()
-    assert "have not been taken in" in curate(folder, "--nwb") and units_of(folder) == BLANK
     saved = contents(folder / "phy")
+    for flag in ("--nwb", "--phy"):
+        assert "have not been taken in" in curate(folder, flag) and units_of(folder) == BLANK
     curate(folder)
     assert "left as it is" in curate(folder, "--undo") and units_of(folder) == BLANK
     curate(folder, "--redo")
@@ -129,10 +130,12 @@ def test_a_table_is_read_however_it_was_saved_and_stays(folder, name, text, enco
     assert saved in contents(folder).values()
 
 
-def test_a_table_that_cannot_be_read_is_named_and_left(folder):
-    (path := folder / "phy" / "cluster_layer.tsv").write_text("cluster_id\tlayer\none\t5\n")
-    assert "cluster_layer.tsv, line 2" in refused("curate", folder)
-    assert "have not been taken in" in curate(folder, removed=[0]) and path.read_text().endswith("one\t5\n")
+@pytest.mark.parametrize("last", ["one", "1"])
+def test_a_table_that_cannot_be_read_is_named_and_left(folder, last):
+    (folder / "phy" / "a_trial.csv").write_text("id,odour\nA1,citral\n")
+    (path := folder / "phy" / "cluster_layer.tsv").write_text(f"cluster_id\tlayer\n1\t4\n{last}\t5\n")
+    assert "cluster_layer.tsv, line 3" in refused("curate", folder)
+    assert "have not been taken in" in curate(folder, removed=[0]) and path.read_text().endswith("\t5\n")
 
 
 def test_edits_of_the_same_spikes_are_refused_until_one_gives_way(folder):
@@ -143,6 +146,30 @@ def test_edits_of_the_same_spikes_are_refused_until_one_gives_way(folder):
     curate(folder, "--undo")
     curate(folder)
     assert units_of(folder) == without(0, 1) | {7: ""}
+
+
+def test_refused_edits_can_be_given_up_and_their_copy_is_named(folder):
+    phy = Phy(folder).merge(0, 1)
+    curate(folder, merges=[{"unit_ids": [1, 2]}])
+    phy.save()
+    assert str(folder / "kept") in curate(folder, "--phy") and list(shown_by_phy(folder)) == [0, 3, 4, 5, 6]
+
+
+def test_noise_that_is_taken_back_in_phy_leaves_no_label(folder):
+    phy = Phy(folder, False).label(3, "noise").save()
+    curate(folder)
+    phy.label(3, "good").save()
+    curate(folder)
+    assert units_of(folder) == BLANK
+
+
+def test_undone_edits_of_the_gui_do_not_land_on_a_new_sorting(folder):
+    gui = Gui(folder).save(manual_labels=labels(MUA=2)["manual_labels"])
+    curate(folder)
+    curate(folder, "--undo")
+    run("sort", folder.parent / "data.bin", *RAW, "-o", folder, "--overwrite", "--phy")
+    assert "no new edits" in curate(folder) and units_of(folder) == BLANK
+    assert not gui.path.exists() and list((folder / "kept").rglob(gui.path.name))
 
 
 def test_what_the_gui_saves_is_taken_in_even_while_it_stays_open(folder):
@@ -169,6 +196,8 @@ def test_a_persons_extensions_properties_and_files_outlast_curating_and_sorting_
     analyzer.compute({"correlograms": {"bin_ms": 2.0}, "spike_amplitudes": {}, "unit_locations": {}}, n_jobs=1)
     analyzer.compute("quality_metrics", metric_names=["snr", "amplitude_median"])
     analyzer.set_sorting_property("area", list("abcdef"))
+    analyzer.set_sorting_property("depth", np.arange(6))
+    analyzer.set_sorting_property("is_tagged", np.arange(6) < 3)
     (folder / "analyzer" / "notes.txt").write_text("mine")
     (folder / "analyzer" / "extensions" / "unknown").mkdir()
     (folder / "analyzer" / "extensions" / "unknown" / "params.json").write_text('{"theirs": 1}')
@@ -189,6 +218,7 @@ def test_a_persons_extensions_properties_and_files_outlast_curating_and_sorting_
         assert analyzer.get_extension("quality_metrics").get_data().index.tolist() == list(units_of(folder))
         area = analyzer.get_sorting_property("area")
         assert (area if area is None else "".join(area)) == areas
+        assert not areas or analyzer.get_sorting_property("depth")[area == "d"] == 3
         assert (folder / "analyzer" / "notes.txt").read_text() == "mine" and b'{"theirs": 1}' in contents(
             folder
         ).values()

@@ -56,6 +56,26 @@ def test_the_top_folder_is_read_and_reused_whole_or_by_group(sorter, sort, tmp_p
             si_mci4sc.curate(top, undo=True)
 
 
+def test_curating_a_group_changes_no_other_id_and_sorting_again_leaves_the_groups(sort, tmp_path):
+    recording, top = two_tetrodes(tmp_path / "first", 0)[0], tmp_path / "top"
+    counts = ss.run_sorter_by_property("mci4sc", recording, "group", top).count_num_spikes_per_unit()
+    si_mci4sc.curate(top / "2", {"format_version": "2", "unit_ids": [0, 1], "merges": [{"unit_ids": [0, 1]}]})
+    si_mci4sc.curate(top / "10", {"format_version": "2", "unit_ids": [0, 1, 2], "removed": [0]})
+    with pytest.warns(UserWarning, match="before your curation"):
+        ss.read_sorter_folder(top / "2")
+    merged, *others = read_results(top).unit_ids.tolist()
+    assert merged > 4 and others == [3, 4]
+    expected = {merged: counts[0] + counts[1], 3: counts[3], 4: counts[4]}
+    assert sort(recording, folder=tmp_path / "again", model=top)[0].count_num_spikes_per_unit() == pytest.approx(
+        expected, abs=2
+    )
+    after = si_mci4sc.curate(tmp_path / "again", {"format_version": "2", "unit_ids": list(expected), "removed": [3]})
+    assert after.count_num_spikes_per_unit() == pytest.approx({4: counts[4], merged: expected[merged]}, abs=2)
+    with pytest.warns(UserWarning, match="held your curation"):
+        ss.run_sorter_by_property("mci4sc", recording, "group", top, remove_existing_folder=True)
+    assert read_results(top).unit_ids.tolist() == list(range(5))
+
+
 def test_belongs_with_names_a_unit_of_its_own_group():
     parts = [si.generate_sorting(num_units=3, durations=[1.0], seed=seed).rename_units([0, 1, 2]) for seed in (0, 1)]
     for part, partners in zip(parts, ([-1, -1, 0], [-1, 2, -1]), strict=True):

@@ -98,5 +98,6 @@ def holders_of_work(home: Path) -> list[Path]:
         is_edited = bool((home / LOG).exists() and Log.read(home, automatic_results(home)).in_effect)
     except ValueError:
         is_edited = True
-    names = [CURATED, LOG] * (is_edited or (home / CURATED).exists()) + [_PLACES[one] for one in _waiting_in(home)]
+    is_edited |= (home / CURATED).exists()
+    names = [CURATED, LOG] * is_edited + [_PLACES[one] for one in (programs_in if is_edited else _waiting_in)(home)]
     return [home / name for name in names if (home / name).exists()]

@@ -22,7 +22,7 @@ from spikeinterface.sorters.basesorter import BaseSorter
 from si_mci4sc.base.locking import locked
 from si_mci4sc.base.params import validated
 from si_mci4sc.base.storage import whole_files
-from si_mci4sc.engine.folders import LINK
+from si_mci4sc.engine.folders import CURATED, LINK, PUT_ASIDE
 from si_mci4sc.engine.results import MANIFEST, MODEL_FILE, PARTS_FOLDER, load_results, write_results
 from si_mci4sc.plugin.inputs.channels import auxiliary_channels
 from si_mci4sc.plugin.inputs.link import RecordingLost, find_recording, link
@@ -51,7 +51,7 @@ def _make_way(folder: Path) -> None:
     with locked(folder):
         is_curated = bool(holders_of_work(folder))
     if is_curated:
-        names = (folder.with_name(f"{folder.name}-curated-{number}") for number in itertools.count(1))
+        names = (folder.with_name(f"{folder.name}{PUT_ASIDE}{number}") for number in itertools.count(1))
         folder.rename(kept := next(one for one in names if not one.exists()))
         warnings.warn(f"{folder} held your curation. It is not removed, and is now {kept}.", stacklevel=2)
 
@@ -222,6 +222,10 @@ class Sorter(BaseSorter):  # type: ignore[misc]
 
     @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Path) -> BaseSorting:
+        if (curated := sorter_output_folder.parent / CURATED).is_dir():
+            warnings.warn(
+                f"These are the units before your curation. For the present ones, read {curated}.", stacklevel=2
+            )
         results, sorting = load_results(sorter_output_folder), load(sorter_output_folder / "sorting")
         # Older folders lack it, an empty sorting forgets its type, and SpikeInterface joins only sortings that agree.
         if (path := sorter_output_folder.parent / "recording_attributes.json").is_file():
