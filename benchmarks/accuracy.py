@@ -15,10 +15,10 @@ from benchmarks import scores, sorters
 from benchmarks.cases import CASES, is_exhaustive
 from benchmarks.study import DONE, Lab
 from benchmarks.tables import Scope, Table
+from si_mci4sc.analysis.hybrid.scores import WITHIN_MS, in_step
 from si_mci4sc.base.arrays import Floats
-from si_mci4sc.hybrid.scores import WITHIN_MS, in_step
-from si_mci4sc.report.page import Section
-from si_mci4sc.report.svg import Plot, colour
+from si_mci4sc.views.report.page import Section
+from si_mci4sc.views.report.svg import Plot, colour
 
 WELL_SORTED = 0.8
 _RATIOS = ["accuracy", "precision", "recall"]

@@ -14,8 +14,8 @@ from spikeinterface.preprocessing import bandpass_filter
 
 from benchmarks.study import DONE, Lab
 from benchmarks.tables import Scope, Table, named
+from si_mci4sc.analysis.hybrid.scores import compare, trains_of
 from si_mci4sc.base.arrays import Floats, Ints
-from si_mci4sc.hybrid.scores import compare, trains_of
 
 PLANTED_IN = "tetrode", "tetrode-white", "probe32"
 CASES = (*PLANTED_IN, "tetrode-noisy")

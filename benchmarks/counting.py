@@ -4,6 +4,8 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -12,8 +14,8 @@ from unittest import mock
 @contextmanager
 def counting_matches() -> Iterator[list[int]]:
     """The working samples of every stretch that is matched meanwhile, in learning too."""
-    from si_mci4sc.matching import peeling
-
+    has_rooms = find_spec("si_mci4sc.sorter")  # an earlier commit may have its packages side by side
+    peeling = import_module("si_mci4sc.sorter.matching.peeling" if has_rooms else "si_mci4sc.matching.peeling")
     matched, new_fit = list[int](), peeling.new_fit
 
     def counted(bank: Any, residual: Any, *arguments: Any, **keywords: Any) -> Any:

@@ -9,10 +9,10 @@ import pandas as pd
 from benchmarks.cases import FAINT, FAINT_PROBE, TINY
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table, named
+from si_mci4sc.analysis.hybrid.scores import best_agreements
 from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.cli import app
 from si_mci4sc.commands.session import Session
-from si_mci4sc.hybrid.scores import best_agreements
 
 _ESTIMATES = {"hybrid_accuracy": "check", "pouzat_expected_accuracy": "Pouzat"}
 _MATCHED, _GOOD = 0.3, 0.8  # with less, a unit may be that of a cell that the truth does not list

@@ -15,10 +15,10 @@ from benchmarks.cases import Cases
 from benchmarks.processes import in_process
 from benchmarks.study import DONE, Lab
 from benchmarks.tables import Scope, Table, named
-from si_mci4sc.ica.fitting import fit_ica
-from si_mci4sc.ica.params import IcaParams
-from si_mci4sc.ica.peaks import filtered_sample
-from si_mci4sc.ica.snr import measure_snr
+from si_mci4sc.methods.ica.fitting import fit_ica
+from si_mci4sc.methods.ica.params import IcaParams
+from si_mci4sc.methods.ica.peaks import filtered_sample
+from si_mci4sc.methods.ica.snr import measure_snr
 from si_mci4sc.plugin.extension import contents
 from si_mci4sc.plugin.jobs import global_workers
 

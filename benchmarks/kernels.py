@@ -18,14 +18,14 @@ from si_mci4sc.base.storage import scratch_folder
 
 _HOT = {
     "base.fourier": ["to_spectra", "to_traces"],
-    "traces.conditioning": ["_mix"],
-    "sampling.detection": ["_peaks"],
-    "table.events": ["_project"],
-    "matching.filters": ["_multiply"],
-    "matching.local_noise": ["_measure"],
-    "matching.stretches": ["solve_round"],
-    "matching.peeling": ["add_spikes"],
-    "matching.confidence": ["weigh_rows"],
+    "sorter.traces.conditioning": ["_mix"],
+    "sorter.sampling.detection": ["_peaks"],
+    "sorter.table.events": ["_project"],
+    "sorter.matching.filters": ["_multiply"],
+    "sorter.matching.local_noise": ["_measure"],
+    "sorter.matching.stretches": ["solve_round"],
+    "sorter.matching.peeling": ["add_spikes"],
+    "sorter.matching.confidence": ["weigh_rows"],
 }
 # Additions and multiplications of float32, on x86 and on ARM.
 _X86, _ARM = r"^\s+v?(?:add|sub|mul|fn?m(?:add|sub)\d+)", r"^\s+f(?:add|sub|mul|mla|mls|madd|msub)"

@@ -19,9 +19,9 @@ from benchmarks.cases import CROWDED, FAINT, FAINT_PROBE, TINY
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table
 from si_mci4sc import LiveSorter
+from si_mci4sc.analysis.hybrid.scores import compare
 from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.files.feeds.lsl_library import lsl
-from si_mci4sc.hybrid.scores import compare
 
 _LEARNED = 2 / 3
 _BLOCKS = {FAINT: (1, 1), FAINT_PROBE: (1, 1), CROWDED: (5, 2)}  # their ms, and the threads

@@ -15,9 +15,9 @@ from benchmarks.cases import RATE, Pair, digitised
 from benchmarks.libraries import TETRODE, largest_channels
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table
+from si_mci4sc.analysis.hybrid.scores import compare, to_nearest, trains_of
 from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.storage import scratch_folder
-from si_mci4sc.hybrid.scores import compare, to_nearest, trains_of
 from si_mci4sc.simulation import poisson_train
 
 NOISE_LEVELS = 0.05, 0.10, 0.15, 0.20  # SD, over the spikes' peak

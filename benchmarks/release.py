@@ -18,9 +18,9 @@ from benchmarks.counting import timed_sort
 from benchmarks.processes import in_process
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table
+from si_mci4sc.analysis.hybrid.scores import compare
 from si_mci4sc.base.storage import scratch_folder
-from si_mci4sc.hybrid.scores import compare
-from si_mci4sc.traces.chunks import WORKING_RATE
+from si_mci4sc.sorter.traces.chunks import WORKING_RATE
 
 ROOT = Path(__file__).parents[1]
 _LATER = 1000  # samples

@@ -10,7 +10,7 @@ from benchmarks.study import Lab
 from benchmarks.tables import Table
 from si_mci4sc.base.storage import writing
 from si_mci4sc.files.output import write_csv
-from si_mci4sc.report.page import Section, write_page
+from si_mci4sc.views.report.page import Section, write_page
 
 
 def keep_section(lab: Lab, name: str, tables: list[Table]) -> None:

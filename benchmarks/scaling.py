@@ -16,8 +16,8 @@ from benchmarks.serial import find_spy, serial_shares
 from benchmarks.speed import band_pass_seconds
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table
+from si_mci4sc.analysis.hybrid.scores import compare
 from si_mci4sc.base.storage import scratch_folder
-from si_mci4sc.hybrid.scores import compare
 
 _METHOD = "mci4sc on two columns of contacts 20 µm apart, at 30 kHz. A few cells lie below the noise, and count 0."
 

@@ -6,8 +6,8 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
 from spikeinterface.preprocessing import bandpass_filter
 
+from si_mci4sc.analysis.hybrid.scores import WITHIN_MS, compare, to_nearest, trains_of
 from si_mci4sc.base.arrays import Ints, robust_sd, spread
-from si_mci4sc.hybrid.scores import WITHIN_MS, compare, to_nearest, trains_of
 
 LAG_EDGES_MS = np.linspace(0, 2, 9)
 _NEIGHBOURS_UM = 60.0

@@ -12,7 +12,7 @@ from spikeinterface.sorters import sorter_dict
 
 import si_mci4sc  # noqa: F401
 from benchmarks.elsewhere import Container
-from si_mci4sc.hybrid.peers import advised
+from si_mci4sc.analysis.hybrid.peers import advised
 
 OURS = "mci4sc", "pouzat_em", "ubd_lite"
 PUBLISHED = "mci4sc-published"

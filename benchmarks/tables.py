@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from si_mci4sc.report.page import heading, shown
+from si_mci4sc.views.report.page import heading, shown
 
 
 class Scope(NamedTuple):

@@ -23,12 +23,12 @@ from benchmarks.cases import Pair
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table, named
 from si_mci4sc import track_units
+from si_mci4sc.analysis.hybrid.scores import compare
 from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.storage import save_arrays, scratch_folder
-from si_mci4sc.engine.results import MODEL_FILE, Results, write_results
-from si_mci4sc.engine.spikes import SPIKE
-from si_mci4sc.hybrid.scores import compare
 from si_mci4sc.simulation import TETRODE, Cell, poisson_train, simulate
+from si_mci4sc.sorter.engine.results import MODEL_FILE, Results, write_results
+from si_mci4sc.sorter.engine.spikes import SPIKE
 
 Unit = tuple[int, Any]  # its day and its id
 _WHOLE_PROBE = np.array([[25.0 * (site % 2), 20.0 * (site // 2)] for site in range(384)])

@@ -11,8 +11,8 @@ from spikeinterface.sorters import run_sorter
 from benchmarks.cases import Pair
 from benchmarks.study import Lab
 from benchmarks.tables import Scope, Table, named
+from si_mci4sc.analysis.hybrid.scores import compare
 from si_mci4sc.base.storage import scratch_folder
-from si_mci4sc.hybrid.scores import compare
 from si_mci4sc.simulation import WIRE, simulate, tetrode_cells, wire_cells
 
 _CASES: dict[str, Callable[..., Pair]] = {

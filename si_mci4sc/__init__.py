@@ -8,8 +8,6 @@ from importlib.metadata import version as _version
 from types import ModuleType as _ModuleType
 
 from si_mci4sc.commands.library import curate
-from si_mci4sc.engine.folders import read_results
-from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.cutouts import SortedCutouts, sort_cutouts
 from si_mci4sc.plugin.live import LiveSorter
 from si_mci4sc.plugin.loading.registration import register as _register
@@ -17,6 +15,8 @@ from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtrac
 from si_mci4sc.plugin.sorting.recovery import recover_units
 from si_mci4sc.plugin.sorting.resuming import resume
 from si_mci4sc.plugin.tracks import Tracks, track_units
+from si_mci4sc.sorter.engine.folders import read_results
+from si_mci4sc.sorter.engine.results import Results
 
 __all__ = [
     "LiveSorter",

@@ -125,10 +125,10 @@ def sort(
     from si_mci4sc.commands.runs import Output
     from si_mci4sc.commands.selection import Geometry
     from si_mci4sc.commands.sort import run_sort
-    from si_mci4sc.engine.folders import PHY
     from si_mci4sc.files.cutouts.opening import are_wanted
     from si_mci4sc.files.parameters import parse_settings, read_parameters
     from si_mci4sc.files.recordings import Reading
+    from si_mci4sc.sorter.engine.folders import PHY
 
     _use(jobs)
     values = (read_parameters(params) if params else {}) | parse_settings(settings or [])
@@ -177,7 +177,7 @@ def curate(
     from si_mci4sc.commands.notices import noting
     from si_mci4sc.commands.publishing import NWB, REPORT, Additions
     from si_mci4sc.commands.session import Session
-    from si_mci4sc.engine.folders import PHY
+    from si_mci4sc.sorter.engine.folders import PHY
 
     _use(jobs)
     additions = Additions([NWB] * nwb + [PHY] * phy, events, metadata, times_from)

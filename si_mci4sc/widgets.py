@@ -1,7 +1,7 @@
 """Plots of the analyzer extensions, called like SpikeInterface's own widgets."""
 
-from si_mci4sc.report.ica_widgets import MixingMapsWidget, SnrChangeWidget
-from si_mci4sc.report.pouzat_widgets import Chi2TestWidget, NoiseChecksWidget, ProjectionTestWidget, SdTestWidget
+from si_mci4sc.views.report.ica_widgets import MixingMapsWidget, SnrChangeWidget
+from si_mci4sc.views.report.pouzat_widgets import Chi2TestWidget, NoiseChecksWidget, ProjectionTestWidget, SdTestWidget
 
 plot_noise_checks = NoiseChecksWidget
 plot_sd_test = SdTestWidget

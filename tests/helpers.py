@@ -15,10 +15,10 @@ from typer.testing import CliRunner
 from si_mci4sc.base import fourier
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.cli import app
-from si_mci4sc.matching.bank import build_bank
-from si_mci4sc.matching.templates import make_template
 from si_mci4sc.simulation import Cell
-from si_mci4sc.traces.source import Source
+from si_mci4sc.sorter.matching.bank import build_bank
+from si_mci4sc.sorter.matching.templates import make_template
+from si_mci4sc.sorter.traces.source import Source
 
 SORTERS = "mci4sc", "pouzat_em", "ubd_lite"
 BEFORE, LENGTH = 40, 96

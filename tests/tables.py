@@ -3,15 +3,15 @@
 import numpy as np
 
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.learning.clusters import Cluster
-from si_mci4sc.learning.templates import fit_template
-from si_mci4sc.matching.bank import Library
-from si_mci4sc.matching.templates import Window
 from si_mci4sc.simulation import TETRODE, tetrode_cells
-from si_mci4sc.table.features import Layout
-from si_mci4sc.table.rows import NO_TEMPLATE, ROW, WAVEFORM, SpikeTable
-from si_mci4sc.table.snippets import Snippets
-from si_mci4sc.traces.chunks import MARGIN, STEP
+from si_mci4sc.sorter.learning.clusters import Cluster
+from si_mci4sc.sorter.learning.templates import fit_template
+from si_mci4sc.sorter.matching.bank import Library
+from si_mci4sc.sorter.matching.templates import Window
+from si_mci4sc.sorter.table.features import Layout
+from si_mci4sc.sorter.table.rows import NO_TEMPLATE, ROW, WAVEFORM, SpikeTable
+from si_mci4sc.sorter.table.snippets import Snippets
+from si_mci4sc.sorter.traces.chunks import MARGIN, STEP
 from tests.helpers import BEFORE, LENGTH, shape_of
 
 CHUNKS, VARIABILITY, WORKERS = 100, 0.04, Workers()

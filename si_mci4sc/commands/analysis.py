@@ -19,13 +19,13 @@ from spikeinterface.core import (
 from spikeinterface.core.sortinganalyzer import _sort_extensions_by_dependency, get_extension_class
 
 from si_mci4sc.base.progress import showing
-from si_mci4sc.engine.results import Results
 from si_mci4sc.files.probes import with_any_probe
+from si_mci4sc.methods.pouzat.verdicts import Fit
 from si_mci4sc.plugin.inputs.recordings import as_source, main_channels
 from si_mci4sc.plugin.pouzat_tests import compute_with
 from si_mci4sc.plugin.spike_band import filtering_quickly, spike_band
-from si_mci4sc.pouzat.verdicts import Fit
-from si_mci4sc.traces.faults import NAN
+from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.sorter.traces.faults import NAN
 
 _SPARSE_UM = 100.0
 # SpikeInterface collects garbage after each chunk, which takes longer than filtering a small one.

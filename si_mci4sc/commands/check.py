@@ -12,23 +12,23 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, read_binary
 from spikeinterface.sorters import run_sorter, sorter_dict
 
+from si_mci4sc.analysis.hybrid.copies import LEAST_SPIKES, Donor, add_copy
+from si_mci4sc.analysis.hybrid.moves import choose_move
+from si_mci4sc.analysis.hybrid.peers import advised
+from si_mci4sc.analysis.hybrid.record import CHECK, Check, unit_keys
+from si_mci4sc.analysis.hybrid.scores import best_agreements
 from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
 from si_mci4sc.base.progress import Progress, say, showing
 from si_mci4sc.base.storage import disk_space, scratch_folder
 from si_mci4sc.commands.notices import noting
 from si_mci4sc.commands.publishing import NWB, REPORT, costs, know_origin, publish
 from si_mci4sc.commands.session import CutoutSession, Session
-from si_mci4sc.engine.results import Results
 from si_mci4sc.files.output import updating
 from si_mci4sc.files.probes import with_any_probe
-from si_mci4sc.hybrid.copies import LEAST_SPIKES, Donor, add_copy
-from si_mci4sc.hybrid.moves import choose_move
-from si_mci4sc.hybrid.peers import advised
-from si_mci4sc.hybrid.record import CHECK, Check, unit_keys
-from si_mci4sc.hybrid.scores import best_agreements
 from si_mci4sc.plugin.inputs.edits import warn_of_waiting
 from si_mci4sc.plugin.sorting.sorters import SORTERS
-from si_mci4sc.traces.faults import EXCLUDED, STIMULUS, observed
+from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.sorter.traces.faults import EXCLUDED, STIMULUS, observed
 
 _MOST_BYTES, _LEAST_S, _AT_ONCE = 2**31, 2.0, 2**16  # of the stretch; and samples that are copied together
 _ROUNDS, _FEW = 3, 2  # each with a third of the units, or with all if they are so few for each channel that they share

@@ -4,23 +4,23 @@ import shutil
 import warnings
 from typing import NamedTuple
 
+from si_mci4sc.analysis.curation.log import EDITS, Log
+from si_mci4sc.analysis.curation.phy_folder import finish_rewriting
+from si_mci4sc.analysis.curation.rejudging import curated
+from si_mci4sc.analysis.curation.state import NOISE, REMOVED, State, stamp
 from si_mci4sc.base.arrays import Ints
 from si_mci4sc.base.progress import showing
 from si_mci4sc.commands.given_curation import Edits, with_curation
 from si_mci4sc.commands.programs import update_programs
 from si_mci4sc.commands.publishing import CLUSTERS, NWB, PUBLISHED, Additions, costs, know_origin, publish, write_events
 from si_mci4sc.commands.session import SHOWS, CutoutSession, Session
-from si_mci4sc.curation.log import EDITS, Log
-from si_mci4sc.curation.phy_folder import finish_rewriting
-from si_mci4sc.curation.rejudging import curated
-from si_mci4sc.curation.state import NOISE, REMOVED, State, stamp
-from si_mci4sc.engine.folders import ATTRIBUTES, CURATED, LOG, OUTPUT, PHY, automatic_folder, output_folder
-from si_mci4sc.engine.results import MANIFEST, MODEL_FILE, Results, load_results, write_results
 from si_mci4sc.files.output import Draft, updating
 from si_mci4sc.plugin.inputs.edits import programs_in, waiting, with_edits_of
 from si_mci4sc.plugin.inputs.link import DUMP, repoint
 from si_mci4sc.plugin.inputs.recordings import save_quietly
 from si_mci4sc.plugin.jobs import global_workers
+from si_mci4sc.sorter.engine.folders import ATTRIBUTES, CURATED, LOG, OUTPUT, PHY, automatic_folder, output_folder
+from si_mci4sc.sorter.engine.results import MANIFEST, MODEL_FILE, Results, load_results, write_results
 
 _OF_THE_RUN = "spikeinterface_params.json", "spikeinterface_log.json", ATTRIBUTES
 

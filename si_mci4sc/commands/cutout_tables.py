@@ -10,13 +10,13 @@ from spikeinterface.core.analyzer_extension_core import ComputeNoiseLevels, Comp
 
 from si_mci4sc.base.arrays import Floats, rows_by_label, spread
 from si_mci4sc.commands.session import CutoutSession
-from si_mci4sc.cutouts.electrodes import Cutouts
-from si_mci4sc.cutouts.findings import expected_accuracies
-from si_mci4sc.cutouts.widths import spike_widths
-from si_mci4sc.engine.results import Results
 from si_mci4sc.files.cutouts.clusters import write_clusters
 from si_mci4sc.plugin.cluster_numbers import cluster_numbers, unit_electrodes
 from si_mci4sc.plugin.inputs.recordings import main_channels
+from si_mci4sc.sorter.cutouts.electrodes import Cutouts
+from si_mci4sc.sorter.cutouts.findings import expected_accuracies
+from si_mci4sc.sorter.cutouts.widths import spike_widths
+from si_mci4sc.sorter.engine.results import Results
 
 _AVERAGED = 500  # cut-outs of a unit
 

@@ -17,14 +17,14 @@ from si_mci4sc.commands.publishing import EVENTS, PUBLISHED_OF_CUTOUTS, REPORT, 
 from si_mci4sc.commands.runs import Output, Run, note_replaced
 from si_mci4sc.commands.selection import Geometry
 from si_mci4sc.commands.session import CutoutSession
-from si_mci4sc.cutouts.electrodes import Cutouts, Electrode
-from si_mci4sc.engine.folders import PHY, SORTING, output_folder
 from si_mci4sc.files import nwb_units
 from si_mci4sc.files.cutouts.opening import open_cutouts
 from si_mci4sc.files.formats.streams import Reading
 from si_mci4sc.files.output import claimed
 from si_mci4sc.plugin.cutouts import Traceless, run_on
 from si_mci4sc.plugin.jobs import JobParams
+from si_mci4sc.sorter.cutouts.electrodes import Cutouts, Electrode
+from si_mci4sc.sorter.engine.folders import PHY, SORTING, output_folder
 
 _SORTING_COST = 10  # against those of `publish`
 _DIGESTED = 10_000  # cut-outs of an electrode, in its fingerprint

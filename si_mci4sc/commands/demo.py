@@ -9,12 +9,12 @@ from spikeinterface.sorters import run_sorter
 from si_mci4sc.base.progress import showing
 from si_mci4sc.base.storage import scratch_folder
 from si_mci4sc.commands.analysis import analyze
-from si_mci4sc.engine.folders import read_results
 from si_mci4sc.plugin.inputs.recordings import as_sorting
-from si_mci4sc.report.methods import run_of
-from si_mci4sc.report.overview import overview
-from si_mci4sc.report.sorting import Extras, write_report
 from si_mci4sc.simulation import simulate, tetrode_cells
+from si_mci4sc.sorter.engine.folders import read_results
+from si_mci4sc.views.report.methods import run_of
+from si_mci4sc.views.report.overview import overview
+from si_mci4sc.views.report.sorting import Extras, write_report
 
 _SECONDS, _RATE = 30.0, 25.0
 

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import load
 
+from si_mci4sc.analysis.curation.log import Log
+from si_mci4sc.analysis.curation.state import State
 from si_mci4sc.commands.runs import REPLACED
 from si_mci4sc.commands.session import Session
-from si_mci4sc.curation.log import Log
-from si_mci4sc.curation.state import State
-from si_mci4sc.engine.folders import OUTPUT, automatic_folder
-from si_mci4sc.engine.results import MANIFEST
 from si_mci4sc.files.parameters import read_json
 from si_mci4sc.plugin.inputs.curations import OtherUnits, curated_by, stamp_in
 from si_mci4sc.plugin.inputs.edits import with_edits_of
 from si_mci4sc.plugin.inputs.gui import GUI, GUI_FILE
 from si_mci4sc.plugin.inputs.recordings import STAMP
+from si_mci4sc.sorter.engine.folders import OUTPUT, automatic_folder
+from si_mci4sc.sorter.engine.results import MANIFEST
 
 Edits = str | os.PathLike[str] | Mapping[str, Any] | Sequence[Mapping[str, Any]]
 _MOST_BYTES = 2**29  # of a curation: its splits list spikes one by one

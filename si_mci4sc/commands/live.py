@@ -23,7 +23,6 @@ from si_mci4sc.base.storage import disk_space
 from si_mci4sc.commands.live_output import MASKED, SPIKES, UNITS, LiveOutput, live_output
 from si_mci4sc.commands.notices import noting
 from si_mci4sc.commands.selection import Geometry
-from si_mci4sc.engine.folders import output_folder
 from si_mci4sc.files.feeds.backlog import Backlog, receiving
 from si_mci4sc.files.feeds.feed import Feed
 from si_mci4sc.files.feeds.lsl import open_lsl
@@ -36,6 +35,7 @@ from si_mci4sc.plugin.inputs.link import repoint
 from si_mci4sc.plugin.inputs.recordings import check_recording
 from si_mci4sc.plugin.live import LiveSorter
 from si_mci4sc.plugin.sorting.sorters import SORTERS
+from si_mci4sc.sorter.engine.folders import output_folder
 
 _MODEL, _LEARNED = "model", "learned-from.raw"
 _ADDRESS = re.compile(r"(lsl|zmq|openephys|tcp):(?://)?(.*)", re.IGNORECASE)

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 
+from si_mci4sc.analysis.curation.proposals import proposals
+from si_mci4sc.analysis.hybrid.record import unit_keys
 from si_mci4sc.base.storage import writing
 from si_mci4sc.commands.session import CutoutSession, Session
-from si_mci4sc.curation.proposals import proposals
-from si_mci4sc.engine.folders import ANALYZER
 from si_mci4sc.files.output import Draft
-from si_mci4sc.hybrid.record import unit_keys
 from si_mci4sc.plugin.extension import can_read
 from si_mci4sc.plugin.jobs import global_workers
-from si_mci4sc.report import cutouts as cutout_report
-from si_mci4sc.report.figures import Events, Figures, draw
-from si_mci4sc.report.units import measured
+from si_mci4sc.sorter.engine.folders import ANALYZER
+from si_mci4sc.views.report import cutouts as cutout_report
+from si_mci4sc.views.report.figures import Events, Figures, draw
+from si_mci4sc.views.report.units import measured
 
 _FILE, _FORMAT_VERSION = "si_mci4sc_measures.json", 1
 

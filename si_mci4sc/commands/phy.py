@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import create_sorting_analyzer
 
+from si_mci4sc.analysis.curation.phy_folder import PhyFolder
+from si_mci4sc.analysis.curation.phy_showing import showing
 from si_mci4sc.commands.analysis import JOBS, filtered
 from si_mci4sc.commands.session import Session
-from si_mci4sc.curation.phy_folder import PhyFolder
-from si_mci4sc.curation.phy_showing import showing
 from si_mci4sc.plugin.inputs.edits import grades_of
 from si_mci4sc.plugin.inputs.recordings import as_sorting
 

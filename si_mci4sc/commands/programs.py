@@ -4,15 +4,15 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
+from si_mci4sc.analysis.curation.merging import Conflict
+from si_mci4sc.analysis.curation.phy import Phy
 from si_mci4sc.base.switching import keeping_place
 from si_mci4sc.commands.measures import stored_measures
 from si_mci4sc.commands.phy import phy_columns
 from si_mci4sc.commands.session import Session
-from si_mci4sc.curation.merging import Conflict
-from si_mci4sc.curation.phy import Phy
-from si_mci4sc.engine.folders import PHY
 from si_mci4sc.plugin.inputs.edits import grades_of, phy_of, programs_in, waiting, warn_of_waiting
 from si_mci4sc.plugin.inputs.gui import GUI, Gui
+from si_mci4sc.sorter.engine.folders import PHY
 
 
 def _rewrite(session: Session, phy: Phy) -> Path:

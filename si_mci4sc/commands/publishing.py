@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import BaseRecording, SortingAnalyzer
 
+from si_mci4sc.analysis.curation.state import REMOVED
+from si_mci4sc.analysis.hybrid.record import CHECK, Check
 from si_mci4sc.base.arrays import Ints
 from si_mci4sc.base.progress import Progress
 from si_mci4sc.base.storage import disk_space, writing
@@ -25,20 +27,18 @@ from si_mci4sc.commands.stored_analyzer import (
     with_any_traces,
     with_traces,
 )
-from si_mci4sc.curation.state import REMOVED
-from si_mci4sc.engine.folders import ANALYZER, PHY, automatic_folder
-from si_mci4sc.engine.results import Results
 from si_mci4sc.files import nwb_labels, nwb_units
 from si_mci4sc.files.metadata import read_metadata
 from si_mci4sc.files.output import Draft, write_csv
 from si_mci4sc.files.stimuli import Clock, read_events
-from si_mci4sc.hybrid.record import CHECK, Check
 from si_mci4sc.plugin.inputs.recordings import manual_columns
-from si_mci4sc.report import cutouts as cutout_report
-from si_mci4sc.report.figures import Events
-from si_mci4sc.report.methods import run_of
-from si_mci4sc.report.sorting import Extras, write_report
-from si_mci4sc.report.units import with_labels
+from si_mci4sc.sorter.engine.folders import ANALYZER, PHY, automatic_folder
+from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.views.report import cutouts as cutout_report
+from si_mci4sc.views.report.figures import Events
+from si_mci4sc.views.report.methods import run_of
+from si_mci4sc.views.report.sorting import Extras, write_report
+from si_mci4sc.views.report.units import with_labels
 
 REPORT, NWB, EVENTS, CLUSTERS = "report.html", "units.nwb", "events.json", "clusters"
 PUBLISHED = ANALYZER, SPIKES, UNITS, REPORT

@@ -5,6 +5,7 @@ from pathlib import Path
 from spikeinterface.core import SortingAnalyzer, load_sorting_analyzer
 from spikeinterface.sorters import read_sorter_folder, sorter_dict
 
+from si_mci4sc.analysis.hybrid.record import Check
 from si_mci4sc.base.progress import showing
 from si_mci4sc.commands.analysis import analyze
 from si_mci4sc.commands.cutout_tables import analyzer_of
@@ -13,15 +14,14 @@ from si_mci4sc.commands.notices import noting
 from si_mci4sc.commands.publishing import EVENTS, REPORT, extras_of, stored_events
 from si_mci4sc.commands.session import CutoutSession, Session
 from si_mci4sc.commands.stored_analyzer import has_analyzer, opened_analyzer, with_any_traces
-from si_mci4sc.engine.folders import ANALYZER, SORTING
 from si_mci4sc.files.output import finished_record
 from si_mci4sc.files.stimuli import Clock, read_events
-from si_mci4sc.hybrid.record import Check
 from si_mci4sc.plugin.extension import can_read
 from si_mci4sc.plugin.inputs.edits import warn_of_waiting
 from si_mci4sc.plugin.sorting.sorters import SORTERS
-from si_mci4sc.report.methods import run_of
-from si_mci4sc.report.sorting import Extras, write_report
+from si_mci4sc.sorter.engine.folders import ANALYZER, SORTING
+from si_mci4sc.views.report.methods import run_of
+from si_mci4sc.views.report.sorting import Extras, write_report
 
 _ANALYZER_FILES = "sorting_provenance.json", "sorting_provenance.pickle", "settings.json", ".zattrs", "zarr.json"
 

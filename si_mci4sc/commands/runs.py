@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from si_mci4sc.analysis.curation.state import State, stamp
 from si_mci4sc.base.switching import digest
-from si_mci4sc.curation.state import State, stamp
-from si_mci4sc.engine.folders import (
+from si_mci4sc.files.output import Draft, check_output, recover
+from si_mci4sc.files.record import UNFINISHED, is_unfinished, read_record
+from si_mci4sc.plugin.jobs import JobParams
+from si_mci4sc.sorter.engine.folders import (
     ATTRIBUTES,
     OUTPUT,
     SORTING,
@@ -20,10 +23,7 @@ from si_mci4sc.engine.folders import (
     groups_in,
     output_folder,
 )
-from si_mci4sc.engine.results import MANIFEST, MODEL_FILE, Results
-from si_mci4sc.files.output import Draft, check_output, recover
-from si_mci4sc.files.record import UNFINISHED, is_unfinished, read_record
-from si_mci4sc.plugin.jobs import JobParams
+from si_mci4sc.sorter.engine.results import MANIFEST, MODEL_FILE, Results
 
 REPLACED = "replaced_another_at"  # in a folder's record: when a sorting with other spikes was last overwritten
 _JOBS = {*JobParams.model_fields, "dask_scheduler"}  # the parameters that change no result

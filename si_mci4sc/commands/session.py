@@ -13,11 +13,20 @@ import pandas as pd
 from spikeinterface.core import BaseRecording, BaseSorting
 from spikeinterface.sorters import read_sorter_folder
 
-from si_mci4sc.curation.evidence import Evidence
-from si_mci4sc.curation.log import Log
-from si_mci4sc.cutouts.electrodes import CUTOUTS_FILE, Cutouts, load_electrodes
-from si_mci4sc.cutouts.sorting import CutoutModel
-from si_mci4sc.engine.folders import (
+from si_mci4sc.analysis.curation.evidence import Evidence
+from si_mci4sc.analysis.curation.log import Log
+from si_mci4sc.files.output import held, recover, whole_record
+from si_mci4sc.files.record import read_record
+from si_mci4sc.files.recordings import ignore_readers_noise
+from si_mci4sc.plugin.cluster_numbers import given_numbers
+from si_mci4sc.plugin.cutouts import Traceless
+from si_mci4sc.plugin.inputs.link import RecordingLost, find_recording
+from si_mci4sc.plugin.inputs.periods import given_masks
+from si_mci4sc.plugin.inputs.recordings import as_sorting, as_source, sorting_of
+from si_mci4sc.plugin.sorting.sorters import SORTERS
+from si_mci4sc.sorter.cutouts.electrodes import CUTOUTS_FILE, Cutouts, load_electrodes
+from si_mci4sc.sorter.cutouts.sorting import CutoutModel
+from si_mci4sc.sorter.engine.folders import (
     ATTRIBUTES,
     CURATED,
     OUTPUT,
@@ -28,18 +37,9 @@ from si_mci4sc.engine.folders import (
     output_folder,
     read_results,
 )
-from si_mci4sc.engine.model import Model
-from si_mci4sc.engine.results import MANIFEST, Results
-from si_mci4sc.files.output import held, recover, whole_record
-from si_mci4sc.files.record import read_record
-from si_mci4sc.files.recordings import ignore_readers_noise
-from si_mci4sc.plugin.cluster_numbers import given_numbers
-from si_mci4sc.plugin.cutouts import Traceless
-from si_mci4sc.plugin.inputs.link import RecordingLost, find_recording
-from si_mci4sc.plugin.inputs.periods import given_masks
-from si_mci4sc.plugin.inputs.recordings import as_sorting, as_source, sorting_of
-from si_mci4sc.plugin.sorting.sorters import SORTERS
-from si_mci4sc.traces.source import Source
+from si_mci4sc.sorter.engine.model import Model
+from si_mci4sc.sorter.engine.results import MANIFEST, Results
+from si_mci4sc.sorter.traces.source import Source
 
 SPIKES, UNITS = "spikes.csv", "units.csv"
 SHOWS = "shows"  # in a folder's record: the state that its tables and its analyzer are of

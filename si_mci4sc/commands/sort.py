@@ -17,7 +17,6 @@ from si_mci4sc.commands.publishing import EVENTS, PUBLISHED, REPORT, Additions, 
 from si_mci4sc.commands.runs import Output, Run, note_replaced
 from si_mci4sc.commands.selection import Geometry, Stretch, stretch_of
 from si_mci4sc.commands.session import Session
-from si_mci4sc.engine.folders import PHY, SORTING, output_folder
 from si_mci4sc.files import nwb_units
 from si_mci4sc.files.output import claimed
 from si_mci4sc.files.recordings import Reading, check_gains, recognise
@@ -28,6 +27,7 @@ from si_mci4sc.plugin.inputs.periods import outside, spans_of, within
 from si_mci4sc.plugin.inputs.recordings import as_source, check_recording
 from si_mci4sc.plugin.sorting.resuming import resume
 from si_mci4sc.plugin.sorting.sorters import SORTERS
+from si_mci4sc.sorter.engine.folders import PHY, SORTING, output_folder
 
 _READERS = {"artefact_times": read_artefact_times, "exclude_periods": read_periods}
 _SORTING_COST = 10  # against those of `publish`

@@ -12,13 +12,13 @@ from si_mci4sc.base.arrays import Ints
 from si_mci4sc.base.storage import disk_space, whole_files
 from si_mci4sc.commands.analysis import analyze, filtered
 from si_mci4sc.commands.session import Session
-from si_mci4sc.engine.folders import ANALYZER, automatic_folder
-from si_mci4sc.engine.model import Model
 from si_mci4sc.files.output import Draft
+from si_mci4sc.methods.pouzat.verdicts import Fit
 from si_mci4sc.plugin.inputs.link import repoint
 from si_mci4sc.plugin.inputs.recordings import MANUAL, file_of, save_quietly, without_provenance
 from si_mci4sc.plugin.sorting.sorters import SORTERS
-from si_mci4sc.pouzat.verdicts import Fit
+from si_mci4sc.sorter.engine.folders import ANALYZER, automatic_folder
+from si_mci4sc.sorter.engine.model import Model
 
 _SORTING, _EXTENSIONS = f"{ANALYZER}/sorting", f"{ANALYZER}/extensions"
 _OURS = "quality", "belongs_with", "main_channel_id"  # properties

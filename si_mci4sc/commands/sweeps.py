@@ -12,7 +12,7 @@ from si_mci4sc.files.recordings import Reading, open_recording
 from si_mci4sc.files.stimuli import START, Clock, read_stimuli
 from si_mci4sc.lfp import classify_sweeps
 from si_mci4sc.lfp.params import SweepParams
-from si_mci4sc.report.sweeps import write_sweeps_report
+from si_mci4sc.views.report.sweeps import write_sweeps_report
 
 _ENTRIES = _TABLE, _REPORT = "sweeps.csv", "report.html"
 

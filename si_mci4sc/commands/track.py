@@ -12,7 +12,7 @@ from si_mci4sc.commands.session import SPIKES
 from si_mci4sc.files.output import check_output, claimed, finished_record, inert, write_csv
 from si_mci4sc.plugin.inputs.days import Sorted
 from si_mci4sc.plugin.tracks import track_units
-from si_mci4sc.report.tracks import write_tracks
+from si_mci4sc.views.report.tracks import write_tracks
 
 _ENTRIES = "cells.csv", "doubtful.csv", SPIKES, "report.html"
 _TIMES = "segment", "sample", "time_s", "clock_s"

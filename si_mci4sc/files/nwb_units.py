@@ -21,7 +21,7 @@ from si_mci4sc.files.nwb_labels import MEANING
 from si_mci4sc.plugin.inputs.geometry import channel_groups
 from si_mci4sc.plugin.inputs.periods import spans_of
 from si_mci4sc.plugin.inputs.recordings import MANUAL
-from si_mci4sc.traces.faults import observed
+from si_mci4sc.sorter.traces.faults import observed
 
 _CALENDAR_S = 1e9  # a clock that starts later, as PTP does, counts from 1970: no rig runs for 30 years
 _PAUSE_S, _AT_ONCE = 1e-3, 2**20  # between samples, which was not observed; and samples that are looked at

@@ -17,11 +17,11 @@ import pandas as pd
 from si_mci4sc.base.locking import LOCK, locked
 from si_mci4sc.base.storage import writing
 from si_mci4sc.base.switching import DRAFT, SWITCH, digest, files_in, finish_switch, keeping_place, move, remove, switch
-from si_mci4sc.engine.folders import ANALYZER, EARLIER
 from si_mci4sc.files.record import RECORD, UNFINISHED, is_unfinished, read_record, write_record
 from si_mci4sc.files.set_aside import put_back
 from si_mci4sc.plugin.inputs.edits import holders_of_work
 from si_mci4sc.plugin.inputs.gui import GUI_FILE
+from si_mci4sc.sorter.engine.folders import ANALYZER, EARLIER
 
 _SAME_RUN_S = 60.0  # by which a file may seem newer than the record that was written after it, as in a copy
 

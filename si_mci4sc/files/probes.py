@@ -16,7 +16,7 @@ from si_mci4sc.files.library import is_name, library_probe
 from si_mci4sc.files.parameters import read_json
 from si_mci4sc.files.prb import read_prb
 from si_mci4sc.plugin.inputs.geometry import channel_groups, contact_table
-from si_mci4sc.traces.geometry import UM_IN, upright
+from si_mci4sc.sorter.traces.geometry import UM_IN, upright
 
 _UM = UM_IN | {"micron": 1.0, "microns": 1.0}
 _NAMES = {

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from si_mci4sc.base.storage import writing
 from si_mci4sc.base.switching import remove
-from si_mci4sc.engine.folders import EARLIER
 from si_mci4sc.files.record import RECORD, is_unfinished, read_record
+from si_mci4sc.sorter.engine.folders import EARLIER
 
 
 def put_back(folder: Path) -> None:

@@ -6,10 +6,10 @@ A lab's notes name a cell by that number. So a unit keeps it for as long as it k
 import numpy as np
 
 from si_mci4sc.base.arrays import Ints
-from si_mci4sc.cutouts.electrodes import Cutouts
-from si_mci4sc.cutouts.findings import expected_accuracies
-from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.inputs.recordings import main_channels
+from si_mci4sc.sorter.cutouts.electrodes import Cutouts
+from si_mci4sc.sorter.cutouts.findings import expected_accuracies
+from si_mci4sc.sorter.engine.results import Results
 
 _GIVEN = np.dtype([("unit", "<i8"), ("electrode", "<i8"), ("number", "<i8")])
 _GONE = -1  # stands for the id of a unit that a model no longer has

@@ -15,12 +15,12 @@ from spikeinterface.core import BaseRecording, BaseRecordingSegment, BaseSorting
 
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.params import validated
-from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE, Results, write_results
 from si_mci4sc.plugin.inputs.recordings import as_sorting, save_quietly
 from si_mci4sc.plugin.jobs import JobParams
+from si_mci4sc.sorter.engine.results import MODEL_FILE, TABLE_FILE, Results, write_results
 
 if TYPE_CHECKING:
-    from si_mci4sc.cutouts.electrodes import Cutouts, Electrode
+    from si_mci4sc.sorter.cutouts.electrodes import Cutouts, Electrode
 
 _WIRES_UM, _ELECTRODES_UM = 10.0, 1000.0  # apart, where SpikeInterface needs positions
 
@@ -92,10 +92,10 @@ def run_on(
     electrodes: "Sequence[Electrode]", folder: Path | None, model: str | None, jobs: JobParams
 ) -> tuple[Results, BaseSorting]:
     """Sort, warn, and write a sorter's folder if one is given. It holds a copy of the cut-outs."""
-    from si_mci4sc.cutouts.electrodes import CUTOUTS_FILE, Cutouts, save_electrodes
-    from si_mci4sc.cutouts.sorting import sort_electrodes
-    from si_mci4sc.engine.reuse import named_as
     from si_mci4sc.plugin.cluster_numbers import given_numbers, inherited_numbers
+    from si_mci4sc.sorter.cutouts.electrodes import CUTOUTS_FILE, Cutouts, save_electrodes
+    from si_mci4sc.sorter.cutouts.sorting import sort_electrodes
+    from si_mci4sc.sorter.engine.reuse import named_as
 
     with jobs.workers("mci4sc") as workers:
         found = sort_electrodes(electrodes, workers, model)
@@ -154,8 +154,8 @@ def sort_cutouts(
     SortedCutouts
         With too few cut-outs it has no units, and a warning says so.
     """
-    from si_mci4sc.cutouts.electrodes import Electrode
-    from si_mci4sc.cutouts.findings import expected_accuracies
+    from si_mci4sc.sorter.cutouts.electrodes import Electrode
+    from si_mci4sc.sorter.cutouts.findings import expected_accuracies
 
     electrode = Electrode(waveforms, times, sampling_frequency).checked().trimmed()  # type: ignore[arg-type]
     jobs = validated(JobParams, {"n_jobs": n_jobs, "progress_bar": progress_bar}, "sort_cutouts")

@@ -16,7 +16,7 @@ from si_mci4sc.plugin.jobs import JobParams
 if TYPE_CHECKING:
     from si_mci4sc.base.trains import Spikes
     from si_mci4sc.base.workers import Workers
-    from si_mci4sc.traces.source import Source
+    from si_mci4sc.sorter.traces.source import Source
 
 
 class Extension(AnalyzerExtension):  # type: ignore[misc]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from spikeinterface.core import SortingAnalyzer
 
-from si_mci4sc.ica.params import IcaParams
+from si_mci4sc.methods.ica.params import IcaParams
 from si_mci4sc.plugin.extension import Extension, can_read, contents
 
 if TYPE_CHECKING:
@@ -29,9 +29,9 @@ class ComputeIca(Extension):
         self.data = self._measure(self.sorting_analyzer, job_kwargs, {})
 
     def _measure(self, analyzer: SortingAnalyzer, job_kwargs: dict[str, Any], fitted: dict[str, Any]) -> dict[str, Any]:
-        from si_mci4sc.ica.fitting import Ica, fit_ica
-        from si_mci4sc.ica.peaks import filtered_sample
-        from si_mci4sc.ica.snr import measure_snr
+        from si_mci4sc.methods.ica.fitting import Ica, fit_ica
+        from si_mci4sc.methods.ica.peaks import filtered_sample
+        from si_mci4sc.methods.ica.snr import measure_snr
 
         (source, spikes), params = contents(analyzer), self.checked(self.params)
         with self._workers(job_kwargs) as workers:

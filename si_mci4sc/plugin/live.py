@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
 from si_mci4sc.base.params import validated
-from si_mci4sc.engine.folders import OUTPUT, automatic_folder, read_model
 from si_mci4sc.plugin.jobs import JobParams
 from si_mci4sc.plugin.sorting.sorters import SORTERS
+from si_mci4sc.sorter.engine.folders import OUTPUT, automatic_folder, read_model
 
 if TYPE_CHECKING:
-    from si_mci4sc.live.sorting import Live
+    from si_mci4sc.sorter.live.sorting import Live
 
 
 class LiveSorter:
@@ -43,9 +43,9 @@ class LiveSorter:
     """
 
     def __init__(self, folder: str | os.PathLike[str], n_jobs: int = 1) -> None:
-        from si_mci4sc.cutouts.electrodes import CUTOUTS_FILE
-        from si_mci4sc.live.sorting import Live, warm_up
         from si_mci4sc.plugin.inputs.edits import warn_of_waiting
+        from si_mci4sc.sorter.cutouts.electrodes import CUTOUTS_FILE
+        from si_mci4sc.sorter.live.sorting import Live, warm_up
 
         threads = validated(JobParams, {"n_jobs": n_jobs}, "LiveSorter").threads_and_progress()[0]
         model, results = None, None

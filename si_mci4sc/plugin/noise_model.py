@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats
+from si_mci4sc.methods.pouzat.params import NoiseParams
 from si_mci4sc.plugin.extension import Extension, contents
-from si_mci4sc.pouzat.params import NoiseParams
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from si_mci4sc.pouzat.noise import NoiseModel
+    from si_mci4sc.methods.pouzat.noise import NoiseModel
 
 _COLUMNS = "sweeps", "freedom", "chi2_ratio", "chi2_gap", "chi2_p", "moment_sd", "moment_p"
 
@@ -48,8 +48,8 @@ class ComputeNoiseModel(Extension):
         return self._checked_call(locals())
 
     def _run(self, **job_kwargs: Any) -> None:
-        from si_mci4sc.pouzat.silence import fit_noise
-        from si_mci4sc.traces.chunks import MARGIN, Grid
+        from si_mci4sc.methods.pouzat.silence import fit_noise
+        from si_mci4sc.sorter.traces.chunks import MARGIN, Grid
 
         source, spikes = contents(self.sorting_analyzer)
         with self._workers(job_kwargs) as workers:
@@ -93,7 +93,7 @@ class ComputeNoiseModel(Extension):
         return self._model().whitener(self._index(channel_id, block), block)
 
     def _model(self) -> "NoiseModel":
-        from si_mci4sc.pouzat.noise import NoiseModel
+        from si_mci4sc.methods.pouzat.noise import NoiseModel
 
         return NoiseModel(**{part.name: np.asarray(self.data[part.name]) for part in fields(NoiseModel)})
 

@@ -8,13 +8,13 @@ import numpy as np
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.analyzer_extension_core import BaseMetric, BaseMetricExtension
 
+from si_mci4sc.methods.pouzat.params import TestParams
 from si_mci4sc.plugin.extension import Extension, can_read, contents
-from si_mci4sc.pouzat.params import TestParams
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from si_mci4sc.pouzat.verdicts import Fit
+    from si_mci4sc.methods.pouzat.verdicts import Fit
 
 _own_fit: ContextVar["Fit | None"] = ContextVar("own_fit", default=None)
 _PREFIX = "pouzat_"
@@ -141,7 +141,7 @@ class ComputePouzatTests(Extension, BaseMetricExtension):  # type: ignore[misc]
         """The projection test, with a row for each pair of nearby units."""
         import pandas as pd
 
-        from si_mci4sc.pouzat.statistics import misclassification
+        from si_mci4sc.methods.pouzat.statistics import misclassification
 
         ids = self.sorting_analyzer.unit_ids[np.asarray(self.data["pair_units"])]
         distance, sd, p = np.asarray(self.data["pair_measures"]).T[:3]
@@ -150,8 +150,8 @@ class ComputePouzatTests(Extension, BaseMetricExtension):  # type: ignore[misc]
         return pd.DataFrame({"unit_a": ids[:, 0], "unit_b": ids[:, 1]} | columns)
 
     def _assess(self, analyzer: SortingAnalyzer, job_kwargs: dict[str, Any]) -> dict[str, Any]:
-        from si_mci4sc.pouzat.noise import QUANTILES
-        from si_mci4sc.pouzat.verdicts import assess
+        from si_mci4sc.methods.pouzat.noise import QUANTILES
+        from si_mci4sc.methods.pouzat.verdicts import assess
 
         noise = analyzer.get_extension("noise_model")
         if noise.data["about"]["channel_ids"] != analyzer.channel_ids.tolist():

@@ -12,14 +12,14 @@ from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, Base
 from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.params import validated
 from si_mci4sc.base.storage import check_version
-from si_mci4sc.ica.params import IcaParams
+from si_mci4sc.methods.ica.params import IcaParams
 from si_mci4sc.plugin.inputs.geometry import contact_positions
 from si_mci4sc.plugin.inputs.recordings import SOURCE, as_spikes, check_recording, check_sorting
 from si_mci4sc.plugin.jobs import global_workers
 
 if TYPE_CHECKING:
-    from si_mci4sc.ica.fitting import Ica
-    from si_mci4sc.traces.source import Source
+    from si_mci4sc.methods.ica.fitting import Ica
+    from si_mci4sc.sorter.traces.source import Source
 
 _ICA_VERSION, _SUBTRACTION_VERSION = 1, 2  # of the formats of the fits
 _Change = Callable[[Floats, int], Floats]
@@ -27,7 +27,7 @@ _Change = Callable[[Floats, int], Floats]
 
 def _as_it_is(recording: BaseRecording) -> "Source":
     """A fit is of the very traces that it changes. `as_source` would look beneath the command's filter."""
-    from si_mci4sc.traces.source import Source
+    from si_mci4sc.sorter.traces.source import Source
 
     return Source(recording, contact_positions(recording), recording.get_channel_gains())
 
@@ -41,8 +41,8 @@ def _ica(
     recording: BaseRecording, fit: dict[str, Any] | None, params: dict[str, Any], name: str
 ) -> "tuple[Ica, dict[str, Any]]":
     """The fit, made now unless it is given, and the arguments that keep it."""
-    from si_mci4sc.ica.fitting import Ica, fit_ica
-    from si_mci4sc.ica.peaks import filtered_sample
+    from si_mci4sc.methods.ica.fitting import Ica, fit_ica
+    from si_mci4sc.methods.ica.peaks import filtered_sample
 
     checked = validated(IcaParams, params, name)
     if fit is None:
@@ -155,8 +155,8 @@ class SubtractTemplatesRecording(BasePreprocessor):  # type: ignore[misc]
         ms_after: float = 4.0,
         fit: dict[str, Any] | None = None,
     ) -> None:
-        from si_mci4sc.ica.stored_subtraction import packed, unpacked
-        from si_mci4sc.ica.subtraction import fit_subtraction
+        from si_mci4sc.methods.ica.stored_subtraction import packed, unpacked
+        from si_mci4sc.methods.ica.subtraction import fit_subtraction
 
         super().__init__(recording, dtype="float32")
         if fit is None:

@@ -58,7 +58,7 @@ def spike_band(recording: BaseRecording, delays: np.ndarray | None, levels: np.n
 @contextmanager
 def filtering_quickly(recording: BaseRecording) -> Iterator[None]:
     """Meanwhile, on this process's threads, the band-pass of `spike_band` is done by our kernel."""
-    from si_mci4sc.traces.recursive import both_ways
+    from si_mci4sc.sorter.traces.recursive import both_ways
 
     def band_passed(segment: Any, start_frame: int, end_frame: int, channel_indices: Any) -> np.ndarray:
         parent = segment.parent_recording_segment

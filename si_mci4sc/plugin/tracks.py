@@ -13,8 +13,8 @@ from si_mci4sc.base.arrays import Floats
 if TYPE_CHECKING:
     import pandas as pd
 
+    from si_mci4sc.analysis.tracking.days import Day
     from si_mci4sc.plugin.inputs.days import Sorted
-    from si_mci4sc.tracking.days import Day
 
 _DOUBTFUL = 0.1, 0.9  # probabilities of a link, between which it is worth a look
 
@@ -59,8 +59,8 @@ def track_units(recordings: Iterable[str | os.PathLike[str] | SortingAnalyzer]) 
     """
     import pandas as pd
 
+    from si_mci4sc.analysis.tracking.cells import Tracker
     from si_mci4sc.plugin.inputs.days import read_day
-    from si_mci4sc.tracking.cells import Tracker
 
     given = [recordings] if isinstance(recordings, str | os.PathLike | SortingAnalyzer) else list(recordings)
     if len(given) < 2:

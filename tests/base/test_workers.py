@@ -25,6 +25,13 @@ def test_blas_keeps_one_thread_until_the_last_of_two_overlapping_tasks_ends():
 
 def test_a_kernel_is_renewed_by_every_file_that_it_draws_on():
     package = Path(si_mci4sc.__file__).parent
-    names = {path.relative_to(package).as_posix() for path in drawn_on(package / "matching" / "stretches.py")}
-    assert {"matching/templates.py", "matching/bank.py", "matching/subsets.py", "base/vectors.py"} <= names
+    names = {
+        path.relative_to(package).as_posix() for path in drawn_on(package / "sorter" / "matching" / "stretches.py")
+    }
+    assert {
+        "sorter/matching/templates.py",
+        "sorter/matching/bank.py",
+        "sorter/matching/subsets.py",
+        "base/vectors.py",
+    } <= names
     assert "cli.py" not in names

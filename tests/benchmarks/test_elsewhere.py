@@ -14,7 +14,7 @@ from benchmarks.elsewhere import Container, run_in
 from benchmarks.folder import Folder
 from benchmarks.spikeforest import by_their_rules, in_ten
 from benchmarks.study import DONE, Lab
-from si_mci4sc.hybrid.scores import trains_of
+from si_mci4sc.analysis.hybrid.scores import trains_of
 from tests.helpers import accuracies
 
 on_posix = pytest.mark.skipif(sys.platform == "win32", reason="The mock is a shell script")

@@ -9,8 +9,8 @@ import spikeinterface.core as si
 import spikeinterface.extractors as se
 
 from si_mci4sc import read_results
+from si_mci4sc.analysis.curation import phy_folder
 from si_mci4sc.commands import publishing
-from si_mci4sc.curation import phy_folder
 from tests.commands.curating import RAW, contents, curate, refused, run, units_of
 from tests.helpers import Page
 from tests.programs import Gui, Phy, labels

@@ -18,11 +18,11 @@ from si_mci4sc import resume
 from si_mci4sc.base.locking import locked
 from si_mci4sc.base.storage import writing
 from si_mci4sc.commands import publishing
-from si_mci4sc.engine import classification
 from si_mci4sc.files.output import claimed, finished_record
 from si_mci4sc.files.record import RECORD
-from si_mci4sc.mci4sc import extended
+from si_mci4sc.methods.mci4sc import extended
 from si_mci4sc.simulation import simulate, tetrode_cells
+from si_mci4sc.sorter.engine import classification
 from tests import rigs
 from tests.helpers import command, kills
 

@@ -12,7 +12,7 @@ from spikeinterface.curation import bombcell_label_units
 
 from si_mci4sc.commands import publishing
 from si_mci4sc.files.output import write_csv
-from si_mci4sc.pouzat import verdicts
+from si_mci4sc.methods.pouzat import verdicts
 from si_mci4sc.simulation import simulate, tetrode_cells
 from tests import rigs
 from tests.helpers import Page, accuracies, command

@@ -10,7 +10,7 @@ import spikeinterface.core as si
 
 from si_mci4sc.files import nwb_units
 from si_mci4sc.files.metadata import read_metadata
-from si_mci4sc.traces.faults import FAULT
+from si_mci4sc.sorter.traces.faults import FAULT
 
 pynwb = pytest.importorskip("pynwb")
 SUBJECT = {"subject_id": "r12", "species": "Rattus norvegicus", "sex": "M", "age": "P90D"}

@@ -14,7 +14,7 @@ from probeinterface.wiring import pathways
 
 from si_mci4sc.files.probes import in_groups, with_any_probe, with_probe
 from si_mci4sc.plugin.inputs.recordings import as_source, check_recording
-from si_mci4sc.sampling.drift import can_follow
+from si_mci4sc.sorter.sampling.drift import can_follow
 from tests.helpers import column_probe
 
 PLACES = column_probe(32)

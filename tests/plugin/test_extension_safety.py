@@ -73,7 +73,7 @@ def test_no_slip_and_no_interruption_costs_a_result(judged, form, tmp_path, monk
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("si_mci4sc.pouzat.silence.fit_noise", interrupt)
+    monkeypatch.setattr("si_mci4sc.methods.pouzat.silence.fit_noise", interrupt)
     with pytest.raises(KeyboardInterrupt):
         analyzer.compute(OURS)
     assert_same(analyzer, judged)

@@ -11,18 +11,18 @@ import spikeinterface.core as si
 import spikeinterface.sorters as ss
 
 from si_mci4sc import read_results, resume
-from si_mci4sc.engine.classification import Classifier
-from si_mci4sc.engine.labels import reported_spikes
-from si_mci4sc.engine.model import Model
 from si_mci4sc.simulation import WIRE, simulate, tetrode_cells, wire_cells
-from si_mci4sc.table.features import Layout
-from si_mci4sc.traces.chunks import STEP
-from si_mci4sc.traces.source import Source
+from si_mci4sc.sorter.engine.classification import Classifier
+from si_mci4sc.sorter.engine.labels import reported_spikes
+from si_mci4sc.sorter.engine.model import Model
+from si_mci4sc.sorter.table.features import Layout
+from si_mci4sc.sorter.traces.chunks import STEP
+from si_mci4sc.sorter.traces.source import Source
 from tests.helpers import accuracies, column_probe, scattered_cells
 
 DIES_HALFWAY = """
 import os, sys, spikeinterface.core as si, spikeinterface.sorters as ss
-from si_mci4sc.engine.model import Model
+from si_mci4sc.sorter.engine.model import Model
 classify = Model.classify
 Model.classify = lambda *args: os._exit(9) if args[3].number == 9 else classify(*args)
 ss.run_sorter("mci4sc", si.load(sys.argv[1]), folder=sys.argv[2], n_jobs=1, progress_bar=False)

@@ -58,8 +58,8 @@ def test_dask_learns_and_gives_the_local_result_though_a_worker_is_killed(
     marker = tmp_path / "killed"
 
     def sabotage():
-        from si_mci4sc.engine.model import Model
-        from si_mci4sc.learning import templates
+        from si_mci4sc.sorter.engine.model import Model
+        from si_mci4sc.sorter.learning import templates
 
         classify = Model.classify
 

@@ -16,11 +16,11 @@ from typer.testing import CliRunner
 
 from benchmarks.__main__ import app as benchmarks
 from si_mci4sc import LiveSorter, read_results, resume, subtract_templates
-from si_mci4sc.engine.model import Model
-from si_mci4sc.engine.results import MODEL_FILE, TABLE_FILE
 from si_mci4sc.simulation import WIRE, simulate, tetrode_cells, wire_cells
-from si_mci4sc.table.rows import SpikeTable
-from si_mci4sc.table.snippets import Snippets
+from si_mci4sc.sorter.engine.model import Model
+from si_mci4sc.sorter.engine.results import MODEL_FILE, TABLE_FILE
+from si_mci4sc.sorter.table.rows import SpikeTable
+from si_mci4sc.sorter.table.snippets import Snippets
 from tests.commands.curating import curate, units_of
 from tests.helpers import Page, accuracies, command
 from tests.programs import labels

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats
-from si_mci4sc.cutouts.electrodes import Electrode
 from si_mci4sc.files.cutouts.records import damaged
 from si_mci4sc.files.formats import tdt as tanks
 from si_mci4sc.files.formats.detection import spelled
 from si_mci4sc.files.formats.streams import Reading
+from si_mci4sc.sorter.cutouts.electrodes import Electrode
 
 _UV_IN = {"uv": 1.0, "µv": 1.0, "mv": 1e3, "v": 1e6, "volt": 1e6, "volts": 1e6}
 _BLACKROCK_NOISE, _TDT_OUTLIER = 255, 31  # their clusters for what is no spike

@@ -11,10 +11,10 @@ from scipy.io import savemat
 from si_mci4sc.base.arrays import Ints
 from si_mci4sc.base.storage import writing
 from si_mci4sc.base.text import read_text
-from si_mci4sc.cutouts.electrodes import Electrode
 from si_mci4sc.files.cutouts.klusters import features_of, peak_sample, write_klusters, write_lines
 from si_mci4sc.files.formats.detection import beside
 from si_mci4sc.files.formats.streams import cause_of
+from si_mci4sc.sorter.cutouts.electrodes import Electrode
 
 _TINT_CLUSTERS = 30  # that it can show, beside cluster 0
 # Wave_clus sets to NaN each parameter that a result's `par` lacks. It needs these to show clusters and force spikes.

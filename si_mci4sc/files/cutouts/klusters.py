@@ -7,8 +7,8 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, spread
 from si_mci4sc.base.storage import writing
-from si_mci4sc.cutouts.electrodes import Electrode
-from si_mci4sc.learning.score import principal_axes
+from si_mci4sc.sorter.cutouts.electrodes import Electrode
+from si_mci4sc.sorter.learning.score import principal_axes
 
 _COMPONENTS = 3  # of each wire
 _SURVEYED, _BLOCK = 5000, 20_000  # cut-outs

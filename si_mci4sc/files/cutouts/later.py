@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from si_mci4sc.cutouts.electrodes import PART, Electrode
 from si_mci4sc.files.cutouts.records import stated_name
 from si_mci4sc.files.formats.streams import Refusal
+from si_mci4sc.sorter.cutouts.electrodes import PART, Electrode
 
 LATER = {"neuralynx": r"(.+)_(\d{4})", "openephys": r"(.+)_(\d+)"}  # the electrode and the recording, in a file's stem
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.cutouts.electrodes import Electrode
 from si_mci4sc.files.cutouts import arrays, records
 from si_mci4sc.files.cutouts.later import LATER, with_later_joined
 from si_mci4sc.files.cutouts.wave_clus import stem_of, wave_clus
@@ -16,6 +15,7 @@ from si_mci4sc.files.formats.detection import head_of, levels, one_of
 from si_mci4sc.files.formats.streams import NoTraces, Reading, Refusal, SeveralStreams, cause_of, choose_block, readable
 from si_mci4sc.files.recordings import check_flags, recognise
 from si_mci4sc.plugin.inputs.recordings import LEAST_RATE
+from si_mci4sc.sorter.cutouts.electrodes import Electrode
 
 _LEAD_S, _LEAD_SHARE = 60.0, 0.1  # a clock that is further on at the first cut-out began before the recording
 

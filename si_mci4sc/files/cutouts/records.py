@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from si_mci4sc.cutouts.electrodes import Electrode
 from si_mci4sc.files.cutouts.clusters import clusters_beside
 from si_mci4sc.files.formats.detection import beside
 from si_mci4sc.files.formats.streams import Reading, Refusal
+from si_mci4sc.sorter.cutouts.electrodes import Electrode
 
 _AXONA_HEAD, _AXONA_END, _AXONA_WIRES = 4096, 12, 4  # bytes, at most, before and after the records
 _NEURALYNX_HEAD, _NEURALYNX_SAMPLES, _NEURALYNX_RATE = 16384, 32, 32_000.0

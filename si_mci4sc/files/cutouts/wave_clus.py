@@ -7,10 +7,10 @@ import numpy as np
 from scipy.io import loadmat
 
 from si_mci4sc.base.arrays import Floats, Ints
-from si_mci4sc.cutouts.electrodes import Electrode
 from si_mci4sc.files.cutouts.clusters import if_readable
 from si_mci4sc.files.formats.detection import beside
 from si_mci4sc.files.formats.streams import Reading, Refusal
+from si_mci4sc.sorter.cutouts.electrodes import Electrode
 
 _ARRAYS, _PARAMETERS = ("spikes", "index", "spikeTimestamps", "cluster_class"), ("sr", "w_pre", "w_post")
 _SAME_S = 2e-5

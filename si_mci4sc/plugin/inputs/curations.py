@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from si_mci4sc.curation.state import GRADES, NOISE, Labels, State, applied, graded
-from si_mci4sc.engine.results import QUALITY
+from si_mci4sc.analysis.curation.state import GRADES, NOISE, Labels, State, applied, graded
 from si_mci4sc.plugin.inputs.recordings import STAMP
+from si_mci4sc.sorter.engine.results import QUALITY
 
 _STEPS = "curation_steps"
 _KEYS = {  # beside those of SpikeInterface's model, by the format's version

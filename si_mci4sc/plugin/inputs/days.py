@@ -15,19 +15,19 @@ from spikeinterface.core import (
     random_spikes_selection,
 )
 
+from si_mci4sc.analysis.tracking.days import Day, by_unit
 from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.storage import load_arrays
-from si_mci4sc.engine.folders import ATTRIBUTES, OUTPUT, automatic_folder, groups_in, read_model, read_results
-from si_mci4sc.engine.results import MODEL_FILE, QUALITY, with_manual
 from si_mci4sc.plugin.extension import can_read
 from si_mci4sc.plugin.inputs.edits import warn_of_waiting
 from si_mci4sc.plugin.inputs.geometry import contact_positions
 from si_mci4sc.plugin.inputs.link import find_recording
 from si_mci4sc.plugin.inputs.recordings import MANUAL
 from si_mci4sc.plugin.sorting.sorters import SORTERS
-from si_mci4sc.traces.conditioning import band_gain
-from si_mci4sc.traces.geometry import APART_UM, standard
-from si_mci4sc.tracking.days import Day, by_unit
+from si_mci4sc.sorter.engine.folders import ATTRIBUTES, OUTPUT, automatic_folder, groups_in, read_model, read_results
+from si_mci4sc.sorter.engine.results import MODEL_FILE, QUALITY, with_manual
+from si_mci4sc.sorter.traces.conditioning import band_gain
+from si_mci4sc.sorter.traces.geometry import APART_UM, standard
 
 _BAND = 300.0, 6000.0
 _MS_BEFORE, _MS_AFTER, _AVERAGED = 2.0, 3.0, 200  # for an analyzer without templates

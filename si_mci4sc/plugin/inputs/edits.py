@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from si_mci4sc.curation.log import Log
-from si_mci4sc.curation.merging import Conflict
-from si_mci4sc.curation.phy import Phy
-from si_mci4sc.curation.phy_folder import CLUSTERS, PhyFolder
-from si_mci4sc.engine.folders import (
+from si_mci4sc.analysis.curation.log import Log
+from si_mci4sc.analysis.curation.merging import Conflict
+from si_mci4sc.analysis.curation.phy import Phy
+from si_mci4sc.analysis.curation.phy_folder import CLUSTERS, PhyFolder
+from si_mci4sc.plugin.inputs.gui import GUI, GUI_FILE, Gui
+from si_mci4sc.sorter.engine.folders import (
     CURATED,
     LOG,
     OUTPUT,
@@ -19,8 +20,7 @@ from si_mci4sc.engine.folders import (
     groups_in,
     read_results,
 )
-from si_mci4sc.engine.results import MANIFEST, Results
-from si_mci4sc.plugin.inputs.gui import GUI, GUI_FILE, Gui
+from si_mci4sc.sorter.engine.results import MANIFEST, Results
 
 _PLACES = {PHY: PHY, GUI: GUI_FILE}  # where each program saves
 

@@ -19,7 +19,7 @@ def channel_groups(recording: BaseRecording) -> Ints:
 
 def contact_table(probes: Any) -> tuple[Floats, np.ndarray]:
     """A probe group's positions in µm, with the depth as y, and its table of contacts."""
-    from si_mci4sc.traces.geometry import UM_IN, true_unit, upright
+    from si_mci4sc.sorter.traces.geometry import UM_IN, true_unit, upright
 
     contacts = probes.to_numpy(complete=True)
     positions = np.column_stack([contacts[axis] for axis in "xyz"[: probes.ndim]]).astype(float)
@@ -31,7 +31,7 @@ def contact_table(probes: Any) -> tuple[Floats, np.ndarray]:
 
 def contact_positions(recording: BaseRecording) -> Floats:
     """(channels, 2 or 3), in µm. Without a probe, the channels of a group share one position."""
-    from si_mci4sc.traces.geometry import APART_UM, with_sides
+    from si_mci4sc.sorter.traces.geometry import APART_UM, with_sides
 
     groups = channel_groups(recording)
     positions: Floats = np.zeros((len(groups), 2))

@@ -3,12 +3,12 @@
 import json
 from pathlib import Path
 
+from si_mci4sc.analysis.curation.log import Log, View
+from si_mci4sc.analysis.curation.merging import Saved, taken_in
+from si_mci4sc.analysis.curation.state import State
 from si_mci4sc.base.switching import keeping_place, move
-from si_mci4sc.curation.log import Log, View
-from si_mci4sc.curation.merging import Saved, taken_in
-from si_mci4sc.curation.state import State
-from si_mci4sc.engine.folders import ANALYZER
 from si_mci4sc.plugin.inputs.curations import OtherUnits, curated_by, steps_in
+from si_mci4sc.sorter.engine.folders import ANALYZER
 
 GUI = "spikeinterface-gui"
 GUI_FILE = f"{ANALYZER}/spikeinterface_gui/curation_data.json"

@@ -18,8 +18,8 @@ from spikeinterface.core.core_tools import element_is_path, extractor_dict_itera
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor
 
 from si_mci4sc.base.storage import check_version, whole_files, writing
-from si_mci4sc.engine.folders import ANALYZER, ATTRIBUTES, LINK, SORTING
 from si_mci4sc.plugin.inputs.recordings import file_of
+from si_mci4sc.sorter.engine.folders import ANALYZER, ATTRIBUTES, LINK, SORTING
 
 DUMP = "spikeinterface_recording"
 _FORMAT_VERSION = 1

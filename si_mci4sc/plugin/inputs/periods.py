@@ -6,7 +6,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from si_mci4sc.base.arrays import Floats
-from si_mci4sc.traces.faults import EXCLUDED, FAULT, STIMULUS, join_faults
+from si_mci4sc.sorter.traces.faults import EXCLUDED, FAULT, STIMULUS, join_faults
 
 STIMULUS_MS = -0.5, 1.5  # around an artefact's time. What follows is slower, and is subtracted or weighed
 

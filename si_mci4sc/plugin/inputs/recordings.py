@@ -14,16 +14,16 @@ from spikeinterface.core.base import minimum_spike_dtype
 from spikeinterface.core.numpyextractors import SpikeVectorSortingSegment
 from spikeinterface.preprocessing.phase_shift import PhaseShiftRecording
 
+from si_mci4sc.analysis.curation.state import State, stamp
 from si_mci4sc.base.storage import ANY_FILE, disk_space
 from si_mci4sc.base.trains import Spikes
-from si_mci4sc.curation.state import State, stamp
-from si_mci4sc.engine.results import Results
 from si_mci4sc.plugin.inputs.geometry import channel_groups, contact_positions
 from si_mci4sc.plugin.spike_band import as_recorded
-from si_mci4sc.traces.faults import EXCLUDED, FAULT, STIMULUS, observed
+from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.sorter.traces.faults import EXCLUDED, FAULT, STIMULUS, observed
 
 if TYPE_CHECKING:
-    from si_mci4sc.traces.source import Source
+    from si_mci4sc.sorter.traces.source import Source
 
 LEAST_RATE = 7000.0
 MOST_CHANNELS = 16_384
@@ -149,7 +149,7 @@ def as_source(
     If it `aligns`, channels that were sampled in turn are brought into step. What is fitted to be used on the traces
     themselves, or models the noise between channels at every lag, has no use for that.
     """
-    from si_mci4sc.traces.source import Source
+    from si_mci4sc.sorter.traces.source import Source
 
     recording = as_recorded(recording)
     delays = _stated_delays(recording) if aligns else None

@@ -16,7 +16,7 @@ from spikeinterface.sorters import run_sorter, sorter_dict
 from si_mci4sc.base.params import validated
 from si_mci4sc.base.progress import showing
 from si_mci4sc.base.storage import writing
-from si_mci4sc.ica.params import IcaParams
+from si_mci4sc.methods.ica.params import IcaParams
 from si_mci4sc.plugin.clock import save_with_clock
 from si_mci4sc.plugin.inputs.recordings import as_source, as_spikes, check_recording, check_sorting, save_quietly
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS, JobParams, global_workers
@@ -70,9 +70,9 @@ def recover_units(
         The first units, less those that the second pass sorted better, and the new ones. The
         property `recovery_pass` is 1 or 2. Times and `main_channel_id` are the recording's.
     """
-    from si_mci4sc.ica.choice import Judged, reported
-    from si_mci4sc.pouzat.silence import fit_noise
-    from si_mci4sc.pouzat.verdicts import assess
+    from si_mci4sc.methods.ica.choice import Judged, reported
+    from si_mci4sc.methods.pouzat.silence import fit_noise
+    from si_mci4sc.methods.pouzat.verdicts import assess
 
     folder = Path(folder)
     _check(recording, sorting, sorter_name, folder, keep, dict(ica_params or {}))
@@ -212,7 +212,7 @@ def _extended(values: np.ndarray, more: np.ndarray | None, count: int) -> np.nda
 
 def _main_channel_ids(units: BaseSorting, first: BaseSorting, recording: BaseRecording) -> np.ndarray:
     """Where each unit is largest on the recording. The first sorter's choice stays if it is about as good."""
-    from si_mci4sc.ica.main_channels import main_channels
+    from si_mci4sc.methods.ica.main_channels import main_channels
 
     index = {str(channel): n for n, channel in enumerate(recording.channel_ids)}
     named = first.get_property("main_channel_id")

@@ -11,9 +11,9 @@ from spikeinterface.sorters.utils import SpikeSortingError
 
 from si_mci4sc.base.locking import locked
 from si_mci4sc.base.storage import writing
-from si_mci4sc.engine.folders import output_folder
 from si_mci4sc.plugin.jobs import JobParams
 from si_mci4sc.plugin.sorting.sorters import SORTERS
+from si_mci4sc.sorter.engine.folders import output_folder
 
 
 def resume(folder: str | os.PathLike[str], **job_kwargs: Any) -> BaseSorting:

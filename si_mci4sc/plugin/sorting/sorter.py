@@ -22,8 +22,6 @@ from spikeinterface.sorters.basesorter import BaseSorter
 from si_mci4sc.base.locking import locked
 from si_mci4sc.base.params import validated
 from si_mci4sc.base.storage import whole_files
-from si_mci4sc.engine.folders import CURATED, LINK, PUT_ASIDE
-from si_mci4sc.engine.results import MANIFEST, MODEL_FILE, PARTS_FOLDER, load_results, write_results
 from si_mci4sc.plugin.inputs.channels import auxiliary_channels
 from si_mci4sc.plugin.inputs.link import RecordingLost, find_recording, link
 from si_mci4sc.plugin.inputs.periods import given_masks, outside
@@ -36,12 +34,14 @@ from si_mci4sc.plugin.inputs.recordings import (
     save_quietly,
 )
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
+from si_mci4sc.sorter.engine.folders import CURATED, LINK, PUT_ASIDE
+from si_mci4sc.sorter.engine.results import MANIFEST, MODEL_FILE, PARTS_FOLDER, load_results, write_results
 
 if TYPE_CHECKING:
     from si_mci4sc.base.workers import Workers
-    from si_mci4sc.engine.findings import Findings
-    from si_mci4sc.engine.model import Model
-    from si_mci4sc.traces.source import Source
+    from si_mci4sc.sorter.engine.findings import Findings
+    from si_mci4sc.sorter.engine.model import Model
+    from si_mci4sc.sorter.traces.source import Source
 
 
 def _make_way(folder: Path) -> None:
@@ -137,8 +137,8 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         if checked.dask_scheduler and not find_spec("distributed"):
             raise ValueError('dask_scheduler needs Dask. Install it with: pip install "si-mci4sc[dask]"')
         if checked.model:
-            from si_mci4sc.engine.reuse import saved_model
             from si_mci4sc.plugin.inputs.edits import warn_of_waiting
+            from si_mci4sc.sorter.engine.reuse import saved_model
 
             saved_model(cls.model_kind(), checked.model, as_source(recording), recording.channel_ids)
             warn_of_waiting(Path(checked.model))
@@ -179,7 +179,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
             )
         with checked.workers(cls.sorter_name, checked.dask_scheduler) as workers:
             if cls.tracks_segments(checked) and len(source.lengths) > 1:
-                from si_mci4sc.tracking.segments import sort_in_epochs
+                from si_mci4sc.analysis.tracking.segments import sort_in_epochs
 
                 findings = sort_in_epochs(cls.sort, cls.model_kind(), source, checked, workers, sorter_output_folder)
             else:
@@ -187,7 +187,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         notes = outside(recording, artefact_times=checked.artefact_times, exclude_periods=checked.exclude_periods)
         results = findings._replace(notes=notes + findings.notes).results(source, cls.sorter_name, checked.keep_mua)
         if checked.model:
-            from si_mci4sc.engine.reuse import named_as
+            from si_mci4sc.sorter.engine.reuse import named_as
 
             results = named_as(results, load_results(Path(checked.model)))
         for remark in results.warnings:
@@ -202,7 +202,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
     @classmethod
     def _own_copy(cls, earlier: str, recording: BaseRecording, sorter_output_folder: Path) -> str:
         """Copy a model with its units' ids and labels, since its folder may be curated while this run lasts."""
-        from si_mci4sc.engine.reuse import saved_model
+        from si_mci4sc.sorter.engine.reuse import saved_model
 
         if not ((copy := sorter_output_folder / PARTS_FOLDER / "given") / MANIFEST).exists():
             model, results = saved_model(cls.model_kind(), earlier, as_source(recording), recording.channel_ids)

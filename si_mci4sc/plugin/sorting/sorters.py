@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 from spikeinterface.core import BaseRecording
 
-from si_mci4sc.mci4sc.inversion import check_subset_count
-from si_mci4sc.mci4sc.params import Params as Mci4scParams
+from si_mci4sc.methods.mci4sc.inversion import check_subset_count
+from si_mci4sc.methods.mci4sc.params import Params as Mci4scParams
+from si_mci4sc.methods.pouzat.params import EmParams
+from si_mci4sc.methods.ubd.params import UbdParams
 from si_mci4sc.plugin.jobs import JobParams
 from si_mci4sc.plugin.sorting.sorter import Sorter
-from si_mci4sc.pouzat.params import EmParams
-from si_mci4sc.ubd.params import UbdParams
 
 if TYPE_CHECKING:
     from si_mci4sc.base.workers import Workers
-    from si_mci4sc.engine.findings import Findings
-    from si_mci4sc.engine.model import Model
-    from si_mci4sc.traces.source import Source
+    from si_mci4sc.sorter.engine.findings import Findings
+    from si_mci4sc.sorter.engine.model import Model
+    from si_mci4sc.sorter.traces.source import Source
 
 
 class Mci4scSorter(Sorter):
@@ -33,14 +33,14 @@ class Mci4scSorter(Sorter):
 
     @classmethod
     def model_kind(cls) -> "type[Model]":
-        from si_mci4sc.engine.model import Model
+        from si_mci4sc.sorter.engine.model import Model
 
         return Model
 
     @classmethod
     def sort(cls, source: "Source", params: Any, workers: "Workers", folder: Path) -> "Findings":
-        from si_mci4sc.mci4sc.extended import sort_extended
-        from si_mci4sc.mci4sc.published import sort_published
+        from si_mci4sc.methods.mci4sc.extended import sort_extended
+        from si_mci4sc.methods.mci4sc.published import sort_published
 
         if params.variant == "published":
             return sort_published(source, params, workers)
@@ -72,13 +72,13 @@ class PouzatEmSorter(Sorter):
 
     @classmethod
     def model_kind(cls) -> "type[Model]":
-        from si_mci4sc.pouzat.sorter import EmModel
+        from si_mci4sc.methods.pouzat.sorter import EmModel
 
         return EmModel
 
     @classmethod
     def sort(cls, source: "Source", params: Any, workers: "Workers", folder: Path) -> "Findings":
-        from si_mci4sc.pouzat.sorter import sort_em
+        from si_mci4sc.methods.pouzat.sorter import sort_em
 
         return sort_em(source, params, workers, folder)
 
@@ -97,13 +97,13 @@ class UbdLiteSorter(Sorter):
 
     @classmethod
     def model_kind(cls) -> "type[Model]":
-        from si_mci4sc.ubd.sorter import UbdModel
+        from si_mci4sc.methods.ubd.sorter import UbdModel
 
         return UbdModel
 
     @classmethod
     def sort(cls, source: "Source", params: Any, workers: "Workers", folder: Path) -> "Findings":
-        from si_mci4sc.ubd.sorter import sort_ubd
+        from si_mci4sc.methods.ubd.sorter import sort_ubd
 
         return sort_ubd(source, params, workers, folder)
 

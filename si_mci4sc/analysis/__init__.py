@@ -1,0 +1,1 @@
+"""What is done with a finished sorting: its curation, tracking its cells, and checking it with hybrids."""

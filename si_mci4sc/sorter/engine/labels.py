@@ -1,0 +1,91 @@
+"""From the rows of a spike table to units and their spikes, with nothing matched again."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
+from si_mci4sc.base.trains import on_one_clock
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.sorter.engine.model import Model
+from si_mci4sc.sorter.engine.spikes import EVENT, SPIKE
+from si_mci4sc.sorter.matching.confidence import with_other_owners
+from si_mci4sc.sorter.sampling.timeline import Timeline
+from si_mci4sc.sorter.table.rows import NO_TEMPLATE, SpikeTable, posterior_of
+from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, Chunk
+from si_mci4sc.sorter.traces.source import Source
+from si_mci4sc.sorter.units.grouping import Setting, group_templates
+
+CLEAR = 6.5  # noise SDs, over up to four channels: noise alone gives a tetrode a few such events in an hour
+_EDGE = 3  # working samples past its own that a chunk reports, lest both neighbours leave a spike out
+_Model = TypeVar("_Model", bound=Model)
+
+
+def are_owned(times: Floats, edge: int = 0) -> Bools:
+    """False for times in a chunk's margins, which its neighbours also hold."""
+    return (times >= MARGIN - edge) & (times < CHUNK - MARGIN + edge)
+
+
+def grouped(model: _Model, rows: np.ndarray, source: Source, chunks: list[Chunk], workers: Workers) -> _Model:
+    """The model with its templates in units, by their waveforms and by their rows in some chunks."""
+    grid, is_spike = model.whitener.grid, (rows["template"] != NO_TEMPLATE) & are_owned(rows["time"])
+    is_spike &= np.isin(rows["chunk"], [chunk.number for chunk in chunks])
+    segments, starts, _ = np.array(grid.chunks(source)).T
+    clock = on_one_clock(segments, starts)[rows["chunk"][is_spike]] + rows["time"][is_spike].astype(float)
+    trains = [np.sort(clock[own]) for own in rows_by_label(rows["template"][is_spike], len(model.templates))]
+    setting = Setting(source, model.whitener, model.window, Timeline.of(source, grid, chunks), workers)
+    units, partners = group_templates(setting, model.templates, trains)
+    return replace(model, partners=partners).with_units(units)[0]
+
+
+def relabelled(table: SpikeTable, old: Model, new: Model) -> SpikeTable:
+    """The table of one model for another, which has its templates in another order and in other units."""
+    return replace(table, rows=relabelled_rows(table.rows, old, new))
+
+
+def relabelled_rows(rows: np.ndarray, old: Model, new: Model) -> np.ndarray:
+    """The same for rows alone. A template that the new model lacks must have none."""
+    index = {id(template): place for place, template in enumerate(new.templates)}
+    places = np.array([*(index.get(id(template), NO_TEMPLATE) for template in old.templates), NO_TEMPLATE], np.int16)
+    rows, before, after = rows.copy(), np.append(old.units, NO_TEMPLATE), np.append(new.units, NO_TEMPLATE)[places]
+    rows["confidence"] = with_other_owners(posterior_of(rows), rows["template"], before, after)
+    rows["template"], rivals = places[rows["template"]], places[rows["rivals"]]
+    rows["rivals"] = np.where(rivals == NO_TEMPLATE, rows["template"][:, None], rivals)
+    rows["shares"][rivals == NO_TEMPLATE] = 0
+    return rows
+
+
+def _samples(
+    model: Model, rows: np.ndarray, times: Floats, source: Source, dtype: np.dtype
+) -> tuple[np.ndarray, Bools]:
+    """A table with the segment and the sample of some times in the rows' chunks, and which lie in the recording."""
+    segments, starts, _ = np.array(model.whitener.grid.chunks(source)).T[:, rows["chunk"]]
+    table = np.zeros(len(rows), dtype)
+    table["segment_index"], table["sample_index"] = segments, np.round((starts + times) * model.whitener.grid.ratio)
+    return table, (table["sample_index"] >= 0) & (table["sample_index"] < np.take(source.lengths, segments))
+
+
+def reported_spikes(model: Model, rows: np.ndarray, source: Source) -> tuple[np.ndarray, Floats]:
+    """As a table of SPIKE, with each one's local noise."""
+    spikes, is_kept = spikes_of_rows(model, rows, source)
+    return spikes[is_kept], rows["noise"][is_kept].astype(np.float32)
+
+
+def spikes_of_rows(model: Model, rows: np.ndarray, source: Source) -> tuple[np.ndarray, Bools]:
+    """Every row as a SPIKE, and which are reported."""
+    templates = np.where(rows["template"] == NO_TEMPLATE, len(model.templates), rows["template"])
+    times = rows["time"] + np.append(model.peak_lags, 0)[templates]
+    spikes, is_kept = _samples(model, rows, times, source, SPIKE)
+    spikes["template_index"], spikes["unit_index"] = templates, np.append(model.units, 0)[templates]
+    spikes["amplitude"], spikes["confidence"] = rows["size"] / np.append(model.norms, 1)[templates], rows["confidence"]
+    return spikes, is_kept & are_owned(times, _EDGE) & np.append(model.is_reported, False)[templates]
+
+
+def unexplained_events(model: Model, rows: np.ndarray, source: Source) -> np.ndarray:
+    """The clear peaks that were left in the residual, as a table of EVENT."""
+    rows = rows[(rows["template"] == NO_TEMPLATE) & (rows["size"] >= CLEAR) & are_owned(rows["time"])]
+    rows = rows[np.argsort(rows["chunk"], kind="stable")]
+    events, is_recorded = _samples(model, rows, rows["time"], source, EVENT)
+    events["channel_index"], events["height"] = rows["channel"], rows["size"]
+    return np.asarray(events[is_recorded])

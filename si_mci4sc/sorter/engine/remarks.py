@@ -1,0 +1,73 @@
+"""What a user should be told about a recording that was sorted."""
+
+import numpy as np
+
+from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.sorter.traces.faults import NOISE
+from si_mci4sc.sorter.traces.source import Source
+
+_SHORT_SECONDS = 10.0
+_LARGE_SHARE, _FEW = 0.05, 12  # of the clear events, and events
+_OFTEN_LOUD = 0.1  # share of the recording
+_NAMED = 10  # channels, at most
+_CAUSES = {
+    "NaN": "NaN or infinity",
+    "gap": "zero-filled gaps or lost packets",
+    "saturation": "saturation",
+    "artefact": "artefacts",
+}
+
+
+def remarks(source: Source, results: Results, mua_left_out: int = 0) -> tuple[str, ...]:
+    """On what was masked, left out or unexplained, and on why a sorting is empty."""
+    notes, seconds, masked = [], sum(source.lengths) / source.rate, results.masked
+    for cause, name in _CAUSES.items():
+        if len(spans := masked[masked["cause"] == cause]):
+            lost = (spans["stop"] - spans["start"]).sum() / source.rate
+            notes.append(
+                f"Masked for {name}: {len(spans)} stretch{'es' * (len(spans) > 1)}, {lost:.3g} s in all "
+                f"({lost / seconds:.1%} of the recording), first at {spans['start'][0] / source.rate:.3f} s of segment "
+                f"{spans['segment_index'][0]}. Spikes there are lost; read_results(folder).masked lists them."
+                + " If these are spikes, set mask_artefacts=False."
+                * (cause == "artefact")
+            )
+    if results.weighed is not None and len(spans := results.weighed[results.weighed["cause"] == NOISE]):
+        share = (spans["stop"] - spans["start"]) @ (spans["channels"] / source.channels) / sum(source.lengths)
+        if share >= _OFTEN_LOUD:
+            notes.append(
+                f"Given less weight for bursts of noise: {share:.0%} of the recording. Small spikes there may be lost; "
+                "read_results(folder).weighed lists the stretches."
+            )
+    if len(repeats := source.repeats):
+        notes.append(
+            f"{(repeats['stop'] - repeats['start']).sum() / source.rate:.3g} s of the recording repeat earlier samples "
+            f"exactly, first from {repeats['start'][0] / source.rate:.3f} s of segment {repeats['segment_index'][0]}, "
+            "as in a looped clip. Their spikes are listed, but count only once in finding and judging the units."
+        )
+    if len(broken := np.flatnonzero(source.survey.broken)):
+        named = ", ".join(map(str, broken[:_NAMED])) + ", ..." * (len(broken) > _NAMED)
+        notes.append(f"Left out as dead, or often stuck or NaN: {len(broken)} of the channels, at index {named}.")
+    events, share = results.unexplained, results.unexplained_share or 0
+    if events is not None and share >= _LARGE_SHARE and len(events) >= _FEW:
+        when = (source.origins[events["segment_index"]] + events["sample_index"]) / source.rate
+        first, last = np.quantile(when, [0.1, 0.9])
+        notes.append(
+            f"No unit explains {len(events)} clear events, {share:.0%} of all. Channel index "
+            f"{np.bincount(events['channel_index']).argmax()} has the most, and most lie "
+            f"from {first:.1f} to {last:.1f} s. They may be artefacts, or cells that were missed: "
+            "read_results(folder).unexplained lists them."
+        )
+    if not len(results.spikes):
+        if mua_left_out:
+            reason = f"Its {mua_left_out} units are all mua. Set keep_mua=True to get them."
+        elif not source.survey.noise.any():
+            reason = "The traces are flat. Check the stream and how it was loaded."
+        elif seconds < _SHORT_SECONDS:
+            reason = f"A cell must fire a dozen times, and the recording lasts {seconds:.3g} s. Give a longer one."
+        else:
+            reason = (
+                "No waveform stands out of the noise a dozen times. "
+                "Check that this is the spike band, or lower detect_threshold."
+            )
+        notes.append(f"{results.sorter_name} found no spikes of single neurons, so the sorting is empty. {reason}")
+    return tuple(notes)

@@ -1,0 +1,168 @@
+"""What the score loses without a template: its spikes are matched again by the commoner ones, alone or together.
+
+That drops sums of two cells, copies of one, and the peaks of a loud noise, for which silence does as well.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.sorter.learning.clusters import Cluster
+from si_mci4sc.sorter.learning.collisions import BANNED, FAR_COMMONER
+from si_mci4sc.sorter.matching.bank import Bank, Library, Matches
+from si_mci4sc.sorter.matching.local_noise import UNRULY
+from si_mci4sc.sorter.matching.peeling import explain, spikes_of, surprise
+from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE
+from si_mci4sc.sorter.table.events import FAST_HZ
+from si_mci4sc.sorter.table.features import Layout
+from si_mci4sc.sorter.table.rows import RAISED, noise_factor
+from si_mci4sc.sorter.table.snippets import Snippets
+from si_mci4sc.sorter.traces.chunks import WORKING_RATE
+from si_mci4sc.sorter.traces.noise_bursts import BIN
+
+_TRIED, _BATCH = 11, 8  # spikes of each template, and templates whose spikes are matched at once, side by side
+_FREEDOMS = 32  # of a waveform in time, beside one for each channel: a template has fitted that much of their noise
+_PRICE = 2.0  # that a template must add to the log likelihood of a spike,
+_COMMON = 60  # or of so many, if it has more
+# The quantile of the tried spikes that stands for all. A rare cluster is often collisions, some of which the search
+# fails on. A common one is a cell, some of whose spikes others can take.
+_SPIKES, _QUANTILES = (30, 150), (0.3, 0.7)
+_SAME_PEAK, _ALIKE = 2, 0.85  # samples and cosine, within which a template is another's copy or its mirror image
+_MIRRORED = 0.45  # images for each spike, from which a template in a raised noise is that noise's peaks
+
+
+class _Trial(NamedTuple):
+    template: int
+    snippets: Snippets
+    fitted_on: int  # so many
+
+
+def needed(library: Library, clusters: list[Cluster], workers: Workers) -> Ints:
+    """Which of a library's first templates, whose clusters are given, the score needs. Any further ones are known."""
+    order = np.argsort([one.channels[0] for one in clusters], kind="stable")  # neighbours share their rivals
+    trials = [_Trial(u, clusters[u].snippets.at_most(_TRIED), len(clusters[u])) for u in order]
+    batches = [trials[first : first + _BATCH] for first in range(0, len(trials), _BATCH)]
+    library.prepare(workers)
+    gains = np.concatenate([[], *workers.distribute(_Rematch(library, len(clusters)), batches)])
+    return np.sort(order[gains > 0])
+
+
+def _price(trial: _Trial, bank: Bank) -> float:
+    """For each spike: what a template must add to the log likelihood, and what fitting its own noise has added."""
+    u, count = trial.template, trial.fitted_on
+    return float(_PRICE * min(_COMMON / count, 1) + (_FREEDOMS + bank.width[u]) * bank.rank[u] / count / 2)
+
+
+@dataclass(frozen=True)
+class _Rematch:
+    library: Library
+    first_known: int
+
+    def __call__(self, trials: list[_Trial]) -> list[float]:
+        """For each, the log likelihood that a typical spike gains by its template, less the price."""
+        whole, tried = self.library.bank, [trial.template for trial in trials]
+        near = np.flatnonzero(whole.is_rival[tried].any(0))
+        bank, rates = whole.select(near), np.array([self.library.templates[u].rate for u in near.tolist()])
+        snippets = Snippets.join([trial.snippets for trial in trials])
+        counts = [len(trial.snippets) for trial in trials]
+        owners = np.repeat(np.searchsorted(near, tried), counts)
+        prices = np.repeat([_price(trial, whole) for trial in trials], counts)
+        waveforms, noise = _waveforms(snippets, bank.channels[owners, 0]), noise_factor(snippets.records["noise"])
+
+        own, is_known = _cost_alone(bank, owners, waveforms, noise), near >= self.first_known
+        by_noise = (np.einsum("cns,cns->n", waveforms, waveforms) / noise - own) / np.minimum(noise, UNRULY)
+        is_loud = snippets.records["noise"] > RAISED
+        by_noise[is_loud & (_mirror_images(bank, rates) > _MIRRORED)[owners]] = 0
+
+        # Only commoner or known templates may stand in, or two halves of one would both go.
+        standing = np.argsort(np.argsort(rates, kind="stable")) + len(rates) * is_known
+        is_commoner = standing[:, None] > standing[owners]
+        is_far = (rates[:, None] > FAR_COMMONER * rates[owners]) | is_known[:, None]
+        by_others = _cost_by_commoner(bank, owners, waveforms, noise, is_commoner, is_far, snippets.layout)
+        # Those explain other cells' small spikes in a waveform too, so they may do that beside its own template.
+        # In a raised noise they would only fit more of that, and among fast cells a sum would pass.
+        is_quiet = ~is_loud & (rates.max() * WORKING_RATE < FAST_HZ)
+        if len(again := np.flatnonzero((by_others - own <= 2 * prices) & (by_noise > 2 * prices) & is_quiet)):
+            is_allowed = standing[:, None] >= standing[owners[again]]
+            together = _cost_with(bank, owners[again], waveforms[:, again], noise[again], is_allowed, snippets.layout)
+            own[again] = np.minimum(own[again], together)
+        gains = np.split(np.minimum(by_others - own, by_noise) / 2 - prices, np.cumsum(counts)[:-1])
+        return [
+            float(np.quantile(some, np.interp(trial.fitted_on, _SPIKES, _QUANTILES)))
+            for some, trial in zip(gains, trials, strict=True)
+        ]
+
+
+def _waveforms(snippets: Snippets, homes: Ints) -> Floats:
+    """(channels, n, samples), each as a row of its home would hold it."""
+    layout = snippets.layout
+    waveforms = np.zeros((len(layout.channels), len(snippets), layout.window.length), np.float32)
+    for home in np.unique(homes):
+        around, rows = layout.around(home), np.flatnonzero(homes == home)
+        weights = snippets[rows].weights(around, len(layout.components))
+        weights *= np.arange(weights.shape[2]) < layout.counts[home, around, None]
+        waveforms[around[:, None], rows] = (weights @ layout.components).swapaxes(0, 1)
+    return waveforms
+
+
+def _cost_alone(bank: Bank, owners: Ints, waveforms: Floats, noise: Floats) -> Floats:
+    """-2 log likelihood of each waveform as one spike of its owner."""
+    seen = waveforms[bank.channels[owners], np.arange(len(owners))[:, None]]
+    products, pulls = np.einsum("nics,ncs->ni", bank.basis[owners], seen), noise[:, None, None] * bank.precision[owners]
+    wanted = products[..., None] + pulls @ bank.mean[owners, :, None]
+    weights = np.linalg.solve(np.eye(products.shape[1]) + pulls, wanted)[..., 0]
+    left = np.einsum("cns,cns->n", waveforms, waveforms) - ((2 * products - weights) * weights).sum(1)
+    return np.asarray(left / noise + surprise(bank, Matches(owners, owners, weights, noise)))
+
+
+def _cost_by_commoner(
+    bank: Bank, owners: Ints, waveforms: Floats, noise: Floats, is_commoner: Bools, is_far: Bools, layout: Layout
+) -> Floats:
+    """The same by the templates that are commoner than each one's owner, of which some are far commoner."""
+    costs = _cost_with(bank, owners, waveforms, noise, is_commoner, layout)
+
+    # A sum of two cells can hide behind another such sum. So where it could be one, the far commoner try alone too.
+    is_rival = bank.is_rival[:, owners] & is_commoner & (bank.size > CLEAR_OF_NOISE)[:, None]
+    could_be_sum = ((is_rival & is_far).sum(0) >= 2) & (bank.size[owners] > 2 * CLEAR_OF_NOISE)
+    if len(again := np.flatnonzero(could_be_sum & (is_rival & ~is_far).any(0))):
+        alone = _cost_with(bank, owners[again], waveforms[:, again], noise[again], is_far[:, again], layout)
+        costs[again] = np.minimum(costs[again], alone)
+    return costs
+
+
+def _cost_with(bank: Bank, owners: Ints, waveforms: Floats, noise: Floats, is_allowed: Bools, layout: Layout) -> Floats:
+    """The same, as the matcher explains each with the templates that are allowed for it."""
+    channels, count, length = waveforms.shape
+    slot, span = BIN * -(-2 * length // BIN), slice(length // 2, length // 2 + length)
+    traces, variances = np.zeros((channels, count + 1, slot), np.float32), np.full((len(bank.rank), count + 1), BANNED)
+    traces[:, :-1, span], variances[:, :-1] = waveforms, np.where(is_allowed, noise, BANNED)
+    found = spikes_of(bank, explain(bank, traces.reshape(channels, -1), noise=np.repeat(variances, slot // BIN, 1)))
+    slots = found.start // slot
+    # A snippet holds only some components, so what is left outside them does not count.
+    left = (traces[:, :-1, span] @ layout.components.T) ** 2
+    left *= np.arange(left.shape[2]) < layout.counts[bank.channels[owners, 0]].T[..., None]
+    priors = np.bincount(slots, surprise(bank, found), count) - _synchrony(bank, found.template, slots, owners)
+    return np.asarray(left.sum((0, 2)) / noise + priors)
+
+
+def _synchrony(bank: Bank, templates: Ints, slots: Ints, owners: Ints) -> Floats:
+    """What each slot is charged too much. Two cells may as well fire together as often as a third fires alone."""
+    is_in = np.zeros((len(owners), len(bank.rank)), bool)
+    is_in[slots, templates] = True
+    refunds, rarities = np.zeros(len(owners)), bank.filter_prior[:, 2]
+    for u in np.unique(owners):
+        usual = np.flatnonzero((is_in[owners == u].mean(0) > 0.5) & (bank.size > CLEAR_OF_NOISE))
+        if len(usual) == 2:
+            refunds[(owners == u) & is_in[:, usual].all(1)] = rarities[usual].sum() - rarities[u]
+    return refunds
+
+
+def _mirror_images(bank: Bank, rates: Floats) -> Floats:
+    """For each template: how often those of the other sign fire, over how often those like it do."""
+    middle, (u, v) = bank.overlap.shape[1] // 2, np.nonzero(bank.is_rival)
+    cosines = bank.correlations(u, v)[:, middle - _SAME_PEAK : middle + _SAME_PEAK + 1]
+    mirrored, alike = (np.bincount(u, rates[v] * (one.max(1) > _ALIKE), len(rates)) for one in (-cosines, cosines))
+    return np.asarray(mirrored / alike)

@@ -1,0 +1,73 @@
+"""A bounded, filtered part of a recording to learn from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from si_mci4sc.base.arrays import Floats, aligned, spread
+from si_mci4sc.base.storage import scratch
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.sorter.sampling.timeline import Timeline
+from si_mci4sc.sorter.traces.chunks import CHUNK, STEP, Chunk, Grid
+from si_mci4sc.sorter.traces.conditioning import Conditioner
+from si_mci4sc.sorter.traces.motion import Motion
+from si_mci4sc.sorter.traces.source import Source
+
+_MOST_BYTES = 2**31
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Chunks of a recording, as one filter gives them."""
+
+    source: Source
+    conditioner: Conditioner
+    timeline: Timeline
+    workers: Workers
+    traces: Floats  # (chunks, channels, CHUNK)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Gives any chunk whitened and held still. Those that a sample holds are copied, and not filtered again."""
+
+    source: Source
+    whitener: Conditioner
+    motion: Motion | None = None
+    held: Mapping[Chunk, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, sample: Sample, motion: Motion | None = None) -> "Reader":
+        """With the chunks of a sample in which that motion is undone."""
+        held = dict(zip(sample.timeline.chunks, sample.traces, strict=True))
+        return cls(sample.source, sample.conditioner, motion, held)
+
+    def __call__(self, chunk: Chunk) -> Floats:
+        """(channels, CHUNK), which the caller may change."""
+        if chunk in self.held:
+            np.copyto(traces := aligned(self.held[chunk].shape), self.held[chunk])
+            return traces
+        traces = self.whitener.apply(self.source, chunk)
+        return self.motion.undo(traces, self.source.positions, chunk.number) if self.motion else traces
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another machine filters for itself, and gets the same values."""
+        return Reader, (self.source, self.whitener, self.motion)
+
+
+def read_sample(
+    source: Source, conditioner: Conditioner, chunks: list[Chunk], workers: Workers, motion: Motion | None = None
+) -> Sample:
+    """Filter some chunks of a recording, and undo its motion if that is given."""
+    read, traces = Reader(source, conditioner, motion), scratch((len(chunks), source.channels, CHUNK))
+    workers.map(lambda index: np.copyto(traces[index], read(chunks[index])), range(len(chunks)), "filtering")
+    return Sample(source, conditioner, Timeline.of(source, conditioner.grid, chunks), workers, traces)
+
+
+def sample_chunks(source: Source, grid: Grid, seconds: float, most_bytes: float = _MOST_BYTES) -> list[Chunk]:
+    """Chunks spread evenly over a recording."""
+    everything = grid.chunks_to_learn_from(source)
+    most = min(np.ceil(seconds * grid.rate / STEP), most_bytes / (4 * CHUNK * source.channels))
+    return [everything[i] for i in spread(len(everything), max(int(most), 1))]

@@ -1,0 +1,221 @@
+"""A recording as the methods see it: padded and mended reads, and channel neighbourhoods."""
+
+import threading
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from si_mci4sc.base.arrays import GOLDEN_RATIO, Bools, Floats, Ints
+from si_mci4sc.base.storage import ANY_FILE, whole_files
+from si_mci4sc.sorter.traces.bridging import covered, hold
+from si_mci4sc.sorter.traces.delays import still_lag
+from si_mci4sc.sorter.traces.faults import EXCLUDED, FAULT
+from si_mci4sc.sorter.traces.repeats import find_repeats
+from si_mci4sc.sorter.traces.survey import SURVEYED_MS, Survey
+
+_SURVEYED, _TRIED = 40, 10_000  # pieces, and the places at which they are sought outside excluded periods
+_PATCH = 32  # channels
+_COMPARED = 4  # neighbours of each channel, to see whether it lags them
+_LEAST_FOR_A_PROBE = 8  # channels: fewer may be wires far apart, on each of which a cell can be large
+
+
+class Recording(Protocol):
+    """The part of a SpikeInterface recording that the methods use."""
+
+    def get_sampling_frequency(self) -> float: ...
+    def get_num_channels(self) -> int: ...
+    def get_num_segments(self) -> int: ...
+    def get_num_samples(self, segment_index: int) -> int: ...
+    def get_traces(self, segment_index: int, start_frame: int, end_frame: int) -> Any: ...
+
+
+@dataclass(frozen=True)
+class _Segments:
+    """Some of a recording's."""
+
+    whole: Recording
+    chosen: range
+
+    def get_sampling_frequency(self) -> float:
+        return self.whole.get_sampling_frequency()
+
+    def get_num_channels(self) -> int:
+        return self.whole.get_num_channels()
+
+    def get_num_segments(self) -> int:
+        return len(self.chosen)
+
+    def get_num_samples(self, segment_index: int) -> int:
+        return self.whole.get_num_samples(self.chosen[segment_index])
+
+    def get_traces(self, segment_index: int, start_frame: int, end_frame: int) -> Any:
+        index = self.chosen[segment_index]
+        return self.whole.get_traces(segment_index=index, start_frame=start_frame, end_frame=end_frame)
+
+
+class Source:
+    """Traces and geometry.
+
+    `positions` are (channels, 2 or 3), in µm. Channels that share one all neighbour each other, as do all without any.
+    `gains` are µV for one unit of the traces, and scale only the results. `given` is a table of faults
+    that the user knows of, in time order. `stated_delays` say by what share of a sample each channel is taken late.
+    """
+
+    has_traces = True
+    dead_ms = 0.0  # after a spike, within which no other can be seen. Only cut-outs have any
+
+    def __init__(
+        self,
+        recording: Recording,
+        positions: Floats | None = None,
+        gains: Floats | None = None,
+        mask_artefacts: bool = True,
+        given: np.ndarray | None = None,
+        stated_delays: Floats | None = None,
+        is_thread_safe: bool = False,
+        file: str = ANY_FILE,
+    ) -> None:
+        self._file = file  # what an error calls the file that is read
+        self._stated_delays = stated_delays
+        self.given = np.zeros(0, FAULT) if given is None else given
+        self.mask_artefacts = mask_artefacts
+        self.faults: dict[tuple[int, int], np.ndarray] = {}  # found so far, by the segment and the start of a chunk
+        self._recording = recording
+        self._is_thread_safe = is_thread_safe  # not every file reader can be shared between threads
+        self._lock = nullcontext() if is_thread_safe else threading.Lock()
+        self.rate = float(recording.get_sampling_frequency())
+        self.channels = recording.get_num_channels()
+        self.lengths = [int(recording.get_num_samples(segment)) for segment in range(recording.get_num_segments())]
+        self.origins = np.cumsum([0, *self.lengths])  # of the segments end to end, and then the end
+        self.has_gains = gains is not None
+        self.gains = np.ones(self.channels) if gains is None else np.asarray(gains, float)
+        self.positions = np.zeros((self.channels, 2)) if positions is None else np.asarray(positions, float)
+        self.distances = cdist(self.positions, self.positions)
+        self._order = np.argsort(self.distances - np.eye(self.channels), axis=1, kind="stable")
+        self._together = int((self.distances == 0).sum(1).max())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        gains = self.gains if self.has_gains else None
+        options = self.mask_artefacts, self.given, self._stated_delays, self._is_thread_safe, self._file
+        return Source, (self._recording, self.positions, gains, *options)
+
+    def part(self, segments: range) -> "Source":
+        """Some segments, as a recording of their own."""
+        given = self.given[np.isin(self.given["segment_index"], segments)]
+        given["segment_index"] -= segments.start
+        gains = self.gains if self.has_gains else None
+        options = self.mask_artefacts, given, self._stated_delays, self._is_thread_safe, self._file
+        return Source(_Segments(self._recording, segments), self.positions, gains, *options)
+
+    @cached_property
+    def survey(self) -> Survey:
+        """Of pieces from all over the recording."""
+        is_one_group = self._together in (1, self.channels)
+        span = float(self.distances.max()) if self.channels >= _LEAST_FOR_A_PROBE or not is_one_group else 0.0
+        return Survey.of(self.pieces(), self.rate, self.gains, span)
+
+    @cached_property
+    def delays(self) -> Floats | None:
+        """The stated ones, unless the traces show that they have been undone."""
+        stated = self._stated_delays
+        if stated is None or not np.ptp(stated):
+            return None
+        return stated if still_lag(self.pieces(), stated, self.nearest(_COMPARED + 1)[:, 1:]) else None
+
+    @cached_property
+    def repeats(self) -> np.ndarray:
+        """A table of the stretches that equal earlier ones. Noise-free traces may well repeat, and have none."""
+        return (
+            find_repeats(self.read, self.lengths, self.rate, self.channels)
+            if self.survey.noise.any()
+            else self.given[:0]
+        )
+
+    def are_new(self, spikes: np.ndarray) -> Bools:
+        """Which of a table's spikes lie in no repeat."""
+        is_new = np.ones(len(spikes), bool)
+        for segment, start, stop, *_ in self.repeats.tolist():
+            is_new &= (
+                (spikes["segment_index"] != segment)
+                | (spikes["sample_index"] < start)
+                | (spikes["sample_index"] >= stop)
+            )
+        return is_new
+
+    def pieces(self) -> list[Floats]:
+        """Short (samples, channels) stretches from all over the recording."""
+        length, pieces = round(SURVEYED_MS * self.rate / 1000), []
+        for point in (np.arange(1, _TRIED + 1) * GOLDEN_RATIO % 1 * self.origins[-1]).astype(np.int64):
+            segment = int(np.searchsorted(self.origins, point, "right") - 1)
+            start = int(max(min(point - self.origins[segment], self.lengths[segment] - length), 0))
+            if not self.share_excluded(segment, start, start + length):
+                pieces.append(self.read(segment, start, start + length))
+            if len(pieces) == _SURVEYED:
+                break
+        if not pieces:
+            raise ValueError("exclude_periods leave next to nothing of the recording. Exclude less.")
+        return pieces
+
+    def read(self, segment: int, start: int, stop: int) -> Floats:
+        """Samples `start` to `stop` as (samples, channels) float32, mirrored past the segment's ends."""
+        length = self.lengths[segment]
+        first = min(max(start, 0), length - 1)
+        last = max(min(stop, length), first + 1)
+        with self._lock, whole_files(self._file):
+            raw = self._recording.get_traces(segment_index=segment, start_frame=first, end_frame=last)
+        traces = np.array(raw, dtype=np.float32, order="C")
+        if (first, last) == (start, stop):
+            return traces
+        before = max(first - start, 0)
+        return np.pad(traces, ((before, max(stop - last, 0)), (0, 0)), "reflect")[: stop - start]
+
+    def mended(self, segment: int, start: int, stop: int) -> tuple[Floats, np.ndarray]:
+        """Like `read`, with the faults bridged, and with a table of them. Levels may have moved."""
+        traces = self.read(segment, start, stop)
+        faults = self.survey.mend(traces, self.mask_artefacts)
+        if len(given := self._given_between(segment, start, stop)):
+            given["start"], given["stop"] = np.clip([given["start"] - start, given["stop"] - start], 0, len(traces))
+            hold(traces, covered(np.column_stack([given["start"], given["stop"]]), len(traces)))
+            is_new = ~((faults["start"][:, None] >= given["start"]) & (faults["stop"][:, None] <= given["stop"])).any(1)
+            faults = np.concatenate([faults[is_new], given])
+        faults["segment_index"] = segment
+        for end in ("start", "stop"):
+            faults[end] = np.clip(faults[end] + start, 0, self.lengths[segment])
+        return traces, faults[faults["stop"] > faults["start"]]
+
+    def share_excluded(self, segment: int, start: int, stop: int, or_repeated: bool = False) -> float:
+        """Of some samples."""
+        given = self._given_between(segment, start, stop)
+        spans = given[given["cause"] == EXCLUDED]
+        if or_repeated:
+            spans = np.append(spans, self.repeats[self.repeats["segment_index"] == segment])
+        overlaps = np.maximum(np.minimum(spans["stop"], stop) - np.maximum(spans["start"], start), 0)
+        return float(overlaps.sum() / max(stop - start, 1))
+
+    def _given_between(self, segment: int, start: int, stop: int) -> np.ndarray:
+        given = self.given
+        return np.asarray(
+            given[(given["segment_index"] == segment) & (given["start"] < stop) & (given["stop"] > start)]
+        )
+
+    @cached_property
+    def patches(self) -> list[Ints]:
+        """The channels in sets of neighbours, each small enough for its covariance to be measured within a moment."""
+
+        def halved(channels: Ints) -> list[Ints]:
+            if len(channels) <= _PATCH:
+                return [np.sort(channels)]
+            places = self.positions[channels]
+            ordered = channels[np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")]
+            middle = len(ordered) // 8 * 4  # between tetrodes
+            return halved(ordered[:middle]) + halved(ordered[middle:])
+
+        return halved(np.arange(self.channels))
+
+    def nearest(self, count: int) -> Ints:
+        """(channels, count or more): each channel, then its nearest others, with all that share its position."""
+        return np.ascontiguousarray(self._order[:, : max(count, self._together)])
