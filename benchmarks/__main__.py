@@ -22,6 +22,7 @@ from benchmarks.imports import read_import
 from benchmarks.kernels import kernels
 from benchmarks.live import live
 from benchmarks.nielsen import nielsen
+from benchmarks.replay import replay
 from benchmarks.report import keep_section, write_report
 from benchmarks.spikeforest import spikeforest
 from benchmarks.study import Lab
@@ -49,6 +50,7 @@ _SECTIONS: dict[str, Callable[[Lab, Scope], list[Table]]] = {
     "duration": scaling.duration,
     "threads": scaling.threads,
     "neuropixels": scaling.neuropixels,
+    "replay": replay,
     "speed": speed.speed,
     "release": release.release,
     "stability": release.stability,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from spikeinterface.core import BaseSorting, generate_ground_truth_recording, load
+from spikeinterface.core import BaseSorting, NumpySorting, generate_ground_truth_recording, load
 from spikeinterface.sorters import run_sorter
 
 from benchmarks import tissue
@@ -37,10 +37,11 @@ def linear_probe(channels: int, seconds: float, seed: int) -> Pair:
     return recording.astype("int16"), truth
 
 
-def _sort(folder: Path, jobs: int) -> tuple[BaseSorting, float]:
+def timed_sort(folder: Path, jobs: int) -> tuple[BaseSorting, float]:
+    """Sort the recording of a folder, and return the sorting and the seconds that it took."""
     recording, start = load(folder / "recording"), time.perf_counter()
     sorting = run_sorter("mci4sc", recording, folder=folder / "sorted", n_jobs=jobs, progress_bar=False)
-    return sorting.to_numpy_sorting(), time.perf_counter() - start
+    return NumpySorting.from_sorting(sorting, with_metadata=True), time.perf_counter() - start
 
 
 def _measure(lab: Lab, case: Pair, jobs: int) -> dict[str, Any]:
@@ -48,7 +49,7 @@ def _measure(lab: Lab, case: Pair, jobs: int) -> dict[str, Any]:
     lab.compile("mci4sc")
     print(f"Running mci4sc on {seconds:g} s of {channels} channels, with {jobs} threads", flush=True)
     with scratch_folder(lab.folder.path) as scratch:  # on disk, so that simulating is not timed
-        value, failure, heap = in_process(_sort, write(case, scratch), jobs, limit=lab.limit)
+        value, failure, heap = in_process(timed_sort, write(case, scratch), jobs, limit=lab.limit)
         floor = band_pass_seconds(load(scratch / "recording"), jobs)
     row: dict[str, Any] = {"channels": channels, "duration, s": round(seconds), "threads": jobs}
     if failure:

@@ -1,10 +1,14 @@
-"""Threads, and a Dask cluster for the tasks that can travel."""
+"""Threads, processes for long tasks, and a Dask cluster for the tasks that can travel."""
 
+import multiprocessing
+import pickle
+import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -13,6 +17,7 @@ from si_mci4sc.base.progress import Progress, showing
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_IDLE_S = 10  # after which a process ends by itself, as it must if its parent was killed
 
 
 class _OneBlasThread:
@@ -47,6 +52,7 @@ class Workers:
     pool: ThreadPoolExecutor | None = None
     progress: Progress = field(default_factory=Progress)
     client: Any = None  # Dask's
+    jobs: int = 1  # the threads of the pool
 
     def map(self, task: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None) -> list[_Result]:
         """Apply `task` to each item, on this machine. With a label, that is a stage of the run's progress."""
@@ -69,6 +75,24 @@ class Workers:
             while futures:
                 yield futures.pop().result()
 
+    def apart(
+        self, task: Callable[[_Item, "Workers"], _Result], items: Sequence[_Item]
+    ) -> Iterator[tuple[int, _Result]]:
+        """Run long, pure tasks that each need workers of their own. Give each one's index and result as it ends.
+
+        Threads wait for one another whenever they run Python, so the jobs are shared among processes. Where those
+        cannot start or cannot rebuild the task, and with a cluster, the tasks take turns here.
+        """
+        left, count = dict(enumerate(items)), min(self.jobs, len(items))
+        can_start = not (multiprocessing.current_process().daemon or getattr(sys, "frozen", False))
+        if count > 1 and can_start and not self.client:
+            with suppress(_CannotTravel):
+                for index, result in _in_processes(task, items, count, -(-self.jobs // count)):
+                    del left[index]
+                    yield index, result
+        for index, item in left.items():
+            yield index, task(item, replace(self, progress=Progress()))
+
     def gather(self, results: Iterable[_Result], count: int, label: str | None) -> list[_Result]:
         """Wait for `count` results, as a stage if there is a label."""
         return list(self.counted(results, count, label) if label else results)
@@ -79,6 +103,39 @@ class Workers:
             for done, result in enumerate(results, 1):
                 yield result
                 self.progress.reach(done / count)
+
+
+class _CannotTravel(Exception):
+    """A task cannot be rebuilt in another process, as when its recording's class was defined in a notebook."""
+
+
+def _converted(convert: Callable[[Any], _Result], task: Any) -> _Result:
+    try:
+        return convert(task)
+    except Exception as error:
+        raise _CannotTravel from error
+
+
+def _run_apart(task: bytes, item: Any, threads: int) -> Any:
+    with start_workers(threads) as workers:
+        return _converted(pickle.loads, task)(item, workers)
+
+
+def _in_processes(
+    task: Callable[[_Item, Workers], _Result], items: Sequence[_Item], count: int, threads: int
+) -> Iterator[tuple[int, _Result]]:
+    """Loky's processes do not import the user's script, which therefore needs no main guard."""
+    from loky import ProcessPoolExecutor
+
+    # Loky replaces a process that has grown between two tasks, which is no fault.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
+    packed, pool = _converted(pickle.dumps, task), ProcessPoolExecutor(count, timeout=_IDLE_S)
+    try:
+        futures = {pool.submit(_run_apart, packed, item, threads): index for index, item in enumerate(items)}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 class _Parcel:
@@ -111,4 +168,4 @@ def start_workers(
             from distributed import Client
 
             client = stack.enter_context(Client(scheduler, set_as_default=False))
-        yield Workers(pool, progress, client)
+        yield Workers(pool, progress, client, n_jobs)

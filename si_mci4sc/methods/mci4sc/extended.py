@@ -15,17 +15,20 @@ from si_mci4sc.sorter.engine.findings import Findings
 from si_mci4sc.sorter.engine.labels import grouped, relabelled_rows
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.pipeline import sort_with_model
-from si_mci4sc.sorter.learning.rounds import Learned, Learner, Method
+from si_mci4sc.sorter.engine.tiling import joined_tiles, tile_models
+from si_mci4sc.sorter.learning.rounds import ROUND_COSTS, Learned, Learner, Method
 from si_mci4sc.sorter.learning.templates import VARIABILITY
+from si_mci4sc.sorter.learning.tiles import Tile, TileReader, tiles_of
 from si_mci4sc.sorter.matching.peeling import explain
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE, Template, Window, make_template
-from si_mci4sc.sorter.sampling.drift import still_sample
+from si_mci4sc.sorter.sampling.drift import held_still
 from si_mci4sc.sorter.sampling.extent import CROWDED_MS, USUAL_MS, extent_ms
+from si_mci4sc.sorter.sampling.holding import Held, InFiles, InScratch
 from si_mci4sc.sorter.sampling.residual import without_spikes
-from si_mci4sc.sorter.sampling.sample import Reader, Sample, sample_chunks
+from si_mci4sc.sorter.sampling.sample import Reader, learning_chunks
 from si_mci4sc.sorter.sampling.timeline import Events
 from si_mci4sc.sorter.table.features import QUARTET, Layout
-from si_mci4sc.sorter.traces.chunks import CHUNK, Chunk
+from si_mci4sc.sorter.traces.chunks import CHUNK, Chunk, Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner
 from si_mci4sc.sorter.traces.noise import measure_noise
 from si_mci4sc.sorter.traces.source import Source
@@ -39,66 +42,95 @@ _TOO_QUIET, _QUIETER = 0.75, 1.1  # the median local noise that raises doubt, an
 
 
 class Conditioned(NamedTuple):
-    """A sample that is whitened and held still, a reader that draws on it, and the band-passed noise's covariance."""
+    """The chunks of a sample, a reader that has them whitened and held still, and the covariance of the noise."""
 
-    sample: Sample
     read: Reader
+    chunks: list[Chunk]
     noise_covariance: Floats
+    folder: Path | None  # in which the chunks are held, if other processes are to read them
 
 
 def sort_extended(source: Source, params: SharedParams, workers: Workers, folder: Path) -> Findings:
     """Condition and learn, and then classify, revise and judge by `sort_with_model`."""
 
-    def learn_model() -> tuple[Model, Reader]:
-        model, conditioned = learn(condition(source, params, workers), params)
+    def learn_model(parts: Path) -> tuple[Model, Reader]:
+        model, conditioned = learn(source, params, workers, parts)
         return model, conditioned.read
 
     return sort_with_model(Model, learn_model, source, params, workers, folder)
 
 
 def condition(
-    source: Source, params: SharedParams, workers: Workers, noise: tuple[Conditioner, Floats] | None = None
+    source: Source,
+    chunks: list[Chunk],
+    noise: tuple[Conditioner, Floats],
+    workers: Workers,
+    follows_motion: bool,
+    folder: Path | None = None,
 ) -> Conditioned:
-    """Measure the noise unless it is given, whiten a sample from all over the recording, and undo its motion."""
-    whitener, noise_covariance = noise or measure_noise(source, params.band, workers)
-    chunks = sample_chunks(source, whitener.grid, params.learning_seconds)
-    sample, motion = still_sample(source, whitener, chunks, workers, params.correct_motion)
-    return Conditioned(sample, Reader.of(sample, motion), noise_covariance)
+    """Whiten a sample as `measure_noise` has found, and undo its motion."""
+    held = InFiles(chunks, source.channels, folder) if folder else InScratch(chunks, source.channels)
+    return Conditioned(held_still(source, noise[0], chunks, held, workers, follows_motion), chunks, noise[1], folder)
 
 
-def learn(conditioned: Conditioned, params: SharedParams, method: Method | None = None) -> tuple[Model, Conditioned]:
-    """The model of a sample, in which each template is yet a unit of its own, and the sample that it describes.
+def learn(
+    source: Source, params: SharedParams, workers: Workers, folder: Path, method: Method | None = None
+) -> tuple[Model, Conditioned]:
+    """Learn a model in which each template is yet a unit of its own. Return it with the sample that it describes."""
+    chunks, noise = learning_chunks(source, params.learning_seconds), measure_noise(source, params.band, workers)
+    conditioned = condition(source, chunks, noise, workers, params.correct_motion, folder)
+    tiles = tiles_of(conditioned.read, params.radius_um)
+    if len(tiles) == 1:
+        with workers.progress.stage("learning"):
+            workers.progress.plan(ROUND_COSTS)
+            return learn_sample(conditioned, params, workers, method)
+    task = partial(_learn_tile, conditioned, conditioned.read.held, params, method)
+    models = tile_models(task, tiles, workers, folder)
+    model, read = joined_tiles(models, tiles, conditioned.read, conditioned.noise_covariance)
+    return model, conditioned._replace(read=read, noise_covariance=model.noise_covariance)
+
+
+def _learn_tile(
+    whole: Conditioned, held: Held | None, params: SharedParams, method: Method | None, tile: Tile, workers: Workers
+) -> Model:
+    """A reader leaves behind what it has `held` when it goes to another process, so that comes apart from it."""
+    read = TileReader.of_tile(whole.read, held, tile.channels)
+    own = whole._replace(read=read, noise_covariance=whole.noise_covariance[np.ix_(tile.channels, tile.channels)])
+    return learn_sample(own, params, workers, method)[0]
+
+
+def learn_sample(
+    conditioned: Conditioned, params: SharedParams, workers: Workers, method: Method | None = None
+) -> tuple[Model, Conditioned]:
+    """Learn all channels of a sample together, as `learn` does for each tile.
 
     Its first round may show that the spikes outlast the window. Or they are too many for the noise to be measured
     between them: that is then measured in the residual, again after each round that lowers it.
     """
-    sample, method = conditioned.sample, method or Method()
-    learner = _learner(conditioned, _window(sample, params, USUAL_MS), params, method)
-    learned = next(rounds := learner.rounds(sample.timeline.chunks, params.seed))
-    window = _needed_window(sample, learned, params)
+    source, chunks, grid = conditioned.read.source, conditioned.chunks, conditioned.read.whitener.grid
+
+    def learner_for(window: Window) -> Learner:
+        layout = Layout.of(source, conditioned.read.whitener, window, params.radius_um)
+        return Learner(conditioned.read, layout, params.detect_threshold, workers, method or Method())
+
+    learner = learner_for(_window(grid, params, USUAL_MS))
+    learned = next(rounds := learner.rounds(chunks, params.seed))
+    window = _window(grid, params, _needed_ms(chunks, learner, learned))
     is_long = window.length > learner.layout.window.length + _SAME_LENGTH
-    noise = (
-        _quieter_noise(sample, learner, learned) if not is_long and _may_be_crowded(sample, learner, learned) else None
-    )
+    noise = _quieter_noise(learner, learned) if not is_long and _may_be_crowded(chunks, learner, learned) else None
     if is_long or noise:
-        conditioned = condition(sample.source, params, sample.workers, noise) if noise else conditioned
-        learner = _learner(conditioned, window if is_long else _window(sample, params, CROWDED_MS), params, method)
-        learner = replace(learner, is_crowded=not is_long)
-        learned = next(rounds := learner.rounds(sample.timeline.chunks, params.seed))
+        conditioned = condition(source, chunks, noise, workers, False, conditioned.folder) if noise else conditioned
+        learner = replace(learner_for(window if is_long else _window(grid, params, CROWDED_MS)), is_crowded=not is_long)
+        learned = next(rounds := learner.rounds(chunks, params.seed))
     for index in range(1, len(learner.schedule)):
-        if noise and (quieter := _quieter_noise(sample, learner, learned)):
-            conditioned, old = condition(sample.source, params, sample.workers, quieter), learner.read.whitener
+        if noise and (quieter := _quieter_noise(learner, learned)):
+            templates = [_whitened_anew(fit.template, learner.read.whitener, quieter[0]) for fit in learned.fits]
+            conditioned = condition(source, chunks, quieter, workers, False, conditioned.folder)
             learner = replace(learner, read=conditioned.read)
-            templates = [_whitened_anew(fit.template, old, quieter[0]) for fit in learned.fits]
-            rounds = learner.rounds(sample.timeline.chunks, params.seed, templates, index)
+            rounds = learner.rounds(chunks, params.seed, templates, index)
         learned = next(rounds)
     model = Model.empty(conditioned.read, learner.layout.window, conditioned.noise_covariance)
     return model.with_own_units(learned.fits), conditioned
-
-
-def _learner(conditioned: Conditioned, window: Window, params: SharedParams, method: Method) -> Learner:
-    layout = Layout.of(conditioned.read.source, conditioned.read.whitener, window, params.radius_um)
-    return Learner(conditioned.read, layout, params.detect_threshold, conditioned.sample.workers, method)
 
 
 def _whitened_anew(template: Template, old: Conditioner, new: Conditioner) -> Template:
@@ -106,39 +138,41 @@ def _whitened_anew(template: Template, old: Conditioner, new: Conditioner) -> Te
     return make_template(template.channels, shape, VARIABILITY[0] * shape[None], template.rate)
 
 
-def _window(sample: Sample, params: SharedParams, extent: tuple[float, float]) -> Window:
-    return Window.of(sample.timeline.grid, params.ms_before or extent[0], params.ms_after or extent[1])
+def _window(grid: Grid, params: SharedParams, extent: tuple[float, float]) -> Window:
+    return Window.of(grid, params.ms_before or extent[0], params.ms_after or extent[1])
 
 
-def _needed_window(sample: Sample, learned: Learned, params: SharedParams) -> Window:
-    """For the clear clusters, less artefacts unless all seem such."""
+def _needed_ms(sample: list[Chunk], learner: Learner, learned: Learned) -> tuple[float, float]:
+    """Return the time that the clear clusters need around their peaks, less artefacts unless all seem such."""
     trains = [one.snippets.train for one in learned.clusters]
-    is_artefact = find_artefacts(sample.conditioner, [fit.template for fit in learned.fits], trains)
+    is_artefact = find_artefacts(learner.read.whitener, [fit.template for fit in learned.fits], trains)
     is_clear = np.array([one.norm > CLEAR_OF_NOISE for one in learned.clusters], bool)
     clear = [learned.clusters[u] for u in np.flatnonzero(is_clear & ~(is_artefact & (is_clear & ~is_artefact).any()))]
-    numbers, clusters = [chunk.number for chunk in sample.timeline.chunks], []
+    numbers, clusters = [chunk.number for chunk in sample], []
     for one in (clear[index] for index in spread(len(clear), _MEASURED)):
         chunks, times = one.snippets.chunks, one.snippets.times
         events = Events.at(np.searchsorted(numbers, chunks), (times - chunks + 0.5) * CHUNK)
         clusters.append((events, one.channels[:QUARTET]))
-    return _window(sample, params, extent_ms(sample, clusters))
+    return extent_ms(learner.read, sample, clusters, learner.workers)
 
 
-def _may_be_crowded(sample: Sample, learner: Learner, learned: Learned) -> bool:
+def _may_be_crowded(sample: list[Chunk], learner: Learner, learned: Learned) -> bool:
     """Whether clear spikes are very many at one place, or the local noise shows that some were taken for noise."""
     clear = [fit.template for fit in learned.fits if fit.template.norm > CLEAR_OF_NOISE]
     rates = np.bincount([one.channels[0] for one in clear], [one.rate for one in clear], 1)
-    chunks = [sample.timeline.chunks[index] for index in spread(len(sample.traces), _GLANCED)]
+    chunks = [sample[index] for index in spread(len(sample), _GLANCED)]
     noise = np.median(np.append(learner.snippets(learned, chunks, 0).records["noise"] if learned.fits else [], 1))
-    return bool(noise > _NOISE_FREE and (noise < _TOO_QUIET or rates.max() * sample.timeline.grid.rate > _BUSY_HZ))
+    return bool(
+        noise > _NOISE_FREE and (noise < _TOO_QUIET or rates.max() * learner.read.whitener.grid.rate > _BUSY_HZ)
+    )
 
 
-def _quieter_noise(sample: Sample, learner: Learner, learned: Learned) -> tuple[Conditioner, Floats] | None:
+def _quieter_noise(learner: Learner, learned: Learned) -> tuple[Conditioner, Floats] | None:
     """That of the residual, if it is clearly less."""
     if (read := learner.read).motion or not learned.fits:  # a whitener is of the traces before they are moved
         return None
-    residuals = partial(without_spikes, read, learned.library.bank, sample.workers)
-    whitener, covariance = measure_noise(read.source, read.whitener.band, sample.workers, residuals)
+    residuals = partial(without_spikes, read, learned.library.bank, learner.workers)
+    whitener, covariance = measure_noise(read.source, read.whitener.band, learner.workers, residuals)
     is_quieter = whitener.channel_gains.sum() > _QUIETER * read.whitener.channel_gains.sum()
     return (whitener, covariance) if is_quieter else None
 

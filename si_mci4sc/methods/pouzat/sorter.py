@@ -11,7 +11,7 @@ from scipy import special
 from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread, sweeps_at
 from si_mci4sc.base.trains import LEAST_SPIKES, close_pairs
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.methods.mci4sc.extended import condition, learn, residuals_of
+from si_mci4sc.methods.mci4sc.extended import learn, residuals_of
 from si_mci4sc.methods.pouzat.mixture import OUTLIER, best_mixture
 from si_mci4sc.methods.pouzat.params import EmParams
 from si_mci4sc.methods.pouzat.superposition import explain_by_pairs
@@ -26,7 +26,8 @@ from si_mci4sc.sorter.learning.score import principal_axes
 from si_mci4sc.sorter.matching.bank import Bank
 from si_mci4sc.sorter.matching.explanation import Explanation, by_matching
 from si_mci4sc.sorter.sampling.detection import BUMP, find_peaks
-from si_mci4sc.sorter.sampling.sample import Reader, Sample
+from si_mci4sc.sorter.sampling.sample import Reader
+from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, Chunk
 from si_mci4sc.sorter.traces.source import Source
 
@@ -118,10 +119,11 @@ def _divide(cluster: Cluster, variability: float, least: int, covariance: str) -
     return [*map(cluster.part, parts), *(split(cluster.part(rest), variability, least) if len(rest) >= least else [])]
 
 
-def _limits(model: Model, sample: Sample, read: Reader, probability: float) -> Floats:
+def _limits(model: Model, sample: list[Chunk], read: Reader, probability: float, workers: Workers) -> Floats:
     """Whitened noise is band-limited, so its χ² law is fitted: a cube root of it is nearly normal."""
-    source, timeline, chosen = sample.source, sample.timeline, spread(len(sample.traces), 10)
-    residuals = residuals_of(model, read, [timeline.chunks[i] for i in chosen], sample.workers)
+    source, chosen = read.source, spread(len(sample), 10)
+    timeline = Timeline.of(source, model.whitener.grid, sample)
+    residuals = residuals_of(model, read, [timeline.chunks[i] for i in chosen], workers)
     points = [
         (traces, np.linspace(MARGIN, timeline.owned[i], 100)) for i, traces in zip(chosen, residuals, strict=True)
     ]
@@ -132,7 +134,7 @@ def _limits(model: Model, sample: Sample, read: Reader, probability: float) -> F
         roots = roots[roots > 0] if roots.any() else roots  # masked stretches hold no noise
         return float(np.median(roots) - special.ndtri(probability) * max(float(robust_sd(roots)), 0.1)) ** 3
 
-    return np.array(sample.workers.map(limit, range(source.channels)))
+    return np.array(workers.map(limit, range(source.channels)))
 
 
 def sort_em(source: Source, params: EmParams, workers: Workers, folder: Path) -> Findings:
@@ -141,9 +143,12 @@ def sort_em(source: Source, params: EmParams, workers: Workers, folder: Path) ->
     covariance = params.covariance
     method = Method(partial(_divide, covariance=covariance), partial(_allowed, covariance=covariance), explain_by_pairs)
 
-    def learn_model() -> tuple[EmModel, Reader]:
-        model, (sample, read, _) = learn(condition(source, params, workers), params, method)
-        limits, misfit = _limits(model, sample, read, params.outlier_probability), _MISFIT * (covariance != "noise")
+    def learn_model(parts: Path) -> tuple[EmModel, Reader]:
+        model, (read, sample, *_) = learn(source, params, workers, parts, method)
+        limits, misfit = (
+            _limits(model, sample, read, params.outlier_probability, workers),
+            _MISFIT * (covariance != "noise"),
+        )
         return EmModel(**model.parts(), limits=limits, misfit=misfit, threshold=params.detect_threshold), read
 
     findings = sort_with_model(EmModel, learn_model, source, params, workers, folder, method)

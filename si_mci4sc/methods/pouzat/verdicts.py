@@ -8,7 +8,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Ints
 from si_mci4sc.base.trains import Spikes
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.methods.mci4sc.extended import Conditioned, in_units, learn
+from si_mci4sc.methods.mci4sc.extended import condition, in_units, learn_sample
 from si_mci4sc.methods.pouzat.census import Tally, detection_errors, take_census
 from si_mci4sc.methods.pouzat.examination import Examined, Examiner, Tests
 from si_mci4sc.methods.pouzat.noise import NoiseModel
@@ -20,9 +20,8 @@ from si_mci4sc.sorter.engine.labels import reported_spikes
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.matching.bank import Bank, build_bank
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE
-from si_mci4sc.sorter.sampling.drift import still_sample
 from si_mci4sc.sorter.sampling.residual import filtered_residual
-from si_mci4sc.sorter.sampling.sample import Reader, sample_chunks
+from si_mci4sc.sorter.sampling.sample import sample_chunks
 from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.table.rows import NO_TEMPLATE, matches_of
 from si_mci4sc.sorter.traces.chunks import Chunk, Grid
@@ -101,8 +100,8 @@ def assess(
 def _fit(source: Source, chunks: list[Chunk], noise: NoiseModel, params: TestParams, workers: Workers) -> Fit:
     """As mci4sc makes it of some chunks, through the noise model's whitener."""
     whitener = Conditioner(Grid(source.rate), FRONT_END.band, noise.filter_neighbours, noise.filter_response)
-    sample, motion = still_sample(source, whitener, chunks, workers, params.correct_motion)
-    model, (_, read, _) = learn(Conditioned(sample, Reader.of(sample, motion), np.zeros(0)), FRONT_END)
+    conditioned = condition(source, chunks, (whitener, np.zeros(0)), workers, params.correct_motion)
+    model, (read, *_) = learn_sample(conditioned, FRONT_END, workers)
     model, rows = in_units(model, read, chunks, FRONT_END, workers)
     is_artefact = no_cells(model, reported_spikes(model, rows, source)[0], source)[0]
     return Fit(replace(model, roles=np.where(is_artefact, NO_CELL, model.roles)), rows)

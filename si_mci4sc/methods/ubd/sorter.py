@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, spread
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.methods.mci4sc.extended import condition, in_units, learn, residuals_of
+from si_mci4sc.methods.mci4sc.extended import in_units, learn, residuals_of
 from si_mci4sc.methods.ubd.dictionary import PHASES, Trains, Waveforms
 from si_mci4sc.methods.ubd.laws import Law, best_law
 from si_mci4sc.methods.ubd.params import UbdParams
@@ -21,7 +22,7 @@ from si_mci4sc.sorter.matching import confidence
 from si_mci4sc.sorter.matching.bank import DEAD_MS, Bank, Matches
 from si_mci4sc.sorter.matching.explanation import Explanation
 from si_mci4sc.sorter.matching.templates import Template
-from si_mci4sc.sorter.sampling.sample import Reader, Sample
+from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.traces.chunks import STEP, WORKING_RATE, Chunk
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
@@ -118,27 +119,27 @@ def _in_shadow(bank: Bank, ticks: Ints, templates: Ints) -> Bools:
     return hidden
 
 
-def first_posterior(model: Model, sample: Sample, read: Reader, refractory_ms: float) -> Posterior:
+def first_posterior(
+    model: Model, sample: list[Chunk], read: Reader, refractory_ms: float, workers: Workers
+) -> Posterior:
     """Steps 1 to 3 of section 5.2.2, on part of the sample that a model was learned from."""
     in_a_chunk = STEP * sum(template.rate for template in model.templates)
-    chunks = [sample.timeline.chunks[i] for i in spread(len(sample.traces), max(_CHUNKS, int(_SPIKES / in_a_chunk)))]
-    some = np.hstack([traces[:, ::_NOISE_STEP] for traces in residuals_of(model, read, chunks, sample.workers)])
+    chunks = [sample[i] for i in spread(len(sample), max(_CHUNKS, int(_SPIKES / in_a_chunk)))]
+    some = np.hstack([traces[:, ::_NOISE_STEP] for traces in residuals_of(model, read, chunks, workers)])
     recorded = some[:, some.any(0)]  # neither masked nor past the end
     freedom = float(_NOISE_STEP * recorded.shape[1] * (robust_sd(recorded) ** 2).sum())
 
     templates = [simplified(template) for template in model.templates]
     priors = _poisson_priors(replace(model, templates=templates), refractory_ms)
-    return Posterior(
-        [read(one) for one in chunks], [one.number for one in chunks], freedom, templates, priors, sample.workers
-    )
+    return Posterior([read(one) for one in chunks], [one.number for one in chunks], freedom, templates, priors, workers)
 
 
-def _learn_model(source: Source, params: UbdParams, workers: Workers) -> tuple[UbdModel, Reader]:
-    model, (sample, read, _) = learn(condition(source, params, workers), params)
-    model = in_units(model, read, sample.timeline.chunks, params, workers)[0]  # firing laws belong to units
+def _learn_model(source: Source, params: UbdParams, workers: Workers, parts: Path) -> tuple[UbdModel, Reader]:
+    model, (read, sample, *_) = learn(source, params, workers, parts)
+    model = in_units(model, read, sample, params, workers)[0]  # firing laws belong to units
     priors = Priors(model.units, np.zeros(0), np.zeros(0), np.zeros((0, 8)), 1.0)
     if model.templates:
-        posterior = first_posterior(model, sample, read, params.refractory_ms)
+        posterior = first_posterior(model, sample, read, params.refractory_ms, workers)
         posterior.maximise(int(model.units.max() + 1) * params.firing_prior, params.regularity_limit)
         # Noise-free data would make every flaw of a template a spike, and the whitener has allowed for it.
         priors = replace(posterior.priors, variance=float(np.clip(posterior.usual_variance(), 1, 2)))
@@ -148,7 +149,9 @@ def _learn_model(source: Source, params: UbdParams, workers: Workers) -> tuple[U
 
 def sort_ubd(source: Source, params: UbdParams, workers: Workers, folder: Path) -> Findings:
     """Sort a recording, keeping the model and the finished parts in `folder`."""
-    findings = sort_with_model(UbdModel, lambda: _learn_model(source, params, workers), source, params, workers, folder)
+    findings = sort_with_model(
+        UbdModel, partial(_learn_model, source, params, workers), source, params, workers, folder
+    )
     trains = (findings.spikes[findings.spikes["unit_index"] == unit] for unit in np.unique(findings.units))
     laws = [_law_of(train, source.rate, params) for train in trains]
     return findings._replace(extras=(findings.extras or {}) | {"firing_laws": np.array(laws, _LAW)})

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.storage import load_arrays, save_arrays
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.matching.bank import Library
+from si_mci4sc.sorter.sampling.detection import whitened_distances
 from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.table.events import Quota
 from si_mci4sc.sorter.table.features import Layout
@@ -58,6 +59,7 @@ class Classifier:
     read: Reader
     layout: Layout
     quota: Quota
+    distances: Floats  # between channels, once whitened
 
     @classmethod
     def of(cls, model: Model, read: Reader, layout: Layout, keeps_waveforms: bool = True) -> "Classifier":
@@ -65,13 +67,15 @@ class Classifier:
         duration = STEP * len(model.whitener.grid.chunks(read.source))
         shares = even_shares(duration * np.array([one.rate for one in model.templates]), layout, _TABLE_BYTES)
         quota = Quota(shares, max(_UNEXPLAINED, read.source.channels)) if keeps_waveforms else Quota(0 * shares, 0)
-        return cls(model, model.library(), read, layout, quota)
+        return cls(model, model.library(), read, layout, quota, whitened_distances(read.source, model.whitener))
 
     def __call__(self, chunks: list[Chunk]) -> Classified:
         """Their tables and records, joined."""
         found = []
         for chunk in chunks:
-            table, records = self.model.classify(self.library.bank, self.read, chunk, self.layout, self.quota)
+            table, records = self.model.classify(
+                self.library.bank, self.read, chunk, self.layout, self.quota, self.distances
+            )
             found.append(
                 Classified(table, {name: (own, np.full(len(own), chunk.number)) for name, own in records.items()})
             )

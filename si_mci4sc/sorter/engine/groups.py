@@ -144,13 +144,11 @@ def joined_model(parts: Sequence[_Model], places: Places) -> _Model:
     """Join the models of some groups. No filter and no template reaches from one group into another."""
     if len(parts) == 1 and list(places[0]) == sorted(places[0]):
         return parts[0]
-    first, before = parts[0], max(one.window.before for one in parts)
-    length = 8 * -(-max(before - one.window.before + one.window.length for one in parts) // 8)
+    first, window = parts[0], Window.holding([one.window for one in parts])
     width, templates, neighbours, responses = max(one.whitener.neighbours.shape[1] for one in parts), [], [], []
     for one, own in zip(parts, map(np.array, places), strict=True):
-        late, spare = before - one.window.before, width - one.whitener.neighbours.shape[1]
-        padding = (0, 0), (0, 0), (late, length - late - one.window.length)
-        templates += [replace(t, channels=own[t.channels], basis=np.pad(t.basis, padding)) for t in one.templates]
+        spare = width - one.whitener.neighbours.shape[1]
+        templates += [replace(t.padded(one.window, window), channels=own[t.channels]) for t in one.templates]
         strangers = np.setdiff1d(np.concatenate(places), own)[:spare]  # they enter with no weight
         neighbours.append(np.hstack([own[one.whitener.neighbours], np.tile(strangers, (len(own), 1))]))
         responses.append(np.pad(one.whitener.response, ((0, 0), (0, spare), (0, 0))))
@@ -172,7 +170,7 @@ def joined_model(parts: Sequence[_Model], places: Places) -> _Model:
         whitener=replace(
             first.whitener, neighbours=_by_channel(neighbours, places), response=_by_channel(responses, places)
         ),
-        window=Window(before, length),
+        window=window,
         templates=templates,
         noise_covariance=_covariance([one.noise_covariance for one in parts], places),
         motion=None,

@@ -18,7 +18,7 @@ from si_mci4sc.sorter.matching.bank import DEAD_MS, Bank, Library, Matches
 from si_mci4sc.sorter.matching.explanation import NOTHING, Explanation, by_matching, explain_in_noise
 from si_mci4sc.sorter.matching.peeling import explain
 from si_mci4sc.sorter.matching.templates import Template, Window
-from si_mci4sc.sorter.sampling.detection import BUMP, find_peaks, overshadowed, whitened_distances
+from si_mci4sc.sorter.sampling.detection import BUMP, find_peaks, overshadowed
 from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.table.events import Quota, tabulate
@@ -124,9 +124,9 @@ class Model:
         return by_matching(bank, explain(bank, traces), self.window, self.units)
 
     def classify(
-        self, bank: Bank, read: Reader, chunk: Chunk, layout: Layout, quota: Quota
+        self, bank: Bank, read: Reader, chunk: Chunk, layout: Layout, quota: Quota, distances: Floats
     ) -> tuple[SpikeTable, dict[str, np.ndarray]]:
-        """The spike table of one chunk, and records of its noise and its faults."""
+        """The spike table of one chunk, and records of its noise and its faults. `distances` are the whitened ones."""
         source, traces, bank = read.source, read(chunk), bank.at(chunk.number)
         whole = traces.copy()
         if self.templates:
@@ -144,7 +144,6 @@ class Model:
         if lasting := [burst for burst in bursts if not burst.is_brief]:
             traces = weighed(traces, lasting, 0.5)  # what is left must stand out of its local noise
         peaks = find_peaks(source, traces, BUMP, _LEAST_HEIGHT)
-        distances = whitened_distances(source, self.whitener)
         peaks = peaks[~overshadowed(peaks, points_of(bank, spikes, self.window), distances, self.window.length)]
 
         table = tabulate(source, layout, chunk, whole, traces, bank, spikes, peaks, quota)

@@ -18,9 +18,10 @@ from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import MODEL_FILE, PARTS_FOLDER, TABLE_FILE
 from si_mci4sc.sorter.engine.reuse import adapt, saved_model
 from si_mci4sc.sorter.engine.revision import revise
-from si_mci4sc.sorter.learning.rounds import ROUNDS, Learner, Method
+from si_mci4sc.sorter.learning.rounds import ROUND_COSTS, Learner, Method
 from si_mci4sc.sorter.matching.first_run import compiled_ahead
-from si_mci4sc.sorter.sampling.sample import Reader, sample_chunks
+from si_mci4sc.sorter.sampling.holding import discard_samples
+from si_mci4sc.sorter.sampling.sample import Reader, learning_chunks
 from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.traces.chunks import Grid
 from si_mci4sc.sorter.traces.source import Source
@@ -30,38 +31,40 @@ _FIRST = "first-model.npz"  # as learned on the sample
 _ALL_PARTS = -1, -1  # the key of their faults, which other processes may have found
 _WORTH_REVISING = 1.5  # times as long as the sample, from which a recording can teach more
 # What a stage takes for each chunk, roughly, against classifying it.
-_LEARNING_COSTS = {"filtering": 0.5, "looking for motion": 0.1} | {
-    f"learning, round {index}": 0.2 + round_.share for index, round_ in enumerate(ROUNDS, 1)
-}
+_LEARNING_COSTS = {"filtering": 0.5, "looking for motion": 0.1, "learning": sum(ROUND_COSTS.values())}
 _CLASSIFYING_COSTS = {"classifying": 1.0, "looking for rare cells": 0.05, "classifying again": 0.1}
 
 
 def sort_with_model(
     kind: type[Model],
-    learn_model: Callable[[], tuple[Model, Reader]],
+    learn_model: Callable[[Path], tuple[Model, Reader]],
     source: Source,
     params: SharedParams,
     workers: Workers,
     folder: Path,
     method: Method | None = None,
 ) -> Findings:
-    """Sort a recording. Models and finished parts are kept in `folder`, and used if they are there."""
+    """Sort a recording. Models and finished parts are kept in `folder`, and used if they are there.
+
+    `learn_model` is given a folder for its own unfinished work.
+    """
     parts, grid = folder / PARTS_FOLDER, Grid(source.rate)
     is_given = bool(params.model) or ((folder / MODEL_FILE).exists() and not (parts / _FIRST).exists())
     path, read = folder / MODEL_FILE if is_given else parts / _FIRST, None
-    chunks, sampled = grid.chunks(source), len(sample_chunks(source, grid, params.learning_seconds))
+    chunks, sampled = grid.chunks(source), len(learning_chunks(source, params.learning_seconds))
     costs = {stage: cost * sampled for stage, cost in _LEARNING_COSTS.items() if not (is_given or path.exists())}
     workers.progress.plan(
         costs | {stage: cost * len(chunks) for stage, cost in _CLASSIFYING_COSTS.items() if cost == 1 or not is_given}
     )
 
+    discard_samples(parts)
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         with compiled_ahead(workers):
             if is_given:
                 model = adapt(saved_model(kind, str(params.model), source)[0], source, params.correct_motion, workers)
             else:
-                model, read = learn_model()
+                model, read = learn_model(parts)
             model.save(path)
     model = kind.load(path)
     read, layout = read or model.reader(source), Layout.of(source, model.whitener, model.window, params.radius_um)

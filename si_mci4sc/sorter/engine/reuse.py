@@ -93,7 +93,7 @@ def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -
     if not (follow_motion and can_follow(source) and model.templates):
         return model
     bank = build_bank(model.templates, model.whitener.grid.samples(DEAD_MS), workers)
-    motion = find_motion(source, model.whitener, workers)
+    motion = find_motion(model.reader(source), workers)
     base = motion or Motion(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
     chunks = model.whitener.grid.chunks(source)
     tried = [(chunks[i].number, model.whitener.apply(source, chunks[i])) for i in spread(len(chunks), 2)]

@@ -55,6 +55,8 @@ class Round(NamedTuple):
 
 # The first round has no templates, and only detects. There a rare cluster is most often a collision.
 ROUNDS = Round(0.25, 30, 1), Round(0.25, LEAST_SPIKES, 1), Round(0.25, LEAST_SPIKES, 1), Round(0.5, LEAST_SPIKES, 2)
+# What each takes for a chunk of the sample, roughly, against classifying it.
+ROUND_COSTS = {f"learning, round {index}": 0.2 + round_.share for index, round_ in enumerate(ROUNDS, 1)}
 
 
 class Method(NamedTuple):

@@ -29,6 +29,12 @@ class Window(NamedTuple):
         """A window of whole SIMD vectors."""
         return cls(grid.samples(ms_before), 8 * round(grid.samples(ms_before + ms_after) / 8))
 
+    @classmethod
+    def holding(cls, windows: Sequence["Window"]) -> "Window":
+        """Return the shortest window of whole SIMD vectors that spans all of some others."""
+        before = max(one.before for one in windows)
+        return cls(before, 8 * -(-max(before - one.before + one.length for one in windows) // 8))
+
 
 @dataclass(frozen=True)
 class Template:
@@ -53,6 +59,25 @@ class Template:
             return self
         kept = {name: getattr(self, name)[:rank] for name in ("basis", "mean", "delay")}
         return replace(self, covariance=self.covariance[:rank, :rank], track=self.track[:, : 1 + rank], **kept)
+
+    def padded(self, own: Window, longer: Window) -> "Template":
+        """Return the template in a longer window than its own."""
+        late = longer.before - own.before
+        return replace(self, basis=np.pad(self.basis, ((0, 0), (0, 0), (late, longer.length - late - own.length))))
+
+    def through(self, images: Floats) -> "Template":
+        """Return the template of the same spikes after a linear filter, which turns its basis into these `images`."""
+        axes, change = np.linalg.qr(images.reshape(len(images), -1).T.astype(float))
+        signs = np.sign(np.diag(change))
+        axes, change = axes * signs, change * signs[:, None]
+        return replace(
+            self,
+            basis=np.ascontiguousarray(axes.T, np.float32).reshape(images.shape),
+            mean=change @ self.mean,
+            covariance=change @ self.covariance @ change.T,
+            delay=np.linalg.solve(change.T, self.delay),
+            track=np.column_stack([self.track[:, 0], self.track[:, 1:] @ change.T]),
+        )
 
     def untracked(self) -> "Template":
         """The template for when the time is unknown: its slow change becomes variability."""

@@ -10,7 +10,8 @@ from spikeinterface.sortingcomponents.motion import estimate_motion
 from si_mci4sc.base.arrays import Floats, rows_by_label, spread, sweeps_at
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.sampling.detection import BUMP, find_peaks
-from si_mci4sc.sorter.sampling.sample import Sample, read_sample
+from si_mci4sc.sorter.sampling.holding import Held
+from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.traces.chunks import MARGIN, Chunk
 from si_mci4sc.sorter.traces.conditioning import Conditioner
 from si_mci4sc.sorter.traces.faults import runs
@@ -40,27 +41,28 @@ def can_follow(source: Source) -> bool:
     )
 
 
-def still_sample(
-    source: Source, whitener: Conditioner, chunks: list[Chunk], workers: Workers, follows_motion: bool
-) -> tuple[Sample, Motion | None]:
-    """Whiten some chunks, and undo any motion that they show."""
-    sample = read_sample(source, whitener, chunks, workers)
-    if motion := find_motion(source, whitener, workers, sample) if follows_motion else None:
-        workers.map(lambda i: motion.undo(sample.traces[i], source.positions, chunks[i].number), range(len(chunks)))
-    return sample, motion
+def held_still(
+    source: Source, whitener: Conditioner, chunks: list[Chunk], held: Held, workers: Workers, follows_motion: bool
+) -> Reader:
+    """Whiten some chunks into `held`, undo any motion that they show, and return a reader that draws on them."""
+    workers.map(lambda chunk: held.put(chunk, whitener.apply(source, chunk)), chunks, "filtering")
+    read = Reader(source, whitener, None, held)
+    if motion := find_motion(read, workers) if follows_motion else None:
+        workers.map(lambda chunk: held.put(chunk, motion.undo(read(chunk), source.positions, chunk.number)), chunks)
+    return Reader(source, whitener, motion, held)
 
 
-def find_motion(source: Source, whitener: Conditioner, workers: Workers, sample: Sample | None = None) -> Motion | None:
-    """The motion, if undoing it gathers the spikes clearly better. Chunks in `sample` are not read again."""
-    chunks = whitener.grid.chunks(source)
+def find_motion(read: Reader, workers: Workers) -> Motion | None:
+    """Return the motion that a reader's chunks show, if undoing it gathers their spikes clearly better."""
+    source = read.source
+    chunks = read.whitener.grid.chunks(source)
     times = spread(len(chunks), _CHUNKS)
     if not can_follow(source) or len(times) < _LEAST_CHUNKS:
         return None
-    loaded = dict(zip(sample.timeline.chunks, sample.traces, strict=True)) if sample else {}
 
     def locate_in(number: int) -> Floats:
-        chunk = chunks[number]
-        return _locate(source, loaded[chunk] if chunk in loaded else whitener.apply(source, chunk), number)
+        held = read.held.get(chunks[number]) if read.held else None
+        return _locate(source, read(chunks[number]) if held is None else held, number)
 
     peaks = np.concatenate(workers.map(locate_in, list(times), "looking for motion"))
     peaks[:, 0] = np.searchsorted(times, peaks[:, 0])

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage, signal
 
 from si_mci4sc.base.arrays import Floats, Ints, sweeps_at
-from si_mci4sc.sorter.sampling.sample import Sample
+from si_mci4sc.base.workers import Workers
+from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.sampling.timeline import Events
-from si_mci4sc.sorter.traces.chunks import MARGIN
+from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, Chunk
 
 USUAL_MS, LONGEST_MS = (2.0, 3.0), 6.0  # before and after the peak
 CROWDED_MS = 0.8, 1.2  # where cells fire so fast that the usual window always holds their next spike
@@ -21,15 +22,23 @@ _LONG_SHARE = 0.5  # of the clusters, or more: some may be artefacts
 _LEFT_OUT, _SPARE_MS = 0.005, 0.5  # share of a spike's energy on either side, and the time that is added to the rest
 
 
-def extent_ms(sample: Sample, clusters: Sequence[tuple[Events, Ints]]) -> tuple[float, float]:
-    """The window for some clusters, of which the events and the strongest channels are given."""
-    per_ms, needs = sample.timeline.grid.rate / 1000, []
-    for events, channels in clusters:
-        events = events.at_most(_AVERAGED)
-        firsts = np.clip(np.round(events.time).astype(np.int64) - MARGIN, 0, sample.traces.shape[2] - 2 * MARGIN)
-        # A median shows what keeps its lag in most events, and so not the next spike of a burst.
-        waveform = np.median(sweeps_at(sample.traces, channels, firsts, 2 * MARGIN, events.chunk), axis=0)
-        needs.append(needed_ms(waveform, per_ms))
+def extent_ms(
+    read: Reader, chunks: list[Chunk], clusters: Sequence[tuple[Events, Ints]], workers: Workers
+) -> tuple[float, float]:
+    """Return the window for some clusters, given their events in some chunks and their strongest channels."""
+    clusters = [(events.at_most(_AVERAGED), channels) for events, channels in clusters]
+
+    def cut(index: int) -> list[Floats]:
+        traces, sweeps = read(chunks[index]), []
+        for events, channels in clusters:
+            firsts = np.round(events.time[events.chunk == index]).astype(np.int64) - MARGIN
+            sweeps.append(sweeps_at(traces, channels, np.clip(firsts, 0, CHUNK - 2 * MARGIN), 2 * MARGIN))
+        return sweeps
+
+    by_chunk = workers.map(cut, sorted({int(index) for events, _ in clusters for index in events.chunk}))
+    # A median shows what keeps its lag in most events, and so not the next spike of a burst.
+    waveforms = [np.median(np.concatenate(sweeps), axis=0) for sweeps in zip(*by_chunk, strict=True)]
+    needs = [needed_ms(waveform, read.whitener.grid.rate / 1000) for waveform in waveforms]
     long = [need for need in needs if need != USUAL_MS]
     if not long or len(long) < _LONG_SHARE * len(needs):
         return USUAL_MS

@@ -1,7 +1,6 @@
 """A bounded, filtered part of a recording to learn from."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Floats, aligned, spread
 from si_mci4sc.base.storage import scratch
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.sorter.sampling.holding import Held
 from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.traces.chunks import CHUNK, STEP, Chunk, Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner
@@ -36,18 +36,12 @@ class Reader:
     source: Source
     whitener: Conditioner
     motion: Motion | None = None
-    held: Mapping[Chunk, Floats] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, sample: Sample, motion: Motion | None = None) -> "Reader":
-        """With the chunks of a sample in which that motion is undone."""
-        held = dict(zip(sample.timeline.chunks, sample.traces, strict=True))
-        return cls(sample.source, sample.conditioner, motion, held)
+    held: Held | None = None
 
     def __call__(self, chunk: Chunk) -> Floats:
         """(channels, CHUNK), which the caller may change."""
-        if chunk in self.held:
-            np.copyto(traces := aligned(self.held[chunk].shape), self.held[chunk])
+        if self.held and (held := self.held.get(chunk)) is not None:
+            np.copyto(traces := aligned(held.shape), held)
             return traces
         traces = self.whitener.apply(self.source, chunk)
         return self.motion.undo(traces, self.source.positions, chunk.number) if self.motion else traces
@@ -71,3 +65,8 @@ def sample_chunks(source: Source, grid: Grid, seconds: float, most_bytes: float 
     everything = grid.chunks_to_learn_from(source)
     most = min(np.ceil(seconds * grid.rate / STEP), most_bytes / (4 * CHUNK * source.channels))
     return [everything[i] for i in spread(len(everything), max(int(most), 1))]
+
+
+def learning_chunks(source: Source, seconds: float) -> list[Chunk]:
+    """Choose the sample that a sorter learns from, which is as long on any number of channels."""
+    return sample_chunks(source, Grid(source.rate), seconds, np.inf)

@@ -1,6 +1,6 @@
 """Band-pass, resample and whiten a chunk in one pass through the frequency domain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -75,6 +75,17 @@ class Conditioner:
     def gains_for(self, size: int) -> Floats:
         """(channels, k, frequencies): the response as it is applied, for transforms of so many samples."""
         return np.ascontiguousarray(fft.rfft(self._impulse, size).real)
+
+    def response_to(self, rows: Ints, names: Ints, neighbours: Ints) -> Floats:
+        """Return the response of some rows to other (rows, k) neighbours, which are given by the channels' `names`."""
+        is_same = neighbours[:, :, None] == names[self.neighbours[rows]][:, None]
+        return np.asarray(np.einsum("rkj,rjf->rkf", is_same.astype(self.response.dtype), self.response[rows]))
+
+    def among(self, channels: Ints, part: Source) -> "Conditioner":
+        """Return the filter among some channels, which are those of `part`. What enters from the others is left out."""
+        neighbours = part.nearest(self.neighbours.shape[1])
+        response = self.response_to(channels, np.arange(len(self.neighbours)), channels[neighbours])
+        return replace(self, neighbours=neighbours, response=response)
 
     def delays_of(self, source: Source) -> Floats:
         """Those that it undoes, in samples."""

@@ -57,6 +57,19 @@ class _Segments:
         return self.whole.get_traces(segment_index=index, start_frame=start_frame, end_frame=end_frame)
 
 
+@dataclass(frozen=True)
+class _Channels(_Segments):
+    """Some channels of a recording's segments."""
+
+    channels: Ints
+
+    def get_num_channels(self) -> int:
+        return len(self.channels)
+
+    def get_traces(self, segment_index: int, start_frame: int, end_frame: int) -> Any:
+        return super().get_traces(segment_index, start_frame, end_frame)[:, self.channels]
+
+
 class Source:
     """Traces and geometry.
 
@@ -101,7 +114,18 @@ class Source:
     def __reduce__(self) -> tuple[Any, ...]:
         gains = self.gains if self.has_gains else None
         options = self.mask_artefacts, self.given, self._stated_delays, self._is_thread_safe, self._file
-        return Source, (self._recording, self.positions, gains, *options)
+        known = {name: vars(self)[name] for name in ("survey", "delays", "repeats") if name in vars(self)}
+        return Source, (self._recording, self.positions, gains, *options), known
+
+    def of_channels(self, channels: Ints) -> "Source":
+        """Return some channels as a recording of their own, whose delays and repeats are those of the whole."""
+        given, recording = self.given.copy(), _Channels(self._recording, range(len(self.lengths)), channels)
+        given["channels"] = len(channels)
+        options = self.mask_artefacts, given, None, self._is_thread_safe, self._file
+        part = Source(recording, self.positions[channels], self.gains[channels] if self.has_gains else None, *options)
+        part.delays, part.repeats = None if self.delays is None else self.delays[channels], self.repeats
+        part._lock = self._lock
+        return part
 
     def part(self, segments: range) -> "Source":
         """Some segments, as a recording of their own."""
