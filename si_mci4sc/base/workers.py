@@ -1,6 +1,7 @@
 """Threads, processes for long tasks, and a Dask cluster for the tasks that can travel."""
 
 import multiprocessing
+import os
 import pickle
 import sys
 import threading
@@ -17,7 +18,6 @@ from si_mci4sc.base.progress import Progress, showing
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_IDLE_S = 10  # after which a process ends by itself, as it must if its parent was killed
 
 
 class _OneBlasThread:
@@ -116,6 +116,17 @@ def _converted(convert: Callable[[Any], _Result], task: Any) -> _Result:
         raise _CannotTravel from error
 
 
+def _end_with_parent(lifeline: Any) -> None:
+    """Watch a pipe that only the parent could write to, which closes even if that is killed."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _run_apart(task: bytes, item: Any, threads: int) -> Any:
     with start_workers(threads) as workers:
         return _converted(pickle.loads, task)(item, workers)
@@ -129,7 +140,8 @@ def _in_processes(
 
     # Loky replaces a process that has grown between two tasks, which is no fault.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
-    packed, pool = _converted(pickle.dumps, task), ProcessPoolExecutor(count, timeout=_IDLE_S)
+    packed, lifeline = _converted(pickle.dumps, task), multiprocessing.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(count, initializer=_end_with_parent, initargs=lifeline[:1])
     try:
         futures = {pool.submit(_run_apart, packed, item, threads): index for index, item in enumerate(items)}
         for future in as_completed(futures):

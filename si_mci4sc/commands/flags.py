@@ -12,7 +12,7 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier resul
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter; it may be repeated, and beats --params.")
 ]
-Jobs = Annotated[int, Option("--jobs", "--n-jobs", "-j", help="Threads, or -1 for all cores.")]
+Jobs = Annotated[int, Option("--jobs", "--n-jobs", "-j", help="Cores, or -1 for all.")]
 Format = Annotated[
     str | None,
     Option(

@@ -13,14 +13,16 @@ from si_mci4sc.base.workers import Workers, start_workers
 IN_LARGE_CHUNKS: dict[str, Any] = {"n_jobs": 1, "chunk_memory": "100M", "progress_bar": False, "verbose": False}
 _GLOBAL = " None takes SpikeInterface's global setting."
 _FIXED_GRID = "Accepted; chunks lie on a fixed grid of about a second, so that job settings never change a result."
-_THREADS = "Accepted; the work always runs on threads, each with one BLAS thread."
+_THREADS = (
+    "Accepted; the work runs on threads, and a large probe's tiles learn in processes, with one BLAS thread each."
+)
 
 
 class JobParams(Checked):
     """How the work is shared out. None of it changes the spikes."""
 
     n_jobs: int | float | None = Field(
-        default=None, description="Threads: a count, a share of the cores, or -1 for all." + _GLOBAL
+        default=None, description="Cores: a count, a share of the cores, or -1 for all." + _GLOBAL
     )
     progress_bar: bool | None = Field(default=None, description="Whether to show progress." + _GLOBAL)
     chunk_duration: float | str | None = Field(default=None, description=_FIXED_GRID)

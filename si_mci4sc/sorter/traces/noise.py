@@ -61,7 +61,8 @@ def measure_noise(
 
     windows = cut_windows(source, flattener, workers, _CHUNKS, residuals)
     peaks = np.array(workers.map(_peak, list(windows)))
-    spectra = np.ascontiguousarray(fft.rfft(windows * _TAPER).transpose(2, 0, 1))
+    spectra = np.empty((WINDOW // 2 + 1, *windows.shape[:2]), np.complex64)
+    workers.map(lambda c: np.copyto(spectra[:, c], fft.rfft(windows[c] * _TAPER).T), range(source.channels))
     neighbours = source.nearest(NEIGHBOURS)
 
     def row(channels: Ints) -> Floats:
