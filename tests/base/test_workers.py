@@ -1,4 +1,4 @@
-"""The limit on BLAS, and the names under which kernels are cached."""
+"""The limit on BLAS, the processes of long tasks, and the names under which kernels are cached."""
 
 import subprocess
 import sys

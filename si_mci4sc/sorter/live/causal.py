@@ -5,7 +5,6 @@ noise white and keeps every product between two waveforms. So the templates go t
 learned again.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -89,13 +88,4 @@ def causal_template(template: Template, window: Window, all_pass: np.ndarray) ->
     """In the `causal_window`. What that cuts off leaves its waveforms not quite orthonormal, so they are made so."""
     new = causal_window(window)
     turned = fft.irfft(fft.rfft(template.basis, _SIZE) * all_pass)[..., window.before - new.before :][..., : new.length]
-    basis, mixing = np.linalg.qr(turned.reshape(len(turned), -1).T)
-    signs = np.where(np.diag(mixing) < 0, -1, 1)
-    basis, mixing = basis * signs, mixing * signs[:, None]
-    return replace(
-        template,
-        basis=np.ascontiguousarray(basis.T, np.float32).reshape(turned.shape),
-        mean=mixing @ template.mean,
-        covariance=mixing @ template.covariance @ mixing.T,
-        delay=np.linalg.solve(mixing.T, template.delay),
-    )
+    return template.through(turned)

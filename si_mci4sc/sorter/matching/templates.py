@@ -67,8 +67,8 @@ class Template:
 
     def through(self, images: Floats) -> "Template":
         """Return the template of the same spikes after a linear filter, which turns its basis into these `images`."""
-        axes, change = np.linalg.qr(images.reshape(len(images), -1).T.astype(float))
-        signs = np.sign(np.diag(change))
+        axes, change = np.linalg.qr(images.reshape(len(images), -1).T)
+        signs = np.where(np.diag(change) < 0, -1, 1)
         axes, change = axes * signs, change * signs[:, None]
         return replace(
             self,
