@@ -105,9 +105,11 @@ def test_a_stopped_run_learns_only_the_tiles_that_it_lacks_and_needs_no_room_for
 
     monkeypatch.setattr(extended, "_learn_tile", stopping)
     with pytest.raises(KeyboardInterrupt):
-        ss.run_sorter("mci4sc", recording, folder=tmp_path / "out")
+        ss.run_sorter("mci4sc", recording, folder=tmp_path / "out", n_jobs=1)
     monkeypatch.setattr(holding, "_SHARE_OF_DISK", 0)
-    np.testing.assert_array_equal(si_mci4sc.resume(tmp_path / "out").to_spike_vector(), sorting.to_spike_vector())
+    np.testing.assert_array_equal(
+        si_mci4sc.resume(tmp_path / "out", n_jobs=1).to_spike_vector(), sorting.to_spike_vector()
+    )
     assert len(learned) == 3 and learned[1] == learned[2] != learned[0]
 
 
@@ -122,7 +124,7 @@ def test_a_tile_with_a_whitener_and_a_window_of_its_own_joins_the_others(two_til
 
     monkeypatch.setattr(extended, "_may_be_crowded", lambda _, learner, __: learner.read.channels[0] == 0)
     monkeypatch.setattr(extended, "_quieter_noise", quieter_once)
-    sorting, results = sort(recording, folder=tmp_path / "out", detect_threshold=6)
+    sorting, results = sort(recording, folder=tmp_path / "out", detect_threshold=6, n_jobs=1)
     assert accuracies(truth, sorting).min() > 0.95 and (results.quality == "good").sum() == len(CELLS)
     model = Model.load(tmp_path / "out" / "sorter_output" / "model.npz")
     gains, variances = model.whitener.channel_gains, np.diag(results.noise_covariance)
