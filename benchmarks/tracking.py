@@ -28,6 +28,7 @@ from si_mci4sc.base.arrays import Floats
 from si_mci4sc.base.storage import save_arrays, scratch_folder
 from si_mci4sc.simulation import TETRODE, Cell, poisson_train, simulate
 from si_mci4sc.sorter.engine.results import MODEL_FILE, Results, write_results
+from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.engine.spikes import SPIKE
 
 Unit = tuple[int, Any]  # its day and its id
@@ -128,7 +129,17 @@ def _write_day(folder: Path, cells: list[Cell], rng: np.random.Generator) -> Non
     folder.mkdir()
     save_arrays(folder / MODEL_FILE, {"positions": _WHOLE_PROBE})
     results = Results(
-        spikes, gains.T, templates.astype(np.float32), units, times_ms, none, none, none, none, rate, "uV"
+        spikes,
+        gains.T,
+        SparseTemplates.of(templates.astype(np.float32)),
+        units,
+        times_ms,
+        none,
+        none,
+        none,
+        none,
+        rate,
+        "uV",
     )
     write_results(folder, results)
 

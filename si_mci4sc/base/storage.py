@@ -7,16 +7,19 @@ import os
 import re
 import sys
 import tempfile
+import zipfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
 FORMAT_VERSION = 6  # of sorter folders
 ANY_FILE = "A file of the recording"  # in an error, where its name is not known
 _MOST_IN_MEMORY = 2**27  # bytes
+_WORTH_PACKING = 2**15  # values
 
 
 class CutShort(ValueError):
@@ -128,10 +131,28 @@ def stacked(arrays: Iterable[np.ndarray]) -> np.ndarray:
         return np.asarray(np.memmap(file, array.dtype, "r+")).reshape(-1, *array.shape[1:])
 
 
+class Stack(NamedTuple):
+    """An array that is too large to hold, as pieces that lie end to end."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    pieces: Iterable[np.ndarray]
+
+
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    """Write arrays, stamped with the format version."""
-    with writing(path) as file:
-        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+    """Write arrays and stacks as NumPy's `savez` would, with the format version. Those of many zeros are packed."""
+    with writing(path) as file, zipfile.ZipFile(file, "w", compresslevel=1) as archive:
+        for name, array in {"format_version": FORMAT_VERSION, **arrays}.items():
+            is_large = isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.size > _WORTH_PACKING
+            is_sparse = is_large and np.count_nonzero(array) < array.size / 4
+            archive.compression = zipfile.ZIP_DEFLATED if is_sparse else zipfile.ZIP_STORED
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                if isinstance(array, Stack):
+                    header = {"descr": npy.dtype_to_descr(array.dtype), "fortran_order": False, "shape": array.shape}
+                    npy.write_array_header_1_0(member, header)
+                    member.writelines(piece.tobytes() for piece in array.pieces)
+                else:
+                    npy.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def load_arrays(path: Path, names: Collection[str] | None = None) -> dict[str, np.ndarray]:

@@ -1,23 +1,22 @@
 """Threads, processes for long tasks, and a Dask cluster for the tasks that can travel."""
 
-import multiprocessing
-import os
-import pickle
-import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from si_mci4sc.base.processes import CannotTravel, Processes, can_start
 from si_mci4sc.base.progress import Progress, showing
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_IN_PYTHON, _HANDING_OVER = 0.2, 0.04  # shares of a task: in which one thread runs at a time, and that threads lose
+_STARTING_S = 3.0  # that a process takes to import the sorter
 
 
 class _OneBlasThread:
@@ -53,6 +52,7 @@ class Workers:
     progress: Progress = field(default_factory=Progress)
     client: Any = None  # Dask's
     jobs: int = 1  # the threads of the pool
+    processes: Processes | None = None  # as many, if any may start
 
     def map(self, task: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None) -> list[_Result]:
         """Apply `task` to each item, on this machine. With a label, that is a stage of the run's progress."""
@@ -75,23 +75,40 @@ class Workers:
             while futures:
                 yield futures.pop().result()
 
+    def wants_processes(self, seconds: float, in_python: float = _IN_PYTHON) -> bool:
+        """Tell whether so many CPU seconds end sooner in processes. Threads take turns at a share `in_python`."""
+        if self.processes is None:
+            return False
+        lost = seconds * (max(in_python - 1 / self.jobs, 0) + _HANDING_OVER)
+        return lost > _STARTING_S * (_HANDING_OVER if self.processes.are_running else 1)
+
+    def as_they_end(
+        self, task: Callable[[_Item], _Result], items: Sequence[_Item], in_processes: bool
+    ) -> Iterator[tuple[int, _Result]]:
+        """Give the index and the result of each item, from processes if they can be used, and else as `stream` does."""
+        left = dict(enumerate(items))
+        yield from self._in_processes(partial(_on_one_thread, task), left) if in_processes else ()
+        yield from zip(left, self.stream(task, list(left.values())), strict=True)
+
     def apart(
-        self, task: Callable[[_Item, "Workers"], _Result], items: Sequence[_Item]
+        self, task: Callable[[_Item, "Workers"], _Result], items: Sequence[_Item], in_processes: bool = True
     ) -> Iterator[tuple[int, _Result]]:
         """Run long, pure tasks that each need workers of their own. Give each one's index and result as it ends.
 
-        Threads wait for one another whenever they run Python, so the jobs are shared among processes. Where those
-        cannot start or cannot rebuild the task, and with a cluster, the tasks take turns here.
+        The jobs are shared among processes. Where those cannot be used, and with a cluster, the tasks take turns here.
         """
-        left, count = dict(enumerate(items)), min(self.jobs, len(items))
-        can_start = not (multiprocessing.current_process().daemon or getattr(sys, "frozen", False))
-        if count > 1 and can_start and not self.client:
-            with suppress(_CannotTravel):
-                for index, result in _in_processes(task, items, count, -(-self.jobs // count)):
-                    del left[index]
-                    yield index, result
+        left = dict(enumerate(items))
+        if in_processes and len(items) > 1:
+            yield from self._in_processes(partial(_on_own_threads, task, -(-self.jobs // len(items))), left)
         for index, item in left.items():
             yield index, task(item, replace(self, progress=Progress()))
+
+    def _in_processes(self, task: Callable[[_Item], _Result], left: dict[int, _Item]) -> Iterator[tuple[int, _Result]]:
+        """Take all items out of `left` as they end, unless the task cannot be rebuilt in another process."""
+        with suppress(CannotTravel):
+            for index, result in self.processes.run(task, list(left.values())) if self.processes is not None else ():
+                del left[index]
+                yield index, result
 
     def gather(self, results: Iterable[_Result], count: int, label: str | None) -> list[_Result]:
         """Wait for `count` results, as a stage if there is a label."""
@@ -105,49 +122,14 @@ class Workers:
                 self.progress.reach(done / count)
 
 
-class _CannotTravel(Exception):
-    """A task cannot be rebuilt in another process, as when its recording's class was defined in a notebook."""
+def _on_one_thread(task: Callable[[_Item], _Result], item: _Item) -> _Result:
+    with _ONE_BLAS_THREAD:
+        return task(item)
 
 
-def _converted(convert: Callable[[Any], _Result], task: Any) -> _Result:
-    try:
-        return convert(task)
-    except Exception as error:
-        raise _CannotTravel from error
-
-
-def _end_with_parent(lifeline: Any) -> None:
-    """Watch a pipe that only the parent could write to, which closes even if that is killed."""
-
-    def watch() -> None:
-        with suppress(EOFError, OSError):
-            lifeline.recv()
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _run_apart(task: bytes, item: Any, threads: int) -> Any:
+def _on_own_threads(task: Callable[[_Item, Workers], _Result], threads: int, item: _Item) -> _Result:
     with start_workers(threads) as workers:
-        return _converted(pickle.loads, task)(item, workers)
-
-
-def _in_processes(
-    task: Callable[[_Item, Workers], _Result], items: Sequence[_Item], count: int, threads: int
-) -> Iterator[tuple[int, _Result]]:
-    """Loky's processes do not import the user's script, which therefore needs no main guard."""
-    from loky import ProcessPoolExecutor
-
-    # Loky replaces a process that has grown between two tasks, which is no fault.
-    warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
-    packed, lifeline = _converted(pickle.dumps, task), multiprocessing.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(count, initializer=_end_with_parent, initargs=lifeline[:1])
-    try:
-        futures = {pool.submit(_run_apart, packed, item, threads): index for index, item in enumerate(items)}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-    finally:
-        pool.shutdown(kill_workers=True)
+        return task(item, replace(workers, processes=None))
 
 
 class _Parcel:
@@ -161,8 +143,7 @@ class _Parcel:
 
 
 def _run(task: Callable[[Any], _Result], item: _Parcel) -> _Result:
-    with _ONE_BLAS_THREAD:
-        return task(item.open())
+    return _on_one_thread(task, item.open())
 
 
 @contextmanager
@@ -180,4 +161,5 @@ def start_workers(
             from distributed import Client
 
             client = stack.enter_context(Client(scheduler, set_as_default=False))
-        yield Workers(pool, progress, client, n_jobs)
+        processes = stack.enter_context(Processes(n_jobs)) if n_jobs > 1 and not client and can_start() else None
+        yield Workers(pool, progress, client, n_jobs, processes)

@@ -24,7 +24,7 @@ DIES_HALFWAY = """
 import os, sys, spikeinterface.core as si, spikeinterface.sorters as ss
 from si_mci4sc.sorter.engine.model import Model
 classify = Model.classify
-Model.classify = lambda *args: os._exit(9) if args[3].number == 9 else classify(*args)
+Model.classify = lambda *args: os._exit(9) if args[4].number == 9 else classify(*args)
 ss.run_sorter("mci4sc", si.load(sys.argv[1]), folder=sys.argv[2], n_jobs=1, progress_bar=False)
 """
 
@@ -42,7 +42,7 @@ def test_a_killed_run_is_not_read_as_complete_and_resumes_from_its_chunks(sorted
         resume(folder, seed=1)
 
     classified, classify = [], Model.classify
-    monkeypatch.setattr(Model, "classify", lambda *args: classified.append(args[3].number) or classify(*args))
+    monkeypatch.setattr(Model, "classify", lambda *args: classified.append(args[4].number) or classify(*args))
     for _ in range(2):
         np.testing.assert_array_equal(resume(folder, n_jobs=2).to_spike_vector(), sorted_tetrode[1].to_spike_vector())
     assert sorted(classified) == list(range(8, 15))
@@ -107,6 +107,6 @@ def test_sample_indices_past_2_to_the_32(tetrode, sorted_tetrode):
     source = Source(si.concatenate_recordings([blank, si.NumpyRecording(tetrode[0].get_traces(), 30_000)]))
     chunk = model.whitener.grid.chunks(source, skipped + 2, skipped + 3)[0]
     classifier = Classifier.of(model, model.reader(source), Layout.of(source, model.whitener, model.window, 120))
-    far = reported_spikes(model, classifier([chunk]).table.rows, source)[0]["sample_index"]
+    far = reported_spikes(model, [classifier([chunk]).table.rows], source)[0]["sample_index"]
     assert offset > 2**32 and len(far) > 50
     assert np.isin(far - offset, read_results(sorted_tetrode[0]).spikes["sample_index"]).all()

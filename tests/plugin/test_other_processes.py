@@ -63,11 +63,11 @@ def test_dask_learns_and_gives_the_local_result_though_a_worker_is_killed(
 
         classify = Model.classify
 
-        def classify_or_die(self, bank, read, chunk, *rest):
+        def classify_or_die(self, bank, source, traces, chunk, *rest):
             if chunk.number == 9 and not marker.exists():
                 marker.write_text(str(os.getpid()))
                 os._exit(9)
-            return classify(self, bank, read, chunk, *rest)
+            return classify(self, bank, source, traces, chunk, *rest)
 
         def note_and_fit(*arguments, **keywords):
             (tmp_path / "learned").touch()

@@ -85,6 +85,9 @@ def _interrupt(recording, folder):
 def read_sorter(folder):
     results = si_mci4sc.read_results(folder)
     stored = {part.name: getattr(results, part.name) for part in fields(results)}
+    stored = {name: own for name, own in stored.items() if name != "sparse_templates"} | {
+        "templates": results.templates
+    }
     return stored | read_sorting(ss.read_sorter_folder(folder))
 
 

@@ -20,6 +20,7 @@ from si_mci4sc.sorter.engine.judgement import assessed, no_cells
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.ratios import amplitude_ratios
 from si_mci4sc.sorter.engine.results import BETWEEN, Results
+from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.matching.confidence import with_other_owners
 from si_mci4sc.sorter.matching.templates import best_lag
 from si_mci4sc.sorter.table.rows import posterior_of
@@ -151,18 +152,18 @@ def _judged_again(evidence: Evidence, units: Ints, has_changed: Bools, before: _
     return _Judged(np.where(has_changed, is_good & is_whole, before.is_good), partners, confidences, by_row)
 
 
-def _waveforms(evidence: Evidence, fits: Fits) -> dict[tuple[int, int], Floats]:
+def _waveforms(evidence: Evidence, fits: Fits) -> dict[tuple[int, int], SparseTemplates]:
     """Return new templates as results hold them, by the index that the old one has there."""
     found, listed = {}, evidence.results.spikes["template_index"]
-    for (parent, unit), fit in fits.items():
-        waveform, channels = np.zeros(evidence.results.templates.shape[1:], np.float32), fit.template.channels
-        waveform[:, channels] = evidence.model.whitener.undo(fit.template.shape, channels).T
-        found[int(listed[np.argmax(evidence.templates == parent)]), unit] = waveform * evidence.source.gains
+    for (parent, unit), (template, *_) in fits.items():
+        waveforms = [evidence.model.whitener.undo(template.shape, template.channels)]
+        new = replace(evidence.results.sparse_templates, channels=[template.channels], waveforms=waveforms)
+        found[int(listed[np.argmax(evidence.templates == parent)]), unit] = new.scaled(evidence.source.gains)
     return found
 
 
 def _results(
-    automatic: Results, units: Ints, was: Ints, judged: _Judged, new: dict[tuple[int, int], Floats]
+    automatic: Results, units: Ints, was: Ints, judged: _Judged, new: dict[tuple[int, int], SparseTemplates]
 ) -> Results:
     spikes, is_kept = automatic.spikes.copy(), units != REMOVED
     if "confidence" in (spikes.dtype.names or ()):
@@ -175,12 +176,11 @@ def _results(
     listed = np.append(firsts, np.setdiff1d(keys, firsts))
     spikes["template_index"] = np.argsort(listed)[np.searchsorted(np.sort(listed), keys)]
     pairs = [divmod(key, len(was)) for key in listed.tolist()]
-    templates = np.reshape(
-        [new.get(pair, automatic.templates[pair[0]]) for pair in pairs], (-1, *automatic.templates.shape[1:])
-    )
-    mixing = automatic.mixing_matrix[:, was]
-    if len(new_units := np.flatnonzero(was < 0)):
-        mixing[:, new_units] = amplitude_ratios(templates[new_units].swapaxes(1, 2)).T
+    old = automatic.sparse_templates
+    each = [new.get(pair) or old.select(range(pair[0], pair[0] + 1)) for pair in pairs]
+    templates, mixing = SparseTemplates.join([old.select(range(0)), *each]), automatic.mixing_matrix[:, was]
+    for unit in np.flatnonzero(was < 0):
+        mixing[:, unit] = amplitude_ratios(each[unit].dense().swapaxes(1, 2))[0]
     laws = None
     if automatic.firing_laws is not None:
         unknown = np.array([("", np.nan, np.nan, np.nan)], automatic.firing_laws.dtype)
@@ -188,7 +188,7 @@ def _results(
     return replace(
         automatic,
         spikes=spikes,
-        templates=templates.astype(np.float32),
+        sparse_templates=templates,
         template_units=np.array([unit for _, unit in pairs], np.int64),
         mixing_matrix=mixing,
         quality=np.where(judged.is_good, "good", "mua"),

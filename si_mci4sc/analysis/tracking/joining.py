@@ -9,6 +9,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.sorter.engine.findings import BY_UNIT, Findings
 from si_mci4sc.sorter.engine.model import Model
+from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.matching.templates import make_template
 from si_mci4sc.sorter.sampling.drift import can_follow
 from si_mci4sc.sorter.traces.chunks import Grid
@@ -46,7 +47,7 @@ def in_order(epochs: list[Epoch], count: int) -> tuple[list[Epoch], Bools]:
     cells, counts = np.concatenate([one.cells for one in epochs]), np.concatenate([one.counts for one in epochs])
     trust = np.concatenate([one.found.is_good * one.probabilities for one in epochs])
     is_good = np.bincount(cells, counts * trust, count) > _GOOD_SHARE * np.bincount(cells, counts, count)
-    channels = np.concatenate([np.ptp(one.found.templates[: len(one.cells)], axis=2).argmax(1) for one in epochs])
+    channels = np.concatenate([one.found.templates.main_channels()[: len(one.cells)] for one in epochs])
     order = np.lexsort((channels[_largest(cells, counts)], ~is_good))
     return [one._replace(cells=np.argsort(order)[one.cells]) for one in epochs], is_good[order]
 
@@ -78,7 +79,7 @@ def joined(source: Source, epochs: list[Epoch], is_good: Bools) -> Findings:
     durations = [sum(source.lengths[i] for i in one.segments) for one in epochs]
     return Findings(
         spikes=np.concatenate(tables),
-        templates=templates[order],
+        templates=templates.select(order),
         units=units[order],
         is_good=is_good,
         times_ms=times_ms,
@@ -101,13 +102,13 @@ def _extra(name: str, epochs: list[Epoch], mains: Ints) -> Any:
     return np.concatenate([renumbered(table, one.segments) for table, one in values])
 
 
-def _in_one_window(parts: list[Findings], grid: Grid) -> tuple[Floats, Floats]:
+def _in_one_window(parts: list[Findings], grid: Grid) -> tuple[SparseTemplates, Floats]:
     """All their templates, and the times of that window. Each epoch may have chosen its own."""
     befores = np.array([grid.samples(-part.times_ms[0]) for part in parts])
     delays = befores.max() - befores
     length = int((delays + [len(part.times_ms) for part in parts]).max())
-    templates = [_recut(part.templates, delay, length) for part, delay in zip(parts, delays, strict=True)]
-    return np.concatenate(templates), (np.arange(length) - befores.max()) * 1000 / grid.rate
+    templates = [part.templates.delayed(delay, length) for part, delay in zip(parts, delays, strict=True)]
+    return SparseTemplates.join(templates), (np.arange(length) - befores.max()) * 1000 / grid.rate
 
 
 def _recut(waveforms: Floats, delay: int, length: int) -> Floats:

@@ -1,5 +1,6 @@
 """The default method, step by step as in docs/method.md. `pouzat_em` and `ubd_lite` borrow its steps."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from si_mci4sc.sorter.engine.findings import Findings
 from si_mci4sc.sorter.engine.labels import grouped, relabelled_rows
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.pipeline import sort_with_model
+from si_mci4sc.sorter.engine.second_sample import learned_again, second_sample
 from si_mci4sc.sorter.engine.tiling import joined_tiles, tile_models
 from si_mci4sc.sorter.learning.rounds import ROUND_COSTS, Learned, Learner, Method
 from si_mci4sc.sorter.learning.templates import VARIABILITY
@@ -23,7 +25,7 @@ from si_mci4sc.sorter.matching.peeling import explain
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE, Template, Window, make_template
 from si_mci4sc.sorter.sampling.drift import held_still
 from si_mci4sc.sorter.sampling.extent import CROWDED_MS, USUAL_MS, extent_ms
-from si_mci4sc.sorter.sampling.holding import Held, InFiles, InScratch
+from si_mci4sc.sorter.sampling.holding import InFiles, InScratch
 from si_mci4sc.sorter.sampling.residual import without_spikes
 from si_mci4sc.sorter.sampling.sample import Reader, learning_chunks
 from si_mci4sc.sorter.sampling.timeline import Events
@@ -79,33 +81,39 @@ def learn(
     """Learn a model in which each template is yet a unit of its own. Return it with the sample that it describes."""
     chunks, noise = learning_chunks(source, params.learning_seconds), measure_noise(source, params.band, workers)
     conditioned = condition(source, chunks, noise, workers, params.correct_motion, folder)
-    tiles = tiles_of(conditioned.read, params.radius_um)
-    if len(tiles) == 1:
+    longer = second_sample(source, params.learning_seconds)
+    learn_alone = partial(learn_sample, params=params, method=method, is_last=not longer)
+    if len(tiles := tiles_of(conditioned.read, params.radius_um)) == 1:
         with workers.progress.stage("learning"):
             workers.progress.plan(ROUND_COSTS)
-            return learn_sample(conditioned, params, workers, method)
-    task = partial(_learn_tile, conditioned, conditioned.read.held, params, method)
-    models = tile_models(task, tiles, workers, folder)
-    model, read = joined_tiles(models, tiles, conditioned.read, conditioned.noise_covariance)
-    return model, conditioned._replace(read=read, noise_covariance=model.noise_covariance)
+            model, conditioned = learn_alone(conditioned, workers=workers)
+    else:
+        models = tile_models(partial(_learn_tile, conditioned, learn_alone), tiles, workers, folder, "learning")
+        model, read = joined_tiles(models, tiles, conditioned.read, conditioned.noise_covariance)
+        conditioned = conditioned._replace(read=read, noise_covariance=model.noise_covariance)
+    if longer:
+        layout = Layout.of(source, model.whitener, model.window, params.radius_um)
+        learner = Learner(conditioned.read, layout, params.detect_threshold, workers, method or Method())
+        model = learned_again(model, learner, tiles, longer, folder / "second-sample")
+    return model, conditioned
 
 
 def _learn_tile(
-    whole: Conditioned, held: Held | None, params: SharedParams, method: Method | None, tile: Tile, workers: Workers
+    whole: Conditioned, learn_alone: Callable[..., tuple[Model, Conditioned]], tile: Tile, workers: Workers
 ) -> Model:
-    """A reader leaves behind what it has `held` when it goes to another process, so that comes apart from it."""
-    read = TileReader.of_tile(whole.read, held, tile.channels)
+    read = TileReader.of_tile(whole.read, tile.channels)
     own = whole._replace(read=read, noise_covariance=whole.noise_covariance[np.ix_(tile.channels, tile.channels)])
-    return learn_sample(own, params, workers, method)[0]
+    return learn_alone(own, workers=workers)[0]
 
 
 def learn_sample(
-    conditioned: Conditioned, params: SharedParams, workers: Workers, method: Method | None = None
+    conditioned: Conditioned, params: SharedParams, workers: Workers, method: Method | None = None, is_last: bool = True
 ) -> tuple[Model, Conditioned]:
     """Learn all channels of a sample together, as `learn` does for each tile.
 
     Its first round may show that the spikes outlast the window. Or they are too many for the noise to be measured
-    between them: that is then measured in the residual, again after each round that lowers it.
+    between them: that is then measured in the residual, again after each round that lowers it. Unless the sample
+    `is_last`, a second one takes the place of its last round.
     """
     source, chunks, grid = conditioned.read.source, conditioned.chunks, conditioned.read.whitener.grid
 
@@ -122,7 +130,7 @@ def learn_sample(
         conditioned = condition(source, chunks, noise, workers, False, conditioned.folder) if noise else conditioned
         learner = replace(learner_for(window if is_long else _window(grid, params, CROWDED_MS)), is_crowded=not is_long)
         learned = next(rounds := learner.rounds(chunks, params.seed))
-    for index in range(1, len(learner.schedule)):
+    for index in range(1, len(learner.schedule) - (not is_last)):
         if noise and (quieter := _quieter_noise(learner, learned)):
             templates = [_whitened_anew(fit.template, learner.read.whitener, quieter[0]) for fit in learned.fits]
             conditioned = condition(source, chunks, quieter, workers, False, conditioned.folder)
@@ -195,6 +203,6 @@ def in_units(
 ) -> tuple[Model, np.ndarray]:
     """A model with its templates grouped into units by their spikes in a sample, and the rows of those."""
     layout = Layout.of(read.source, read.whitener, model.window, params.radius_um)
-    rows = Classifier.of(model, read, layout, keeps_waveforms=False).rows(chunks, workers)
-    units = grouped(model, rows, read.source, chunks, workers)
+    rows = Classifier.of(model, read, layout).rows(chunks, workers)
+    units = grouped(model, [rows], read.source, chunks, workers, params.correct_motion)
     return units, relabelled_rows(rows, model, units)

@@ -17,6 +17,7 @@ from si_mci4sc.methods.mci4sc.singles import are_single
 from si_mci4sc.methods.mci4sc.valleys import cluster, kmeans, principal_components
 from si_mci4sc.sorter.engine.findings import Findings
 from si_mci4sc.sorter.engine.ratios import amplitude_ratios
+from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.engine.spikes import SPIKE
 from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, STEP, Chunk, Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner
@@ -77,7 +78,14 @@ def sort_published(source: Source, params: Params, workers: Workers) -> Findings
     templates = mixture.mixing.T[mixture.units, :, None] * mixture.waveforms[:, None]
     is_good = np.ones(mixture.mixing.shape[1], bool)  # the thesis takes every cleaned cluster for a cell
     times_ms = (np.arange(_WINDOW) - _CENTRE) * 1000 / grid.rate
-    return Findings(np.concatenate(tables), templates, mixture.units, is_good, times_ms, covariance)
+    return Findings(
+        np.concatenate(tables),
+        SparseTemplates.of(templates.swapaxes(1, 2)),
+        mixture.units,
+        is_good,
+        times_ms,
+        covariance,
+    )
 
 
 def find_events(traces: Floats, thresholds: Floats) -> Ints:

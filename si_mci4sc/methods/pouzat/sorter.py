@@ -45,6 +45,7 @@ class EmModel(Model):
     """With the test for outliers."""
 
     sorter_name: ClassVar[str] = "pouzat_em"
+    can_be_spliced: ClassVar[bool] = False  # it counts the events of each chunk
     by_channel: ClassVar[tuple[str, ...]] = *Model.by_channel, "limits"
 
     limits: Floats  # the χ² of a sweep around each channel that noise seldom exceeds

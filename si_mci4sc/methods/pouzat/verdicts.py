@@ -103,7 +103,7 @@ def _fit(source: Source, chunks: list[Chunk], noise: NoiseModel, params: TestPar
     conditioned = condition(source, chunks, (whitener, np.zeros(0)), workers, params.correct_motion)
     model, (read, *_) = learn_sample(conditioned, FRONT_END, workers)
     model, rows = in_units(model, read, chunks, FRONT_END, workers)
-    is_artefact = no_cells(model, reported_spikes(model, rows, source)[0], source)[0]
+    is_artefact = no_cells(model, reported_spikes(model, [rows], source)[0], source)[0]
     return Fit(replace(model, roles=np.where(is_artefact, NO_CELL, model.roles)), rows)
 
 

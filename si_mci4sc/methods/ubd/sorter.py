@@ -38,6 +38,8 @@ class UbdModel(Model):
     """With the fields of `Priors`."""
 
     sorter_name: ClassVar[str] = "ubd_lite"
+    can_be_spliced: ClassVar[bool] = False  # it follows the intervals within a chunk
+    can_be_refitted: ClassVar[bool] = False
     by_template: ClassVar[tuple[str, ...]] = *Model.by_template, "owners", "stiffness", "costs"
 
     owners: Ints

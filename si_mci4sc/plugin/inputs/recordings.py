@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from si_mci4sc.sorter.traces.source import Source
 
 LEAST_RATE = 7000.0
-MOST_CHANNELS = 16_384
+MOST_CHANNELS = 8192
 _MOST_WITHOUT_PROBE = 16
 # Modules whose recordings keep no state between reads. Many other readers share a position in an open file.
 _THREAD_SAFE = (
@@ -183,7 +183,7 @@ def save_quietly(extractor: Any, folder: Path, **options: Any) -> Any:
 
 def main_channels(results: Results) -> np.ndarray:
     """The index of each unit's largest channel. SpikeInterface would seek it in the traces, which may be unfiltered."""
-    return np.asarray(np.abs(results.templates[: len(results.unit_ids)]).max(1).argmax(1))
+    return results.sparse_templates.main_channels()[: len(results.unit_ids)]
 
 
 def name_main_channels(sorting: BaseSorting, results: Results, channel_ids: np.ndarray) -> None:

@@ -8,6 +8,7 @@ import json
 import shutil
 import warnings
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -35,7 +36,7 @@ from si_mci4sc.plugin.inputs.recordings import (
 )
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
 from si_mci4sc.sorter.engine.folders import CURATED, LINK, PUT_ASIDE
-from si_mci4sc.sorter.engine.results import MANIFEST, MODEL_FILE, PARTS_FOLDER, load_results, write_results
+from si_mci4sc.sorter.engine.results import MANIFEST, MODEL_FILE, PARTS_FOLDER, Results, load_results, write_results
 
 if TYPE_CHECKING:
     from si_mci4sc.base.workers import Workers
@@ -73,9 +74,9 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         raise NotImplementedError
 
     @classmethod
-    def tracks_segments(cls, params: Any) -> bool:
-        """Tell whether segments may be sorted apart. A given model fixes the units."""
-        return bool(params.track_segments and not params.model)
+    def learns_a_model(cls, params: Any) -> bool:
+        """Tell whether a run learns a model, and so may sort sections and segments apart."""
+        return not params.model
 
     @classmethod
     def checked(cls, params: dict[str, Any]) -> Any:
@@ -178,14 +179,9 @@ class Sorter(BaseSorter):  # type: ignore[misc]
                 stacklevel=2,
             )
         with checked.workers(cls.sorter_name, checked.dask_scheduler) as workers:
-            if cls.tracks_segments(checked) and len(source.lengths) > 1:
-                from si_mci4sc.analysis.tracking.segments import sort_in_epochs
-
-                findings = sort_in_epochs(cls.sort, cls.model_kind(), source, checked, workers, sorter_output_folder)
-            else:
-                findings = cls.sort(source, checked, workers, sorter_output_folder)
+            results = cls._sorted(source, checked, workers, sorter_output_folder)
         notes = outside(recording, artefact_times=checked.artefact_times, exclude_periods=checked.exclude_periods)
-        results = findings._replace(notes=notes + findings.notes).results(source, cls.sorter_name, checked.keep_mua)
+        results = replace(results, warnings=(*notes, *results.warnings))
         if checked.model:
             from si_mci4sc.sorter.engine.reuse import named_as
 
@@ -198,6 +194,27 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         shutil.rmtree(sorter_output_folder / PARTS_FOLDER, ignore_errors=True)
         if verbose:
             print(f"{cls.sorter_name} found {len(results.unit_ids)} units and {len(results.spikes)} spikes")
+
+    @classmethod
+    def _sorted(cls, source: "Source", params: Any, workers: "Workers", folder: Path) -> Results:
+        from si_mci4sc.sorter.engine.remarks import handed_over
+        from si_mci4sc.sorter.engine.sections import sort_in_sections
+
+        if cls.learns_a_model(params):
+            results = sort_in_sections(
+                partial(cls._in_epochs, params), cls.model_kind(), source, params, workers, folder
+            )
+        else:
+            results = cls.sort(source, params, workers, folder).results(source, cls.sorter_name)
+        return handed_over(results, source, params.keep_mua)
+
+    @classmethod
+    def _in_epochs(cls, params: Any, source: "Source", workers: "Workers", folder: Path) -> "Findings":
+        if not (params.track_segments and len(source.lengths) > 1):
+            return cls.sort(source, params, workers, folder)
+        from si_mci4sc.analysis.tracking.segments import sort_in_epochs
+
+        return sort_in_epochs(cls.sort, cls.model_kind(), source, params, workers, folder)
 
     @classmethod
     def _own_copy(cls, earlier: str, recording: BaseRecording, sorter_output_folder: Path) -> str:

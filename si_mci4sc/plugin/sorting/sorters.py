@@ -47,8 +47,8 @@ class Mci4scSorter(Sorter):
         return sort_extended(source, params, workers, folder)
 
     @classmethod
-    def tracks_segments(cls, params: Any) -> bool:
-        return super().tracks_segments(params) and params.variant != "published"
+    def learns_a_model(cls, params: Any) -> bool:
+        return super().learns_a_model(params) and params.variant != "published"
 
     @classmethod
     def _check_params(cls, recording: BaseRecording, output_folder: Path, params: dict[str, Any]) -> dict[str, Any]:

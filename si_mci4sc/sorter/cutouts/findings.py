@@ -11,6 +11,7 @@ from si_mci4sc.sorter.cutouts.rig import Rig
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.ratios import amplitude_ratios
 from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.engine.spikes import EVENT, SPIKE
 from si_mci4sc.sorter.learning.faint import below_threshold
 from si_mci4sc.sorter.traces.faults import FAULT, GAP
@@ -74,7 +75,7 @@ def results_of(
         mixing_matrix=np.reshape(
             [amplitude_ratios(one.T[None])[0] for one in templates[:count]], (count, source.channels)
         ).T,
-        templates=templates,
+        sparse_templates=SparseTemplates.of(templates),
         template_units=model.units[reported],
         template_times_ms=(np.arange(model.window.length) - model.window.before) * 1000 / model.whitener.grid.rate,
         noise_covariance=model.noise_covariance,

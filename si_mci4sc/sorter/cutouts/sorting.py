@@ -98,7 +98,7 @@ def _judged(
     model: CutoutModel, table: SpikeTable, layout: Layout, source: Cutouts, spikes: np.ndarray, workers: Workers
 ) -> tuple[CutoutModel, SpikeTable, np.ndarray]:
     """Group the templates into units, and label those by all the tests that a reused model's units must pass."""
-    in_units = grouped(model, table.rows[source.is_new], source, model.whitener.grid.chunks(source), workers)
+    in_units = grouped(model, [table.rows[source.is_new]], source, model.whitener.grid.chunks(source), workers)
     table = relabelled(table, model, in_units)
     joined = with_confused_joined(in_units, table.rows)
     table = relabelled(table, in_units, joined)

@@ -45,7 +45,7 @@ def rejudged(
     Its spikes and their local noise are those of the table, unless they are `reported`. A unit that a person has
     called good in the `earlier` results stays so, as long as it has enough spikes to show that it is unchanged.
     """
-    spikes, noise = reported or reported_spikes(model, table.rows, source)
+    spikes, noise = reported or reported_spikes(model, [table.rows], source)
     is_artefact, is_part, _ = no_cells(model, spikes, source)
     spikes, is_good = with_quality(model, spikes, noise, (is_artefact | is_part)[spikes["template_index"]], source)
 

@@ -1,53 +1,48 @@
-"""Classify chunks of a recording, on threads or on a Dask cluster, keeping finished parts for a later attempt."""
+"""Classify the chunks of a recording into files, which a later attempt goes on from."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.storage import load_arrays, save_arrays
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.model import Model
+from si_mci4sc.sorter.engine.stored_table import StoredTable
 from si_mci4sc.sorter.matching.bank import Library
 from si_mci4sc.sorter.sampling.detection import whitened_distances
 from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.table.events import Quota
 from si_mci4sc.sorter.table.features import Layout
-from si_mci4sc.sorter.table.passes import even_shares
-from si_mci4sc.sorter.table.rows import SpikeTable, are_unexplained
-from si_mci4sc.sorter.traces.chunks import STEP, Chunk
+from si_mci4sc.sorter.table.rows import ROW, SpikeTable
+from si_mci4sc.sorter.traces.chunks import Chunk
 
+TABLE_BYTES = 2**27  # of the waveforms that a result keeps: so many of its spikes, and so many of unexplained events
+CHANNEL_SECONDS = 7e-4  # that classifying takes for one channel of a chunk, roughly
 _PART = 4  # chunks in one task, and in one file
-_TABLE_BYTES = 2**27  # of the waveforms that are kept: so many of the templates' spikes, and of unexplained events
 _UNEXPLAINED = 32  # events of a chunk that get a waveform, or one for each channel
-_TABLE = "rows", "waveforms", "features"
 _CHUNK_OF = "chunk_of_"  # before the name of a record, in a part's file
+Records = dict[str, tuple[np.ndarray, Ints]]  # by name: what else is known of some chunks, and the chunk of each entry
 
 
 class Classified(NamedTuple):
-    """The spike table of some chunks, and their other records by name, with the chunk of each entry."""
+    """The spike table of a few chunks, and their records."""
 
     table: SpikeTable
-    records: dict[str, tuple[np.ndarray, Ints]]
+    records: Records
 
-    @staticmethod
-    def join(parts: Sequence["Classified"]) -> "Classified":
-        """With the records in the order of their chunks."""
-        records = {}
-        for name in parts[0].records:
-            entries, chunks = map(np.concatenate, zip(*(part.records[name] for part in parts), strict=True))
-            order = np.argsort(chunks, kind="stable")
-            records[name] = entries[order], chunks[order]
-        return Classified(SpikeTable.join([part.table for part in parts]), records)
 
-    def without(self, chunks: Ints) -> "Classified":
-        """Less all that is of some chunks."""
-        kept = {name: ~np.isin(own, chunks) for name, (_, own) in self.records.items()}
-        records = {name: (entries[kept[name]], own[kept[name]]) for name, (entries, own) in self.records.items()}
-        return Classified(self.table.select(~np.isin(self.table.rows["chunk"], chunks)), records)
+def joined_records(parts: Sequence[Records]) -> Records:
+    """Put the entries of several records in the order of their chunks."""
+    records = {}
+    for name in parts[0]:
+        entries, chunks = map(np.concatenate, zip(*(part[name] for part in parts), strict=True))
+        order = np.argsort(chunks, kind="stable")
+        records[name] = entries[order], chunks[order]
+    return records
 
 
 @dataclass(frozen=True)
@@ -62,78 +57,67 @@ class Classifier:
     distances: Floats  # between channels, once whitened
 
     @classmethod
-    def of(cls, model: Model, read: Reader, layout: Layout, keeps_waveforms: bool = True) -> "Classifier":
-        """It keeps as many waveforms as a table of the whole recording may hold."""
-        duration = STEP * len(model.whitener.grid.chunks(read.source))
-        shares = even_shares(duration * np.array([one.rate for one in model.templates]), layout, _TABLE_BYTES)
-        quota = Quota(shares, max(_UNEXPLAINED, read.source.channels)) if keeps_waveforms else Quota(0 * shares, 0)
+    def of(cls, model: Model, read: Reader, layout: Layout, shares: Floats | None = None) -> "Classifier":
+        """Make one that keeps the waveforms of some `shares` of each template's spikes, or else none at all."""
+        quota = Quota(np.zeros(len(model.templates)), 0)
+        if shares is not None:
+            quota = Quota(shares, max(_UNEXPLAINED, read.source.channels))
         return cls(model, model.library(), read, layout, quota, whitened_distances(read.source, model.whitener))
 
+    def of_traces(self, traces: Floats, chunk: Chunk) -> tuple[SpikeTable, dict[str, np.ndarray]]:
+        """Classify conditioned traces that lie at the time of a chunk."""
+        bank, source = self.library.bank, self.read.source
+        return self.model.classify(bank, source, traces, chunk, self.layout, self.quota, self.distances)
+
     def __call__(self, chunks: list[Chunk]) -> Classified:
-        """Their tables and records, joined."""
-        found = []
-        for chunk in chunks:
-            table, records = self.model.classify(
-                self.library.bank, self.read, chunk, self.layout, self.quota, self.distances
-            )
-            found.append(
-                Classified(table, {name: (own, np.full(len(own), chunk.number)) for name, own in records.items()})
-            )
-        return Classified.join(found)
+        """Return the table and the records of some chunks."""
+        found = [self.of_traces(self.read(chunk), chunk) for chunk in chunks]
+        records = [
+            {name: (entries, np.full(len(entries), chunk.number)) for name, entries in own.items()}
+            for chunk, (_, own) in zip(chunks, found, strict=True)
+        ]
+        return Classified(SpikeTable.join([table for table, _ in found]), joined_records(records))
 
     def rows(self, chunks: list[Chunk], workers: Workers) -> np.ndarray:
-        """Of a few chunks, with nothing kept on disk."""
+        """Return the rows of a few chunks, with nothing kept on disk."""
         self.library.prepare(workers)
         return np.concatenate(
             [part.table.rows for part in workers.distribute(self, _parts(chunks), "classifying the sample")]
         )
+
+    def classify(self, chunks: list[Chunk], folder: Path, workers: Workers, label: str) -> tuple[StoredTable, Records]:
+        """Classify some chunks, but for those that an earlier attempt has left in the folder."""
+        seconds = _PART * CHANNEL_SECONDS * self.read.source.channels
+        return into_files(self, self.library, _parts(chunks), seconds, folder, workers, label)
 
 
 def _parts(chunks: list[Chunk]) -> list[list[Chunk]]:
     return [chunks[first : first + _PART] for first in range(0, len(chunks), _PART)]
 
 
-def classify(classifier: Classifier, chunks: list[Chunk], folder: Path, workers: Workers, label: str) -> Classified:
-    """Classify some chunks, but for the parts that are already in `folder`."""
-    parts = _parts(chunks)
-    paths = [folder / f"{index}.npz" for index in range(len(parts))]
-    # Parts from before format 5 hold no spike table, and are done again.
-    missing = [index for index, path in enumerate(paths) if not (path.exists() and load_arrays(path, ["rows"]))]
+def into_files(
+    task: Callable[[Any], Classified],
+    library: Library,
+    items: Sequence[Any],
+    seconds: float,
+    folder: Path,
+    workers: Workers,
+    label: str,
+) -> tuple[StoredTable, Records]:
+    """Run a task that matches a library on each item whose file is missing. One item takes about so many seconds."""
+    paths = [folder / f"{index}.npz" for index in range(len(items))]
+    records = [_finished(path) for path in paths]
+    missing = [index for index, own in enumerate(records) if own is None]
     folder.mkdir(parents=True, exist_ok=True)
-
-    fresh: dict[int, Classified] = {}  # as many as need not be read back
-
-    def kept() -> Iterator[None]:
-        spare = 2 * _TABLE_BYTES
-        for index, part in zip(missing, workers.stream(classifier, [parts[i] for i in missing]), strict=True):
-            _save(paths[index], part)
-            if (spare := spare - part.table.features.nbytes) > 0:
-                fresh[index] = part
-            yield
-
-    def table(index: int) -> SpikeTable:
-        """Without its features."""
-        if index in fresh:
-            return fresh[index].table
-        return SpikeTable(**load_arrays(paths[index], _TABLE[:2]), features=np.zeros(0, np.int16))
-
-    def bounded(index: int, is_kept: Bools) -> Classified:
-        whole, records = fresh.pop(index) if index in fresh else _load(paths[index])
-        return Classified(SpikeTable(whole.rows, whole.waveforms[is_kept], whole.features[is_kept]), records)
-
-    if missing:
-        classifier.library.prepare(workers)
-    workers.gather(kept(), len(missing), label)
-    chosen = within_bounds(map(table, range(len(parts))), _TABLE_BYTES // (2 * classifier.layout.starts[-1]))
-    return Classified.join([bounded(*pair) for pair in enumerate(chosen)])
-
-
-def within_bounds(tables: Iterable[SpikeTable], most: int) -> list[Bools]:
-    """Which waveforms of some tables to keep. Of too many unexplained events, the `most` that fit worst stay."""
-    cut = (table.rows[table.waveforms["row"]] for table in tables)
-    misfits = [np.where(are_unexplained(rows), rows["misfit"].astype(np.float32), np.inf) for rows in cut]
-    ranked = np.sort(np.concatenate([own[np.isfinite(own)] for own in misfits]))[::-1]
-    return [own > (ranked[most] if len(ranked) > most else -1) for own in misfits]
+    is_long = workers.wants_processes(seconds * len(missing))
+    if missing and not is_long:
+        library.prepare(workers)
+    found = workers.as_they_end(task, [items[index] for index in missing], is_long)
+    for place, part in workers.counted(found, len(missing), label):
+        _save(paths[missing[place]], part)
+        records[missing[place]] = part.records
+    library.forget()
+    return StoredTable.of(paths), joined_records([own or {} for own in records])
 
 
 def _save(path: Path, part: Classified) -> None:
@@ -143,8 +127,9 @@ def _save(path: Path, part: Classified) -> None:
     save_arrays(path, arrays)
 
 
-def _load(path: Path) -> Classified:
-    arrays = load_arrays(path)
-    table = SpikeTable(*(arrays.pop(name) for name in _TABLE))
-    names = [name for name in arrays if not name.startswith(_CHUNK_OF)]
-    return Classified(table, {name: (arrays[name], arrays[_CHUNK_OF + name]) for name in names})
+def _finished(path: Path) -> Records | None:
+    """Return the records of a part that is done. One from before format 6 has other rows, and is done again."""
+    arrays = load_arrays(path) if path.exists() else {}
+    if "rows" not in arrays or arrays["rows"].dtype != ROW:
+        return None
+    return {name: (entries, arrays[_CHUNK_OF + name]) for name, entries in arrays.items() if _CHUNK_OF + name in arrays}

@@ -1,14 +1,13 @@
 """From what a sorter found to the results that users read."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.sorter.engine.ratios import amplitude_ratios
-from si_mci4sc.sorter.engine.remarks import remarks
-from si_mci4sc.sorter.engine.results import Results, neighbouring
+from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.engine.spikes import join_tables
 from si_mci4sc.sorter.traces.chunks import CHUNK, Grid
 from si_mci4sc.sorter.traces.faults import TONE, join_faults
@@ -22,7 +21,7 @@ class Findings(NamedTuple):
     """In the recording's own units."""
 
     spikes: np.ndarray  # of all chunks, with amplitudes relative to their templates
-    templates: Floats  # (templates, channels, samples), band-passed; template i is unit i's own
+    templates: SparseTemplates  # template i is unit i's own
     units: Ints  # of each template
     is_good: Bools  # of each unit; the good ones come first, unless a model was reused
     times_ms: Floats  # (samples,)
@@ -32,32 +31,14 @@ class Findings(NamedTuple):
     clear_events: int = 0  # of which the unexplained ones are a share
     notes: tuple[str, ...] = ()  # for the user, beside the `remarks` on any sorting
 
-    def only_good(self) -> "Findings":
-        """Without the mua units. The others keep their numbers, so one that a reused model has lost may stay empty."""
-        is_kept = np.arange(len(self.is_good)) <= np.flatnonzero(self.is_good).max(initial=-1)
-        kept, spikes = is_kept[self.units], self.spikes[self.is_good[self.spikes["unit_index"]]]
-        spikes["template_index"] = (np.cumsum(kept) - 1)[spikes["template_index"]]
-        extras = {name: own[is_kept] if name in BY_UNIT else own for name, own in (self.extras or {}).items()}
-        return self._replace(
-            spikes=spikes,
-            templates=self.templates[kept],
-            units=self.units[kept],
-            is_good=self.is_good[is_kept],
-            extras=extras,
-        )
-
-    def results(self, source: Source, sorter_name: str, keep_mua: bool = True) -> Results:
-        """With one spike table, a mixing matrix, and voltages in µV where the gains are known."""
-        if not (keep_mua or self.is_good.all()):
-            results = self.only_good().results(source, sorter_name)
-            return replace(results, warnings=self.notes + remarks(source, results, int((~self.is_good).sum())))
-        scaled = (self.templates * source.gains[:, None]).astype(np.float32)
-        count = len(np.unique(self.units))
-        templates = np.ascontiguousarray(scaled.swapaxes(1, 2))
-        spikes = join_tables([self.spikes], source.rate, neighbouring(templates[:count]))
-        extremes = np.array([template.flat[np.abs(template).argmax()] for template in templates], np.float32)
-        spikes["amplitude"] *= extremes[spikes["template_index"]]
-        columns = [amplitude_ratios(template[None])[0] for template in scaled[:count]]
+    def results(self, source: Source, sorter_name: str) -> Results:
+        """Give the findings one spike table, a mixing matrix, and voltages in µV where the gains are known."""
+        templates, count = self.templates.scaled(source.gains), len(np.unique(self.units))
+        mains, mixing = templates.select(range(count)), np.zeros((source.channels, count))
+        spikes = join_tables([self.spikes], source.rate, mains.neighbours())
+        spikes["amplitude"] *= templates.extremes()[spikes["template_index"]]
+        for column, (channels, waveform) in zip(mixing.T, mains, strict=True):
+            column[channels] = amplitude_ratios(waveform[None])[0]
         motion, grid = self.motion or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0))), Grid(source.rate)
         middles = [source.origins[one.segment] + (one.start + CHUNK / 2) * grid.ratio for one in grid.chunks(source)]
         faults, extras = join_faults(list(source.faults.values())), dict(self.extras or {})
@@ -65,10 +46,10 @@ class Findings(NamedTuple):
             extras["weighed"] = join_faults([extras["weighed"], faults[faults["cause"] == TONE]])
             extras["unexplained_share"] = len(extras["unexplained"]) / max(self.clear_events, 1)
             extras["noise_times_s"] = np.minimum(middles, source.origins[-1]) / source.rate
-        results = Results(
+        return Results(
             spikes=spikes,
-            mixing_matrix=np.reshape(columns, (count, source.channels)).T,
-            templates=templates,
+            mixing_matrix=mixing,
+            sparse_templates=templates,
             template_units=self.units,
             template_times_ms=self.times_ms,
             noise_covariance=self.noise_covariance * np.outer(source.gains, source.gains),
@@ -80,6 +61,6 @@ class Findings(NamedTuple):
             sorter_name=sorter_name,
             masked=faults[faults["cause"] != TONE],
             quality=np.where(self.is_good, "good", "mua"),
+            warnings=self.notes,
             **extras,
         )
-        return replace(results, warnings=self.notes + remarks(source, results))

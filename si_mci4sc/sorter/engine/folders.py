@@ -15,6 +15,7 @@ from si_mci4sc.sorter.engine.results import MANIFEST, MODEL_FILE, Results, load_
 
 if TYPE_CHECKING:
     from si_mci4sc.sorter.engine.model import Model
+    from si_mci4sc.sorter.learning.tiles import Tile
 
 SORTING, CURATED, ANALYZER, PHY, LOG = "sorting", "curated", "analyzer", "phy", "edits.jsonl"  # entries of a folder
 OUTPUT, ATTRIBUTES, LINK = "sorter_output", "recording_attributes.json", "recording_link.json"  # of a sorter's folder
@@ -83,12 +84,18 @@ class Group(NamedTuple):
     places: list[int]  # of its channels among those of all groups
 
 
+def _as_tiles(groups: list[Group]) -> list["Tile"]:
+    from si_mci4sc.sorter.learning.tiles import Tile
+
+    return [Tile(np.array(one.places), np.array(one.places)) for one in groups]
+
+
 def _joined(groups: list[Group], results: Sequence[Results]) -> Results:
     from si_mci4sc.sorter.engine.groups import joined_ids, joined_results
 
     firsts = [automatic_results(one.folder).unit_ids for one in groups]
     ids = joined_ids(firsts, [one.unit_ids for one in results])
-    return joined_results(results, [one.places for one in groups], ids)
+    return joined_results(results, _as_tiles(groups), ids)
 
 
 def groups_in(folder: Folder) -> list[Group]:
@@ -140,7 +147,7 @@ def read_model(
 
         groups = groups if channel_ids is None else _with_channels(folder, groups, [str(one) for one in channel_ids])
         models, results = zip(*(read_model(one.folder, kind_of) for one in groups), strict=True)
-        return joined_model(models, [one.places for one in groups]) if all(models) else None, _joined(groups, results)
+        return joined_model(models, _as_tiles(groups))[0] if all(models) else None, _joined(groups, results)
 
     def read(path: Path) -> tuple[_Model | None, Results]:
         results = load_results(path)

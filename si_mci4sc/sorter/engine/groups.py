@@ -1,7 +1,8 @@
 """Make one result, and one model, of channel groups that were sorted apart.
 
-`places` has, for each group, the index of each of its channels in the whole. Units follow one another group by group,
-with the ids that SpikeInterface's `aggregate_units` gives them.
+Each group is a `Tile`, whose `channels` are the index of each of its channels in the whole. Where groups overlap, a
+channel goes by the one that has it in its core. Units follow one another group by group, with the ids that
+SpikeInterface's `aggregate_units` gives them.
 """
 
 from collections.abc import Sequence
@@ -11,25 +12,41 @@ from typing import Any, TypeVar
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.trains import on_one_clock
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
+from si_mci4sc.sorter.learning.tiles import Tile
 from si_mci4sc.sorter.matching.templates import Window
+from si_mci4sc.sorter.traces.faults import faults_of_groups
 from si_mci4sc.sorter.traces.geometry import APART_UM
+from si_mci4sc.sorter.traces.motion import Motion
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
 
-Places = Sequence[Sequence[int]]
 _Model = TypeVar("_Model", bound=Model)
 
 
-def _by_channel(parts: Sequence[np.ndarray], places: Places, axis: int = 0) -> np.ndarray:
-    return np.concatenate(parts, axis).take(np.argsort(np.concatenate(places)), axis)
+def _count(groups: Sequence[Tile]) -> int:
+    return sum(len(one.core) for one in groups)
 
 
-def _covariance(parts: Sequence[Floats], places: Places) -> Floats:
-    whole = np.zeros((sum(map(len, places)),) * 2)
-    for part, own in zip(parts, places, strict=True):
-        whole[np.ix_(own, own)] = part
+def _by_channel(parts: Sequence[np.ndarray], groups: Sequence[Tile], axis: int = 0) -> np.ndarray:
+    is_owned = np.concatenate([np.isin(one.channels, one.core) for one in groups])
+    places = np.concatenate([one.channels for one in groups])[is_owned]
+    return np.concatenate(parts, axis).take(np.flatnonzero(is_owned)[np.argsort(places)], axis)
+
+
+def _covariance(parts: Sequence[Floats], groups: Sequence[Tile]) -> Floats:
+    whole = np.zeros((_count(groups),) * 2)
+    for part, (_, channels) in zip(parts, groups, strict=True):
+        whole[np.ix_(channels, channels)] = part
     return whole
+
+
+def _motion(motions: Sequence[Motion | None], groups: Sequence[Tile]) -> Motion | None:
+    return Motion.of_shanks(
+        motions, _by_channel([np.full(len(one.channels), i) for i, one in enumerate(groups)], groups)
+    )
 
 
 def _shifted(indices: Sequence[Ints], counts: Sequence[int]) -> Ints:
@@ -40,19 +57,15 @@ def _shifted(indices: Sequence[Ints], counts: Sequence[int]) -> Ints:
 
 
 def _in_time_order(table: np.ndarray) -> np.ndarray:
-    return table[
-        np.lexsort(
-            (table["sample_index" if "sample_index" in (table.dtype.names or ()) else "start"], table["segment_index"])
-        )
-    ]
+    return table[np.argsort(on_one_clock(table["segment_index"], table["sample_index"]), kind="stable")]
 
 
-def _events(tables: Sequence[np.ndarray], places: Places) -> np.ndarray:
-    events = np.concatenate(tables)
-    events["channel_index"] = np.concatenate(
-        [np.take(own, table["channel_index"]) for own, table in zip(places, tables, strict=True)]
-    )
-    return _in_time_order(events)
+def _events(tables: Sequence[np.ndarray], groups: Sequence[Tile]) -> np.ndarray:
+    owned = []
+    for table, (core, channels) in zip(tables, groups, strict=True):
+        owned.append(own := table[np.isin(channels, core)[table["channel_index"]]])
+        own["channel_index"] = channels[own["channel_index"]]
+    return _in_time_order(np.concatenate(owned))
 
 
 def joined_ids(automatic: Sequence[Ints], present: Sequence[Ints]) -> Ints:
@@ -75,27 +88,28 @@ def joined_ids(automatic: Sequence[Ints], present: Sequence[Ints]) -> Ints:
     return np.fromiter(found, np.int64)
 
 
-def joined_results(parts: Sequence[Results], places: Places, ids: Ints) -> Results:
-    """Join the results of some groups. Each has its own motion, so the whole has none."""
-    if len(parts) == 1 and list(places[0]) == sorted(places[0]):
+def joined_results(parts: Sequence[Results], groups: Sequence[Tile], ids: Ints | None = None) -> Results:
+    """Join the results of some groups."""
+    if len(parts) == 1 and (np.diff(groups[0].channels) > 0).all():
         return parts[0]
-    counts, channels = [len(one.unit_ids) for one in parts], sum(map(len, places))
-    owners, sizes = _shifted([one.template_units for one in parts], counts), [len(one.templates) for one in parts]
+    counts, channels = [len(one.unit_ids) for one in parts], _count(groups)
+    owners, sizes = _shifted([one.template_units for one in parts], counts), [len(one.template_units) for one in parts]
     order = np.argsort(
         np.concatenate([np.arange(size) >= count for size, count in zip(sizes, counts, strict=True)]), kind="stable"
     )
     times = np.unique(np.concatenate([one.template_times_ms for one in parts]).round(9))
-    templates, mixing = np.zeros((len(owners), len(times), channels), np.float32), np.zeros((channels, sum(counts)))
-    for group, (one, own) in enumerate(zip(parts, map(np.array, places), strict=True)):
-        rows, samples = (
-            sum(sizes[:group]) + np.arange(sizes[group]),
-            np.searchsorted(times, one.template_times_ms.round(9)),
-        )
-        templates[np.ix_(rows, samples, own)] = one.templates
-        mixing[np.ix_(own, sum(counts[:group]) + np.arange(counts[group]))] = one.mixing_matrix
-    spikes = np.concatenate([one.spikes for one in parts])
-    spikes["unit_index"] = _shifted([one.spikes["unit_index"] for one in parts], counts)
-    spikes["template_index"] = np.argsort(order)[_shifted([one.spikes["template_index"] for one in parts], sizes)]
+    templates, mixing, spikes = [], np.zeros((channels, sum(counts))), np.concatenate([one.spikes for one in parts])
+    by_group = np.split(spikes, np.cumsum([len(one.spikes) for one in parts])[:-1])
+    for index, (one, (_, places), own) in enumerate(zip(parts, groups, by_group, strict=True)):
+        delay = int(np.searchsorted(times, one.template_times_ms[0].round(9)))
+        templates.append(one.sparse_templates.delayed(delay, len(times)).among(places, channels))
+        mixing[np.ix_(places, sum(counts[:index]) + np.arange(counts[index]))] = one.mixing_matrix
+        own["unit_index"] += sum(counts[:index])
+        own["template_index"] = np.argsort(order)[sum(sizes[:index]) + own["template_index"]]
+    moves = [
+        Motion(one.motion_times_s, one.motion_depths_um, one.motion_um) if len(one.motion_um) else None for one in parts
+    ]
+    motion = _motion(moves, groups) or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
 
     def all_of(name: str, join: Any) -> Any:
         values = [getattr(one, name) for one in parts]
@@ -106,61 +120,66 @@ def joined_results(parts: Sequence[Results], places: Places, ids: Ints) -> Resul
         kind: [word for own, count in zip(kinds, counts, strict=True) for word in own.get(kind, [""] * count)]
         for kind in dict.fromkeys(kind for own in kinds for kind in own)
     }
-    unexplained = all_of("unexplained", lambda tables: _events(tables, places))
+    unexplained = all_of("unexplained", lambda tables: _events(tables, groups))
     return replace(
         parts[0],
         spikes=_in_time_order(spikes),
         mixing_matrix=mixing,
-        templates=templates[order],
+        sparse_templates=SparseTemplates.join(templates).select(order),
         template_units=owners[order],
         template_times_ms=times,
-        noise_covariance=_covariance([one.noise_covariance for one in parts], places),
-        motion_um=np.zeros((0, 0)),
-        motion_times_s=np.zeros(0),
-        motion_depths_um=np.zeros(0),
-        masked=_in_time_order(np.concatenate([one.masked for one in parts])),
+        noise_covariance=_covariance([one.noise_covariance for one in parts], groups),
+        motion_um=motion.shifts,
+        motion_times_s=motion.times,
+        motion_depths_um=motion.depths,
+        motion_shanks=motion.shanks if len(motion.shanks) else None,
+        masked=faults_of_groups([one.masked for one in parts], channels),
         warnings=tuple(dict.fromkeys(note for one in parts for note in one.warnings)),
-        outliers=all_of("outliers", lambda tables: _events(tables, places)),
+        outliers=all_of("outliers", lambda tables: _events(tables, groups)),
         num_events=all_of("num_events", sum),
         firing_laws=all_of("firing_laws", np.concatenate),
         quality=all_of("quality", np.concatenate),
         unexplained=unexplained,
-        unexplained_share=None if unexplained is None else len(unexplained) / max(sum(map(_clear_events, parts)), 1),
-        weighed=all_of("weighed", lambda tables: _in_time_order(np.concatenate(tables))),
-        noise_levels=all_of("noise_levels", lambda levels: _by_channel(levels, places, 1)),
+        unexplained_share=None
+        if unexplained is None
+        else len(unexplained) / max(sum(map(_clear_events, parts, groups)), 1),
+        weighed=all_of("weighed", lambda tables: faults_of_groups(tables, channels)),
+        noise_levels=all_of("noise_levels", lambda levels: _by_channel(levels, groups, 1)),
         belongs_with=all_of("belongs_with", lambda partners: _shifted(partners, counts)),
         ids=ids,
         manual_labels=labels or None,
     )
 
 
-def _clear_events(results: Results) -> float:
-    """Count the clear events of a group. Its share tells their number only if some are unexplained."""
+def _clear_events(results: Results, group: Tile) -> float:
+    """Count the clear events of a group's core. Its share tells their number only if some are unexplained."""
     share, unexplained = results.unexplained_share, results.unexplained
-    return len(unexplained) / share if share and unexplained is not None else len(results.spikes)
+    count = len(unexplained) / share if share and unexplained is not None else len(results.spikes)
+    return count * len(group.core) / len(group.channels)
 
 
-def joined_model(parts: Sequence[_Model], places: Places) -> _Model:
-    """Join the models of some groups. No filter and no template reaches from one group into another."""
-    if len(parts) == 1 and list(places[0]) == sorted(places[0]):
-        return parts[0]
+def joined_model(parts: Sequence[_Model], groups: Sequence[Tile]) -> tuple[_Model, Ints]:
+    """Join the models of some groups. Also return the index that each template had among theirs, end to end."""
+    if len(parts) == 1 and (np.diff(groups[0].channels) > 0).all():
+        return parts[0], np.arange(len(parts[0].templates))
     first, window = parts[0], Window.holding([one.window for one in parts])
     width, templates, neighbours, responses = max(one.whitener.neighbours.shape[1] for one in parts), [], [], []
-    for one, own in zip(parts, map(np.array, places), strict=True):
+    for one, (_, own) in zip(parts, groups, strict=True):
         spare = width - one.whitener.neighbours.shape[1]
         templates += [replace(t.padded(one.window, window), channels=own[t.channels]) for t in one.templates]
-        strangers = np.setdiff1d(np.concatenate(places), own)[:spare]  # they enter with no weight
+        strangers = np.setdiff1d(np.arange(_count(groups)), own)[:spare]  # they enter with no weight
         neighbours.append(np.hstack([own[one.whitener.neighbours], np.tile(strangers, (len(own), 1))]))
         responses.append(np.pad(one.whitener.response, ((0, 0), (0, spare), (0, 0))))
     positions = [one.positions for one in parts]
-    if len(np.unique(np.vstack(positions), axis=0)) < sum(len(np.unique(own, axis=0)) for own in positions):
+    cores = [own[np.isin(one.channels, one.core)] for own, one in zip(positions, groups, strict=True)]
+    if len(np.unique(np.vstack(cores), axis=0)) < sum(len(np.unique(own, axis=0)) for own in cores):
         positions = [own + APART_UM * group * np.eye(own.shape[1])[0] for group, own in enumerate(positions)]
 
     counts, sizes = [one.units.max(initial=-1) + 1 for one in parts], [len(one.templates) for one in parts]
     arrays: dict[str, Any] = {name: np.concatenate([getattr(one, name) for one in parts]) for name in first.by_template}
-    arrays |= {name: _by_channel([getattr(one, name) for one in parts], places) for name in first.by_channel}
+    arrays |= {name: _by_channel([getattr(one, name) for one in parts], groups) for name in first.by_channel}
     arrays |= {
-        "positions": _by_channel(positions, places),
+        "positions": _by_channel(positions, groups),
         "units": _shifted([one.units for one in parts], counts),
         "partners": _shifted([one.partners for one in parts], sizes),
         "families": _shifted([one.families for one in parts], [one.families.max(initial=0) + 1 for one in parts]),
@@ -168,13 +187,13 @@ def joined_model(parts: Sequence[_Model], places: Places) -> _Model:
     whole = replace(
         first,
         whitener=replace(
-            first.whitener, neighbours=_by_channel(neighbours, places), response=_by_channel(responses, places)
+            first.whitener, neighbours=_by_channel(neighbours, groups), response=_by_channel(responses, groups)
         ),
         window=window,
         templates=templates,
-        noise_covariance=_covariance([one.noise_covariance for one in parts], places),
-        motion=None,
+        noise_covariance=_covariance([one.noise_covariance for one in parts], groups),
+        motion=_motion([one.motion for one in parts], groups),
         **arrays | first.of_groups(parts),
     )
     names, mains = np.unique(whole.units, return_index=True)
-    return whole.with_units(Units(whole.units, whole.peak_lags, mains[names != BACKGROUND], whole.is_good))[0]
+    return whole.with_units(Units(whole.units, whole.peak_lags, mains[names != BACKGROUND], whole.is_good))

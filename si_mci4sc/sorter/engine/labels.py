@@ -1,11 +1,12 @@
 """From the rows of a spike table to units and their spikes, with nothing matched again."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
+from si_mci4sc.base.arrays import Bools, Floats, Ints, rows_by_label
 from si_mci4sc.base.trains import on_one_clock
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.model import Model
@@ -27,14 +28,31 @@ def are_owned(times: Floats, edge: int = 0) -> Bools:
     return (times >= MARGIN - edge) & (times < CHUNK - MARGIN + edge)
 
 
-def grouped(model: _Model, rows: np.ndarray, source: Source, chunks: list[Chunk], workers: Workers) -> _Model:
-    """The model with its templates in units, by their waveforms and by their rows in some chunks."""
-    grid, is_spike = model.whitener.grid, (rows["template"] != NO_TEMPLATE) & are_owned(rows["time"])
-    is_spike &= np.isin(rows["chunk"], [chunk.number for chunk in chunks])
+def grouped(
+    model: _Model,
+    table: Iterable[np.ndarray],
+    source: Source,
+    chunks: list[Chunk],
+    workers: Workers,
+    sought_motion: bool = False,
+) -> _Model:
+    """Put a model's templates in units, by their waveforms and by a table's rows in some chunks, given in batches."""
+    grid, numbers, pieces = model.whitener.grid, np.array([chunk.number for chunk in chunks]), []
     segments, starts, _ = np.array(grid.chunks(source)).T
-    clock = on_one_clock(segments, starts)[rows["chunk"][is_spike]] + rows["time"][is_spike].astype(float)
-    trains = [np.sort(clock[own]) for own in rows_by_label(rows["template"][is_spike], len(model.templates))]
-    setting = Setting(source, model.whitener, model.window, Timeline.of(source, grid, chunks), workers)
+    for rows in table:
+        is_spike = (rows["template"] != NO_TEMPLATE) & are_owned(rows["time"]) & np.isin(rows["chunk"], numbers)
+        clock = on_one_clock(segments, starts)[rows["chunk"][is_spike]] + rows["time"][is_spike].astype(float)
+        pieces.append([clock[own] for own in rows_by_label(rows["template"][is_spike], len(model.templates))])
+    trains = [np.sort(np.concatenate(own)) for own in zip(*pieces, strict=True)]
+    del pieces
+    setting = Setting(
+        source,
+        model.whitener,
+        model.window,
+        Timeline.of(source, grid, chunks),
+        workers,
+        sought_motion and not model.motion,
+    )
     units, partners = group_templates(setting, model.templates, trains)
     return replace(model, partners=partners).with_units(units)[0]
 
@@ -47,9 +65,19 @@ def relabelled(table: SpikeTable, old: Model, new: Model) -> SpikeTable:
 def relabelled_rows(rows: np.ndarray, old: Model, new: Model) -> np.ndarray:
     """The same for rows alone. A template that the new model lacks must have none."""
     index = {id(template): place for place, template in enumerate(new.templates)}
-    places = np.array([*(index.get(id(template), NO_TEMPLATE) for template in old.templates), NO_TEMPLATE], np.int16)
-    rows, before, after = rows.copy(), np.append(old.units, NO_TEMPLATE), np.append(new.units, NO_TEMPLATE)[places]
-    rows["confidence"] = with_other_owners(posterior_of(rows), rows["template"], before, after)
+    places = np.array([index.get(id(template), NO_TEMPLATE) for template in old.templates], np.int64)
+    before, after = np.append(old.units, NO_TEMPLATE), np.append(new.units, NO_TEMPLATE)[np.append(places, -1)]
+    confidences, rows = (
+        with_other_owners(posterior_of(rows), rows["template"], before, after),
+        renumbered_rows(rows, places),
+    )
+    rows["confidence"] = confidences
+    return rows
+
+
+def renumbered_rows(rows: np.ndarray, places: Ints) -> np.ndarray:
+    """Copy some rows, with each template at its new place. A rival that has none is forgotten."""
+    rows, places = rows.copy(), np.append(places, NO_TEMPLATE).astype(np.int16)
     rows["template"], rivals = places[rows["template"]], places[rows["rivals"]]
     rows["rivals"] = np.where(rivals == NO_TEMPLATE, rows["template"][:, None], rivals)
     rows["shares"][rivals == NO_TEMPLATE] = 0
@@ -66,10 +94,14 @@ def _samples(
     return table, (table["sample_index"] >= 0) & (table["sample_index"] < np.take(source.lengths, segments))
 
 
-def reported_spikes(model: Model, rows: np.ndarray, source: Source) -> tuple[np.ndarray, Floats]:
-    """As a table of SPIKE, with each one's local noise."""
-    spikes, is_kept = spikes_of_rows(model, rows, source)
-    return spikes[is_kept], rows["noise"][is_kept].astype(np.float32)
+def reported_spikes(model: Model, table: Iterable[np.ndarray], source: Source) -> tuple[np.ndarray, Floats]:
+    """Return the spikes of a table's rows, which are given in batches, with the local noise of each."""
+    spikes, noise = [], []
+    for rows in table:
+        own, is_kept = spikes_of_rows(model, rows, source)
+        spikes.append(own[is_kept])
+        noise.append(rows["noise"][is_kept].astype(np.float32))
+    return np.concatenate(spikes), np.concatenate(noise)
 
 
 def spikes_of_rows(model: Model, rows: np.ndarray, source: Source) -> tuple[np.ndarray, Bools]:

@@ -56,6 +56,8 @@ class Model:
     """All that classifying needs. A sorter that classifies in another way adds its own arrays in a subclass."""
 
     sorter_name: ClassVar[str] = "mci4sc"
+    can_be_spliced: ClassVar[bool] = True  # whether short stretches of a chunk can be classified without the rest
+    can_be_refitted: ClassVar[bool] = True  # whether its templates are just the fits of their spikes
     by_template: ClassVar[tuple[str, ...]] = (
         "units",
         "peak_lags",
@@ -124,11 +126,10 @@ class Model:
         return by_matching(bank, explain(bank, traces), self.window, self.units)
 
     def classify(
-        self, bank: Bank, read: Reader, chunk: Chunk, layout: Layout, quota: Quota, distances: Floats
+        self, bank: Bank, source: Source, traces: Floats, chunk: Chunk, layout: Layout, quota: Quota, distances: Floats
     ) -> tuple[SpikeTable, dict[str, np.ndarray]]:
-        """The spike table of one chunk, and records of its noise and its faults. `distances` are the whitened ones."""
-        source, traces, bank = read.source, read(chunk), bank.at(chunk.number)
-        whole = traces.copy()
+        """Return the spike table of a chunk's traces, and records of its noise and faults. `distances` are whitened."""
+        bank, whole = bank.at(chunk.number), traces.copy()
         if self.templates:
             solve = partial(self.explain, bank, source=source, chunk=chunk)
             found, bursts = explain_in_noise(solve, bank, self.window, self.units, traces, source.patches)
@@ -264,7 +265,7 @@ class Model:
             Template(*(arrays[f"template{index}_{name}"][()] for name in names))  # type: ignore[arg-type]
             for index in range(len(arrays["units"]))
         ]
-        moves = [arrays[f"motion_{part.name}"] for part in fields(Motion) if "motion_times" in arrays]
+        moves = [arrays[f"motion_{part.name}"] for part in fields(Motion) if f"motion_{part.name}" in arrays]
         motion = Motion(*moves) if moves else None
         # Before format 3 every unit passed for a single cell, and no model of ubd_lite was ever revised.
         ones = np.ones(len(templates))

@@ -1,5 +1,7 @@
 """What a user should be told about a recording that was sorted."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from si_mci4sc.sorter.engine.results import Results
@@ -18,8 +20,20 @@ _CAUSES = {
 }
 
 
-def remarks(source: Source, results: Results, mua_left_out: int = 0) -> tuple[str, ...]:
-    """On what was masked, left out or unexplained, and on why a sorting is empty."""
+def handed_over(results: Results, source: Source, keep_mua: bool) -> Results:
+    """Add the remarks to a sorter's results, and leave out the mua units if that is wanted.
+
+    The other units keep their numbers, so one that a reused model has lost may stay, with no spikes.
+    """
+    is_kept = (results.final_quality == "good") | keep_mua
+    if not is_kept.all():
+        results = replace(results, spikes=results.spikes[is_kept[results.spikes["unit_index"]]])
+        results = results.of_units(np.arange(np.flatnonzero(is_kept).max(initial=-1) + 1))
+    return replace(results, warnings=(*results.warnings, *_remarks(source, results, int((~is_kept).sum()))))
+
+
+def _remarks(source: Source, results: Results, mua_left_out: int) -> tuple[str, ...]:
+    """Remark on what was masked, left out or unexplained, and on why a sorting is empty."""
     notes, seconds, masked = [], sum(source.lengths) / source.rate, results.masked
     for cause, name in _CAUSES.items():
         if len(spans := masked[masked["cause"] == cause]):

@@ -2,20 +2,21 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.storage import FORMAT_VERSION, check_version, load_arrays, save_arrays, writing
+from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.traces.faults import FAULT
 
 MODEL_FILE, TABLE_FILE, PARTS_FOLDER = "model.npz", "spike_table.npz", "parts"
 QUALITY = "quality"  # the kind of label that says good, mua or noise, and that Phy calls a group
 BETWEEN = "; "  # several words of one label
-_SEEN = 0.2  # of its largest channel, from which a spike can disturb another
 MANIFEST, _ARRAYS = "results.json", "results.npz"
 
 
@@ -33,7 +34,9 @@ class Results:
         Each unit's amplitude ratios, 1 on its largest channel.
     templates : (templates, samples, channels)
         Band-passed mean waveforms. Template i is unit i's own; the rest are further waveforms
-        of units that have several.
+        of units that have several. The array is made when it is first read, and is large for a large probe.
+    sparse_templates
+        The same, as it is stored. Looping over it gives each template's channels and its (channels, samples) waveform.
     template_units : (templates,)
         The unit of each template.
     template_times_ms : (samples,)
@@ -45,6 +48,8 @@ class Results:
     motion_times_s : (times,)
         From the start of the recording, with its segments end to end.
     motion_depths_um : (depths,)
+    motion_shanks : (depths,) or None
+        Where shanks were sorted apart: the one that each depth is on, counted in the order of their first channels.
     sampling_frequency
         Of the recording, in Hz.
     voltage_unit
@@ -92,7 +97,7 @@ class Results:
 
     spikes: np.ndarray
     mixing_matrix: Floats
-    templates: Floats
+    sparse_templates: SparseTemplates
     template_units: Ints
     template_times_ms: Floats
     noise_covariance: Floats
@@ -121,8 +126,14 @@ class Results:
     belongs_with: Ints | None = None
     ids: Ints | None = None
     manual_labels: dict[str, list[str]] | None = None
-    # Nor format 5 this.
+    # Nor format 5 these.
     cluster_numbers: np.ndarray | None = None
+    motion_shanks: Ints | None = None
+
+    @cached_property
+    def templates(self) -> Floats:
+        """The band-passed mean waveforms, as (templates, samples, channels)."""
+        return self.sparse_templates.dense()
 
     @property
     def unit_ids(self) -> Ints:
@@ -140,6 +151,26 @@ class Results:
         ours = ["good"] * len(self.unit_ids) if self.quality is None else self.quality.tolist()
         return with_manual(ours, (self.manual_labels or {}).get(QUALITY))
 
+    def of_units(self, units: Ints) -> "Results":
+        """Keep some units of an automatic result, which are numbered anew in the order given."""
+        numbers = np.full(len(self.unit_ids) + 1, -1)  # the last stands for no unit
+        numbers[units] = np.arange(len(units))
+        owners = numbers[self.template_units]
+        order = np.lexsort((owners, np.arange(len(owners)) >= len(self.unit_ids), owners < 0))
+        spikes, kept = self.spikes[(numbers >= 0)[self.spikes["unit_index"]]], order[: (owners >= 0).sum()]
+        spikes["unit_index"] = numbers.astype(np.int32)[spikes["unit_index"]]
+        spikes["template_index"] = np.argsort(order).astype(np.int32)[spikes["template_index"]]
+        return replace(
+            self,
+            spikes=spikes,
+            mixing_matrix=self.mixing_matrix[:, units],
+            sparse_templates=self.sparse_templates.select(kept),
+            template_units=owners[kept],
+            quality=None if self.quality is None else self.quality[units],
+            firing_laws=None if self.firing_laws is None else self.firing_laws[units],
+            belongs_with=None if self.belongs_with is None else numbers[self.belongs_with[units]],
+        )
+
 
 def with_manual(quality: Sequence[str], labels: Sequence[str] | None) -> np.ndarray:
     """Replace each unit's quality by a person's label, if that says good or mua. The lower of several words counts."""
@@ -148,17 +179,11 @@ def with_manual(quality: Sequence[str], labels: Sequence[str] | None) -> np.ndar
     return np.array([word or ours for word, ours in zip(words, quality, strict=True)], str)
 
 
-def neighbouring(templates: Floats) -> Bools:
-    """Tell for each pair of (n, samples, channels) templates whether their spikes can collide on a channel."""
-    sizes = np.ptp(templates, axis=1)
-    seen = (sizes >= _SEEN * sizes.max(1, keepdims=True)).astype(np.float32)
-    return np.asarray(seen @ seen.T > 0)
-
-
 def write_results(folder: Path, results: Results) -> None:
     """Store results. The manifest comes last, and marks the folder as complete."""
     values = {part.name: getattr(results, part.name) for part in fields(results)}
-    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    arrays = values.pop("sparse_templates").arrays()
+    arrays |= {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     save_arrays(folder / _ARRAYS, arrays)
     with writing(folder / MANIFEST) as file:
         file.write(json.dumps({name: values[name] for name in values if name not in arrays}, indent=2).encode())
@@ -174,4 +199,5 @@ def load_results(folder: Path) -> Results:
     manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
     check_version(manifest["format_version"], folder)
     manifest |= load_arrays(folder / _ARRAYS)
-    return Results(**manifest)
+    templates = SparseTemplates.take_from(manifest, len(manifest["mixing_matrix"]))
+    return Results(**manifest, sparse_templates=templates)

@@ -19,14 +19,14 @@ from si_mci4sc.sorter.traces.conditioning import Conditioner
 
 
 def tile_models(
-    learn: Callable[[Tile, Workers], Model], tiles: Sequence[Tile], workers: Workers, folder: Path
+    learn: Callable[[Tile, Workers], Model], tiles: Sequence[Tile], workers: Workers, folder: Path, label: str
 ) -> list[Model]:
     """Learn a model of each tile's channels, unless an earlier attempt has left it in the folder."""
     paths = [folder / f"tile-{zlib.crc32(np.concatenate(tile).astype('<i8').tobytes()):08x}.npz" for tile in tiles]
     missing = [index for index, path in enumerate(paths) if not path.exists()]
     missing.sort(key=lambda index: -len(tiles[index].channels))  # a long task must not come last
     learned = workers.apart(learn, [tiles[index] for index in missing])
-    for place, model in workers.counted(learned, len(missing), "learning"):
+    for place, model in workers.counted(learned, len(missing), label):
         model.save(paths[missing[place]])
     return [Model.load(path) for path in paths]
 
@@ -57,13 +57,19 @@ def joined_tiles(
     if (whitener := _whole_whitener(read.whitener, tiles, models)) is not read.whitener:
         read = Reader(read.source, whitener, read.motion)
     window, covariance = Window.holding([model.window for model in models]), noise_covariance.copy()
-    templates = list[Template]()
+    whole, moved = Model.empty(read, window, covariance), []
     for model, tile in zip(models, tiles, strict=True):
-        templates += _in_the_whole(model, tile, read, window)
+        moved.append(replace(model, templates=_in_the_whole(model, tile, read, window)))
         own = np.searchsorted(tile.channels, tile.core)
         covariance[np.ix_(tile.core, tile.core)] = model.noise_covariance[np.ix_(own, own)]
+    return of_kept_templates(whole, moved, tiles), read
+
+
+def of_kept_templates(whole: Model, models: Sequence[Model], tiles: Sequence[Tile]) -> Model:
+    """Give a model the templates of its tiles in place of its own, with each cell at a border just once."""
+    templates = [template for model in models for template in model.templates]
     origins = np.repeat(np.arange(len(tiles)), [len(model.templates) for model in models])
     kept = np.flatnonzero(kept_at_borders(templates, origins, [tile.core for tile in tiles]))
     fits = [Fitted(templates[u], np.array([templates[u].norm]), np.nan) for u in kept]
     floors = np.concatenate([model.floors for model in models])[kept]
-    return replace(Model.empty(read, window, covariance).with_own_units(fits), floors=floors), read
+    return replace(whole.select(kept[:0]).with_own_units(fits), floors=floors)

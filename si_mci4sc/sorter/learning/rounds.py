@@ -30,6 +30,7 @@ from si_mci4sc.sorter.table.features import QUARTET, Layout
 from si_mci4sc.sorter.table.passes import Matcher, Pass, even_shares
 from si_mci4sc.sorter.table.rows import NO_TEMPLATE
 from si_mci4sc.sorter.table.snippets import Snippets
+from si_mci4sc.sorter.table.time_locked import reunited
 from si_mci4sc.sorter.traces.chunks import Chunk
 from si_mci4sc.sorter.units.artefacts import find_artefacts, without_evoked_spikes
 from si_mci4sc.sorter.units.parts import find_tails
@@ -40,7 +41,7 @@ _EVENTS_PER_RARE = 200  # in a small table, a cluster is rare only if it has und
 # Where most spikes collide, the first rounds learn only the fast cells. Else each lag between two would be a cluster.
 _FAST_ROUNDS, _FAST_SHARE = 2, 0.04
 _EM_STEPS = 2
-_TABLE_BYTES = 2**29  # of the waveforms that a pass keeps of its templates' spikes
+TABLE_BYTES = 2**29  # of the waveforms that a pass keeps of its templates' spikes
 _UNEXPLAINED = 32  # events of a chunk that get a waveform, for each channel or for two tetrodes
 _HALF_SHAPE = 20  # samples either side of its peak, by which a spike is detected
 
@@ -132,7 +133,7 @@ class Learner:
     def snippets(self, learned: Learned, chunks: list[Chunk], duration: int) -> Snippets:
         """The waveforms that a pass with some templates adds to a table of so many samples."""
         source, whitener, templates = self.read.source, self.read.whitener, [fit.template for fit in learned.fits]
-        shares = even_shares(duration * np.array([one.rate for one in templates]), self.layout, _TABLE_BYTES)
+        shares = even_shares(duration * np.array([one.rate for one in templates]), self.layout, TABLE_BYTES)
         one_pass = Pass(
             self.read,
             self.layout,
@@ -143,7 +144,8 @@ class Learner:
             whitened_distances(source, whitener),
             self.method.matcher,
         )
-        return Snippets.of(one_pass.over(chunks, self.workers, "matching"), self.layout)
+        table = one_pass.over(chunks, self.workers, "matching")
+        return Snippets.of(reunited(table, templates, self.layout) if templates else table, self.layout)
 
     def regroup(self, snippets: Snippets, variability: float, round_: Round) -> list[Cluster]:
         """The cells among the snippets of each template, and among those that none explains."""

@@ -7,12 +7,11 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, aligned
 from si_mci4sc.sorter.matching.templates import Window
-from si_mci4sc.sorter.sampling.holding import Held
 from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.traces.chunks import CHUNK, Chunk
 
-_LARGEST_CORE = 128  # channels, unless halos would then be most of the work
+LARGEST_CORE = 128  # channels, unless halos would then be most of the work
 _CUTS = np.linspace(0.3, 0.7, 17)  # the shares of a tile's channels at which halving it is tried
 
 
@@ -26,23 +25,28 @@ class Tile(NamedTuple):
 def tiles_of(read: Reader, radius_um: float) -> list[Tile]:
     """Halve a probe, and each half again, where that leaves the least work. Every channel is in one core."""
     source = read.source
-    if source.channels <= _LARGEST_CORE:
+    if source.channels <= LARGEST_CORE:
         return [Tile(np.arange(source.channels), np.arange(source.channels))]
     reach = np.hstack([Layout.of(source, read.whitener, Window(0, 0), radius_um).channels, read.whitener.neighbours])
+    return halved(source.positions, reach, LARGEST_CORE)
+
+
+def halved(positions: Floats, reach: Ints, largest: int) -> list[Tile]:
+    """Halve channels until no core is larger than given. `reach` lists for each the channels that it needs, or -1."""
 
     def around(core: Ints) -> Tile:
         return Tile(core, np.setdiff1d(reach[core], [-1]))
 
-    def halved(tile: Tile) -> list[Tile]:
-        sides = [axis <= cut for axis in source.positions[tile.core].T for cut in np.quantile(axis, _CUTS)]
+    def divided(tile: Tile) -> list[Tile]:
+        sides = [axis <= cut for axis in positions[tile.core].T for cut in np.quantile(axis, _CUTS)]
         pairs = [(around(tile.core[side]), around(tile.core[~side])) for side in sides if not side.all()]
         pairs = [pair for pair in pairs if all(len(one.channels) <= 2 * len(one.core) for one in pair)]
-        if len(tile.core) <= _LARGEST_CORE or not pairs:
+        if len(tile.core) <= largest or not pairs:
             return [tile]
         halves = min(pairs, key=lambda pair: max(len(one.channels) for one in pair))
-        return [part for half in halves for part in halved(half)]
+        return [part for half in halves for part in divided(half)]
 
-    return halved(around(np.arange(source.channels)))
+    return divided(around(np.arange(len(positions))))
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,11 @@ class TileReader(Reader):
     channels: Ints = field(kw_only=True)
 
     @classmethod
-    def of_tile(cls, whole: Reader, held: Held | None, channels: Ints) -> "TileReader":
+    def of_tile(cls, whole: Reader, channels: Ints) -> "TileReader":
         """Make the reader of some channels, which draws on the chunks that are held for the whole."""
         source = whole.source.of_channels(channels)
-        return cls(source, whole.whitener.among(channels, source), whole.motion, held, whole=whole, channels=channels)
+        whitener = whole.whitener.among(channels, source)
+        return cls(source, whitener, whole.motion, whole.held, whole=whole, channels=channels)
 
     def __call__(self, chunk: Chunk) -> Floats:
         """Return (channels, CHUNK) traces, which the caller may change."""
@@ -66,4 +71,4 @@ class TileReader(Reader):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process reads the same files if it can, since it would else filter the whole probe for one tile."""
-        return TileReader.of_tile, (self.whole, self.held, self.channels)
+        return TileReader.of_tile, (self.whole, self.channels)

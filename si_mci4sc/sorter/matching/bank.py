@@ -47,6 +47,7 @@ class Bank(NamedTuple):
     is_rival: Bools
     rivals: Ints
     rival_count: Ints
+    overlapping: Ints  # for each template, those that it has a `pair` with, and then -1
     gains: Floats  # (n, real or imaginary) of the matched filters
     refractory: int
 
@@ -194,4 +195,7 @@ def _rivals(pair: Ints, first_row: Ints, overlap: Floats) -> dict[str, Any]:
     likeness[pair >= 0] = np.abs(overlap[first_row[pair[pair >= 0]]]).max(1)
     is_rival = likeness >= _RIVAL_CORRELATION
     counts, rivals = is_rival.sum(1), np.argsort(~is_rival, axis=1, kind="stable")
-    return {"is_rival": is_rival, "rivals": rivals[:, : counts.max(initial=0)].copy(), "rival_count": counts}
+    overlapping, (u, v) = np.full((len(pair), 1 + (pair >= 0).sum(1).max(initial=0)), -1), np.nonzero(pair >= 0)
+    overlapping[u, np.arange(len(u)) - np.searchsorted(u, u)] = v
+    rivals = rivals[:, : counts.max(initial=0)].copy()
+    return {"is_rival": is_rival, "rivals": rivals, "rival_count": counts, "overlapping": overlapping}

@@ -110,23 +110,25 @@ def put_back(bank: Bank, fit: Fit, n: int) -> None:
     u, start, coefficients = fit.spikes.template[n], fit.spikes.start[n], onward(fit.spikes.coefficients, (n, 0))
     add_spike(bank, fit.residual, u, start, coefficients, 1.0)
     lags, pairs = bank.overlap.shape[1], onward(bank.pair, (u, 0))
-    for v in range(len(fit.scores)):
-        if pairs[v] >= 0:
-            felt = onward(bank.felt, (pairs[v], 0))
-            first, last = max(start + felt[0], 0), min(start + felt[1], fit.scores.shape[1])
-            overlaps = onward(bank.overlap, (bank.first_row[pairs[v]], lags // 2 + first - start))
-            if last - first >= LANES:
-                add_mixture(onward(fit.scores, (v, first)), last - first, overlaps, lags, coefficients, felt[2], 1.0)
+    for v in bank.overlapping[u]:
+        if v < 0:
+            break
+        felt = onward(bank.felt, (pairs[v], 0))
+        first, last = max(start + felt[0], 0), min(start + felt[1], fit.scores.shape[1])
+        overlaps = onward(bank.overlap, (bank.first_row[pairs[v]], lags // 2 + first - start))
+        if last - first >= LANES:
+            add_mixture(onward(fit.scores, (v, first)), last - first, overlaps, lags, coefficients, felt[2], 1.0)
 
 
 @inner_kernel
-def _rows_near(fit: Fit, time: int) -> int:
-    """List in `fit.near` the standing spikes within SEARCH samples of a time, oldest first, and count them."""
+def _rows_near(bank: Bank, fit: Fit, seed: int, time: int) -> int:
+    """List in `fit.near` the standing spikes that overlap a seed within SEARCH samples, oldest first. Count them."""
     count = 0
     for place in range(max(time // SEARCH - 1, 0), time // SEARCH + 2):
         n = fit.newest[place]
         while n >= 0:
-            if fit.status[n] != GONE and abs(fit.spikes.start[n] - time) <= SEARCH:
+            is_near = abs(fit.spikes.start[n] - time) <= SEARCH and bank.pair[seed, fit.spikes.template[n]] >= 0
+            if is_near and fit.status[n] != GONE:
                 i = count
                 while i > 0 and fit.near[i - 1] > n:
                     fit.near[i] = fit.near[i - 1]
@@ -147,7 +149,7 @@ def open_stretch(bank: Bank, fit: Fit, search: Search, seed: int, time: int, joi
         v = rivals[i] if jointly else seed
         set_noise(bank, search, v, fit.local_noise.variance[v, time // BIN])
     freed, held, is_refractory = np.int64(0), 0, False
-    for n in fit.near[: _rows_near(fit, time)]:
+    for n in fit.near[: _rows_near(bank, fit, seed, time)]:
         u = spikes.template[n]
         is_rival = bank.is_rival[seed, u]
         is_refractory |= u == seed and abs(spikes.start[n] - time) <= bank.refractory
@@ -232,17 +234,15 @@ def unsettle(bank: Bank, fit: Fit, search: Search, best: int, seed: int, time: i
     """Mark what the change to a subset near a seed may have made wrong, beyond the stretch just solved."""
     first = max(time - bank.basis.shape[3], 0) // BIN
     last = min((time + bank.basis.shape[3]) // BIN + 1, fit.changed.shape[1])
-    for v in range(len(fit.scores)):
-        is_moved = False
-        for a in range(search.size[best]):
-            is_moved |= bank.pair[search.keys[best, a] // SEARCH, v] >= 0
-        for f in range(search.state[FREED]):
-            is_moved |= bank.pair[search.freed[f] // SEARCH, v] >= 0
-        for b in range(first, last if is_moved else first):
-            fit.changed[v, b] = round_
-    for n in fit.near[: _rows_near(fit, time)]:
-        near = _REACH < abs(fit.spikes.start[n] - time) < SEARCH
-        if near and fit.status[n] == SETTLED and bank.pair[seed, fit.spikes.template[n]] >= 0:
+    for a in range(search.size[best] + search.state[FREED]):
+        key = search.keys[best, a] if a < search.size[best] else search.freed[a - search.size[best]]
+        for v in bank.overlapping[key // SEARCH]:
+            if v < 0:
+                break
+            for b in range(first, last):
+                fit.changed[v, b] = round_
+    for n in fit.near[: _rows_near(bank, fit, seed, time)]:
+        if _REACH < abs(fit.spikes.start[n] - time) < SEARCH and fit.status[n] == SETTLED:
             fit.status[n] = UNSETTLED
 
 

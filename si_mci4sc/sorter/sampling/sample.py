@@ -8,7 +8,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Floats, aligned, spread
 from si_mci4sc.base.storage import scratch
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.sorter.sampling.holding import Held
+from si_mci4sc.sorter.sampling.holding import Held, InFiles
 from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.traces.chunks import CHUNK, STEP, Chunk, Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner
@@ -47,8 +47,8 @@ class Reader:
         return self.motion.undo(traces, self.source.positions, chunk.number) if self.motion else traces
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another machine filters for itself, and gets the same values."""
-        return Reader, (self.source, self.whitener, self.motion)
+        """A process that cannot see what is held filters for itself, and gets the same values."""
+        return Reader, (self.source, self.whitener, self.motion, self.held if isinstance(self.held, InFiles) else None)
 
 
 def read_sample(

@@ -26,7 +26,7 @@ from si_mci4sc.sorter.table.rows import (
     in_half_precision,
     noise_factor,
 )
-from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, WORKING_RATE, Chunk
+from si_mci4sc.sorter.traces.chunks import MARGIN, WORKING_RATE, Chunk
 from si_mci4sc.sorter.traces.source import Source
 
 _SAME_TIME, _SAME_PLACE = 10, 12  # samples, and nearest channels
@@ -78,7 +78,7 @@ class _Events(NamedTuple):
     energies: Floats  # that its own template leaves
     misfits: Floats  # the same, over what it may leave
     peaks: Floats  # (n, 2): the time and the channel of its largest sample
-    is_part: Bools
+    parents: Ints  # the row that it is a part of, or -1
 
 
 def tabulate(
@@ -105,8 +105,10 @@ def tabulate(
     rows["noise"], rows["misfit"] = in_half_precision(events.noise), in_half_precision(events.misfits)
     rows["template"][:count], rows["template"][count:] = spikes.template, NO_TEMPLATE
     rows["start"][:count], rows["coefficients"][:count] = spikes.start, in_half_precision(spikes.coefficients)
+    rows["part_of"] = np.where(events.parents < 0, 0, events.parents - np.arange(len(rows)))
 
-    is_event, is_unexplained = ~events.is_part & (times >= MARGIN) & (times < CHUNK - MARGIN), are_unexplained(rows)
+    samples, is_unexplained = traces.shape[1], are_unexplained(rows)
+    is_event = (events.parents < 0) & (times >= MARGIN) & (times < samples - MARGIN)
     masked = np.flatnonzero(traces[0] == 0)
     masked = masked[~traces[:, masked].any(0)]
     is_event &= count_between(masked, times - _SAME_TIME, times + _SAME_TIME) == 0  # its waveform is not known
@@ -124,7 +126,7 @@ def tabulate(
 
     chosen, counts = np.concatenate([fitting, unexplained, loud]), [len(unexplained), len(loud)]
     stands_for = np.append(1 / quota.shares[spikes.template[fitting]], np.repeat([1, 0], counts))
-    at = times[chosen] + (stands_for == 0) * _BESIDE * np.sign(CHUNK / 2 - times[chosen])
+    at = times[chosen] + (stands_for == 0) * _BESIDE * np.sign(samples / 2 - times[chosen])
     features, scales = _features(layout, data, np.where(stands_for > 0, chosen, len(rows)), at, channels[chosen])
     waveforms = np.zeros(len(chosen), WAVEFORM)
     waveforms["row"], waveforms["time"], waveforms["channel"] = chosen, at, channels[chosen]
@@ -161,7 +163,7 @@ def _events(
     order, parents = np.argsort(times, kind="stable"), np.full(len(times), -1)
     _find_parts(data, order, times, channels, sizes, spans, is_sure, layout.slots, *layout.window, parents)
     _measure(data, np.flatnonzero(data.first_part >= 0), times, near, BUMP, buffer, mixtures, measures)
-    return _Events(noise, energies, energies / allowed, measures[:, 1:], parents >= 0)
+    return _Events(noise, energies, energies / allowed, measures[:, 1:], parents)
 
 
 def _features(layout: Layout, data: _Chunk, rows: Ints, times: Floats, homes: Ints) -> tuple[Ints, Floats]:
@@ -171,6 +173,22 @@ def _features(layout: Layout, data: _Chunk, rows: Ints, times: Floats, homes: In
     work = projectors(layout.window), _buffer(layout), np.empty(layout.starts[-1], np.float32)
     _project(data, rows, firsts, layout.channels[homes], layout.starts, *work, features, scales)
     return features, scales
+
+
+def features_of_fits(layout: Layout, bank: Bank, spikes: Matches, times: Floats, homes: Ints) -> Floats:
+    """Return the features that each fitted spike adds to a waveform which is centred on a time and a channel."""
+    length, rows = layout.window.length, np.arange(len(times))
+    moves = np.floor(times).astype(np.int64) - length
+    silence = np.zeros((len(layout.channels), 3 * length), np.float32)
+    data = _Chunk.of(silence, bank, spikes._replace(start=spikes.start - moves), len(rows))
+    features, scales = _features(layout, data, rows, times - moves, homes)
+    return np.asarray(features * scales[:, None])
+
+
+def quantised(features: Floats) -> tuple[Ints, Floats]:
+    """Return rows of features as a table holds them, and the scale of each."""
+    scales = np.maximum(np.abs(features).max(1), 1) / _STEPS
+    return np.rint(features / scales[:, None]).astype(np.int16), scales
 
 
 def _buffer(layout: Layout) -> Floats:

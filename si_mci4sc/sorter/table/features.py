@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints, lanczos
+from si_mci4sc.base.arrays import Bools, Floats, Ints, lanczos, rows_by_label
 from si_mci4sc.base.vectors import LANES
 from si_mci4sc.sorter.matching.templates import Window, derivative
 from si_mci4sc.sorter.traces.conditioning import Conditioner
@@ -17,6 +17,7 @@ LONGEST_LAG, LAG_STEPS = 24, 8  # samples by which a stored waveform can be move
 # Up to each rank among the nearest channels, so many components for each sample of the window. A half holds 99.9 % of
 # a spike, and a sixth 98 %.
 _GRADES = (4, 1 / 2), (12, 1 / 3), (32, 1 / 6), (64, 1 / 12)
+MOST_SLOTS = _GRADES[-1][0]
 _RISE, _FALL, _SMOOTH = 10, 14, 2.5  # samples over which any spike grows, fades and stays correlated
 _LINKED = 0.025  # of a channel's own gain in the whitener: a neighbour's is about a third of this by chance
 
@@ -78,7 +79,7 @@ class Layout:
     @classmethod
     def among(cls, window: Window, nearest: Ints, is_seen: Bools, together: int = 1) -> "Layout":
         """From all channels by their distance from each, and whether it is seen there. So many share one position."""
-        seen = [row[own[row]][: _GRADES[-1][0]] for row, own in zip(nearest, is_seen, strict=True)]
+        seen = [row[own[row]][:MOST_SLOTS] for row, own in zip(nearest, is_seen, strict=True)]
         channels = np.full((len(seen), QUARTET * -(-max(map(len, seen)) // QUARTET)), -1)
         for row, own in zip(channels, seen, strict=True):
             row[: len(own)] = own
@@ -106,6 +107,22 @@ class Layout:
     def around(self, channel: int) -> Ints:
         """The channels that a spike can reach from one, nearest first."""
         return np.asarray(self.channels[channel][self.channels[channel] >= 0])
+
+    def taken_from(self, part: "Layout", places: Ints, homes: Ints, features: Ints) -> Ints:
+        """Convert the features that rows have at some homes of a part, whose channels have some `places` here."""
+        late, out = self.window.before - part.window.before, np.zeros((len(homes), self.starts[-1]), np.int16)
+        change = part.components @ self.components[:, late : late + part.window.length].T
+        for home, rows in enumerate(rows_by_label(homes, 0)):
+            own, new = features[rows], np.zeros((len(rows), self.starts[-1]), np.float32)
+            for old, slot in enumerate(self.slots[places[home], places[part.around(home)]] if len(rows) else ()):
+                if slot >= 0:
+                    theirs, mine = (
+                        own[:, slice(*part.starts[old : old + 2])],
+                        new[:, slice(*self.starts[slot : slot + 2])],
+                    )
+                    mine[:] = theirs @ change[: theirs.shape[1], : mine.shape[1]]
+            out[rows] = np.clip(np.rint(new), -(2**15), 2**15 - 1)
+        return out
 
 
 def _reach(source: Source, whitener: Conditioner, radius_um: float) -> Bools:

@@ -27,6 +27,7 @@ ROW = np.dtype(
         ("size", "<f4"),  # in noise SDs: a spike's norm, or a peak's height
         ("noise", "<f2"),  # the variance around it, over the usual
         ("misfit", "<f2"),  # the energy that its template leaves of it, over what it may leave
+        ("part_of", "<i4"),  # so many rows later lies the event that it is a part of, or 0
         # The rest is of spikes alone.
         ("start", "<i2"),  # of the template's window, and the weights of its waveforms
         ("coefficients", "<f2", MAX_RANK),
@@ -41,7 +42,7 @@ WAVEFORM = np.dtype(
         ("time", "<f4"),  # where it was cut: at its row's, or at its own peak if no template fits it
         ("channel", "<i2"),
         ("scale", "<f4"),  # noise SDs in one step of its features
-        ("stands_for", "<f4"),  # so many rows, since only a share have a waveform. 0 for the noise beside its row
+        ("stands_for", "<f4"),  # so many rows, since only a share have a waveform. 0: noise beside it. -1: withdrawn
     ]
 )
 
@@ -97,10 +98,18 @@ class SpikeTable:
 
     def select(self, is_kept: Bools) -> "SpikeTable":
         """Some of its rows."""
-        own = is_kept[self.waveforms["row"]]
+        own, places = is_kept[self.waveforms["row"]], np.cumsum(is_kept) - 1
         waveforms = self.waveforms[own]
-        waveforms["row"] = np.cumsum(is_kept)[waveforms["row"]] - 1
-        return SpikeTable(self.rows[is_kept], waveforms, self.features[own])
+        waveforms["row"] = places[waveforms["row"]]
+        rows = self.rows[is_kept]
+        if len(parts := np.flatnonzero(rows["part_of"])):
+            wholes = np.flatnonzero(is_kept)[parts] + rows["part_of"][parts]
+            rows["part_of"][parts] = is_kept[wholes] * (places[wholes] - parts)
+        return SpikeTable(rows, waveforms, self.features[own])
+
+    def with_waveforms(self, is_kept: Bools) -> "SpikeTable":
+        """Return all of its rows, with some of its waveforms."""
+        return SpikeTable(self.rows, self.waveforms[is_kept], self.features[is_kept])
 
     def save(self, path: Path, layout: Layout) -> None:
         """With what its features mean."""
@@ -109,7 +118,11 @@ class SpikeTable:
     @classmethod
     def load(cls, path: Path) -> tuple["SpikeTable", Layout]:
         """Read what `save` wrote."""
-        arrays = load_arrays(path)
-        window, dead_ms = Window(*arrays.pop("window").tolist()), float(arrays.pop("dead_ms", 0))
-        layout = Layout(window, arrays.pop("channels"), arrays.pop("starts"), dead_ms)
-        return cls(**arrays), layout
+        return cls(**load_arrays(path, [part.name for part in fields(cls)])), load_layout(path)
+
+
+def load_layout(path: Path) -> Layout:
+    """Read what the features of a stored table mean."""
+    arrays = load_arrays(path, [part.name for part in fields(Layout)])
+    window, dead_ms = Window(*arrays["window"].tolist()), float(arrays.get("dead_ms", 0))
+    return Layout(window, arrays["channels"], arrays["starts"], dead_ms)

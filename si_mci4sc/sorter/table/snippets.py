@@ -47,10 +47,8 @@ class Snippets:
         records["index"], records["noise"] = np.arange(len(records)), rows["noise"]
         records["time"] = rows["chunk"] + table.waveforms["time"].astype(float) / CHUNK - 0.5
         records["template"] = np.where(are_unexplained(rows), NO_TEMPLATE, rows["template"])
-        is_sweep = records["stands_for"] == 0
-        return cls(
-            layout, records[~is_sweep], table.features, cls(layout, records[is_sweep], table.features).at_most(_SWEEPS)
-        )
+        sweeps = cls(layout, records[records["stands_for"] == 0], table.features).at_most(_SWEEPS)
+        return cls(layout, records[records["stands_for"] > 0], table.features, sweeps)
 
     def __len__(self) -> int:
         return len(self.records)

@@ -32,6 +32,20 @@ def join_faults(tables: list[np.ndarray]) -> np.ndarray:
     return np.sort(np.concatenate(joined), order=["segment_index", "start"])
 
 
+def faults_of_groups(tables: list[np.ndarray], channels: int) -> np.ndarray:
+    """Join the tables of several groups of so many channels in all. A span has the channels of all that have it."""
+    spans = join_faults(tables)
+    starts, spans["channels"] = on_one_clock(spans["segment_index"], spans["start"]), 0
+    for table in tables:
+        most = np.zeros(len(spans), np.int32)
+        for cause in np.unique(table["cause"]):
+            own, rows = table[table["cause"] == cause], np.flatnonzero(spans["cause"] == cause)
+            places = np.searchsorted(starts[rows], on_one_clock(own["segment_index"], own["start"]), "right") - 1
+            np.maximum.at(most, rows[places], own["channels"])
+        spans["channels"] = np.minimum(spans["channels"] + most, channels)
+    return spans
+
+
 def observed(masked: np.ndarray, lengths: Sequence[int], channels: int) -> Ints:
     """(n, 3): the segment, start and stop of each stretch in which spikes could be found, given a table of masks."""
     whole = masked[masked["channels"] >= channels].astype(FAULT)

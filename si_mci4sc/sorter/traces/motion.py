@@ -1,6 +1,7 @@
 """Undo a probe's motion by interpolating each chunk back to where the cells were on average."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -24,11 +25,31 @@ class Motion:
     times: Floats  # (t,) in chunks from the start of the recording
     depths: Floats  # (d,) in µm; one for rigid motion
     shifts: Floats  # (t, d) in µm
+    # Where shanks move apart: the shank of each of the depths, and of each channel.
+    shanks: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    channel_shanks: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    @staticmethod
+    def of_shanks(motions: Sequence["Motion | None"], channel_shanks: Ints) -> "Motion | None":
+        """Join the motions of several shanks, some or all of which may have none."""
+        if not (moving := {shank: one for shank, one in enumerate(motions) if one}):
+            return None
+        times = np.unique(np.concatenate([one.times for one in moving.values()]))
+        shifts = np.array([np.interp(times, one.times, column) for one in moving.values() for column in one.shifts.T])
+        depths = [one.depths for one in moving.values()]
+        shanks = np.repeat(list(moving), list(map(len, depths)))
+        return Motion(times, np.concatenate(depths), shifts.T, shanks, channel_shanks)
 
     def at(self, time: float, depths: Floats) -> Floats:
-        """The shift of each depth at one time."""
-        now = [np.interp(time, self.times, column) for column in self.shifts.T]
-        return np.asarray(np.interp(depths, self.depths, now))
+        """Return the shift of each depth at one time. Where shanks move apart, the depths are those of all channels."""
+        now = np.array([np.interp(time, self.times, column) for column in self.shifts.T])
+        if not len(self.shanks):
+            return np.asarray(np.interp(depths, self.depths, now))
+        shifts = np.zeros(len(depths))
+        for shank in np.unique(self.shanks):
+            own, columns = self.channel_shanks == shank, self.shanks == shank
+            shifts[own] = np.interp(depths[own], self.depths[columns], now[columns])
+        return shifts
 
     def undo(self, traces: Floats, positions: Floats, time: float) -> Floats:
         """Make a chunk's traces what they would be had nothing moved, by kriging and in place. Returns them.

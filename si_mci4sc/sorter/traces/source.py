@@ -4,7 +4,8 @@ import threading
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -13,7 +14,7 @@ from si_mci4sc.base.arrays import GOLDEN_RATIO, Bools, Floats, Ints
 from si_mci4sc.base.storage import ANY_FILE, whole_files
 from si_mci4sc.sorter.traces.bridging import covered, hold
 from si_mci4sc.sorter.traces.delays import still_lag
-from si_mci4sc.sorter.traces.faults import EXCLUDED, FAULT
+from si_mci4sc.sorter.traces.faults import ARTEFACT, EXCLUDED, FAULT
 from si_mci4sc.sorter.traces.repeats import find_repeats
 from si_mci4sc.sorter.traces.survey import SURVEYED_MS, Survey
 
@@ -57,17 +58,30 @@ class _Segments:
         return self.whole.get_traces(segment_index=index, start_frame=start_frame, end_frame=end_frame)
 
 
+class Copy(NamedTuple):
+    """A file that may hold the samples of some channels, with the segments end to end."""
+
+    path: Path
+    dtype: np.dtype
+    origins: Ints
+
+
 @dataclass(frozen=True)
 class _Channels(_Segments):
     """Some channels of a recording's segments."""
 
     channels: Ints
+    copy: Copy | None = None
 
     def get_num_channels(self) -> int:
         return len(self.channels)
 
     def get_traces(self, segment_index: int, start_frame: int, end_frame: int) -> Any:
-        return super().get_traces(segment_index, start_frame, end_frame)[:, self.channels]
+        if not (self.copy and self.copy.path.exists()):
+            return super().get_traces(segment_index, start_frame, end_frame)[:, self.channels]
+        (path, dtype, origins), count = self.copy, len(self.channels)
+        offset = int(origins[segment_index] + start_frame) * count * dtype.itemsize
+        return np.fromfile(path, dtype, (end_frame - start_frame) * count, offset=offset).reshape(-1, count)
 
 
 class Source:
@@ -107,9 +121,17 @@ class Source:
         self.has_gains = gains is not None
         self.gains = np.ones(self.channels) if gains is None else np.asarray(gains, float)
         self.positions = np.zeros((self.channels, 2)) if positions is None else np.asarray(positions, float)
-        self.distances = cdist(self.positions, self.positions)
-        self._order = np.argsort(self.distances - np.eye(self.channels), axis=1, kind="stable")
-        self._together = int((self.distances == 0).sum(1).max())
+        self._together = int(np.unique(self.positions, axis=0, return_counts=True)[1].max(initial=0))
+
+    @cached_property
+    def distances(self) -> Floats:
+        """The distance between each two channels, in µm."""
+        return np.asarray(cdist(self.positions, self.positions))
+
+    @cached_property
+    def _order(self) -> Ints:
+        rows = enumerate(self.distances)
+        return np.array([np.argsort(row - (np.arange(len(row)) == own), kind="stable") for own, row in rows])
 
     def __reduce__(self) -> tuple[Any, ...]:
         gains = self.gains if self.has_gains else None
@@ -117,11 +139,20 @@ class Source:
         known = {name: vars(self)[name] for name in ("survey", "delays", "repeats") if name in vars(self)}
         return Source, (self._recording, self.positions, gains, *options), known
 
-    def of_channels(self, channels: Ints) -> "Source":
-        """Return some channels as a recording of their own, whose delays and repeats are those of the whole."""
-        given, recording = self.given.copy(), _Channels(self._recording, range(len(self.lengths)), channels)
-        given["channels"] = len(channels)
-        options = self.mask_artefacts, given, None, self._is_thread_safe, self._file
+    def of_channels(self, channels: Ints, copy: Copy | None = None, artefacts: np.ndarray | None = None) -> "Source":
+        """Return some channels as a recording of their own, whose delays and repeats are those of the whole.
+
+        They are read from their `copy` if it exists, and the whole's `artefacts` are masked as their own are.
+        """
+        given = np.sort(
+            np.append(self.given, self.given[:0] if artefacts is None else artefacts), order=["segment_index", "start"]
+        )
+        given["channels"], recording = (
+            len(channels),
+            _Channels(self._recording, range(len(self.lengths)), channels, copy),
+        )
+        stated = None if self._stated_delays is None else self._stated_delays[channels]
+        options = self.mask_artefacts, given, stated, self._is_thread_safe, self._file
         part = Source(recording, self.positions[channels], self.gains[channels] if self.has_gains else None, *options)
         part.delays, part.repeats = None if self.delays is None else self.delays[channels], self.repeats
         part._lock = self._lock
@@ -184,14 +215,17 @@ class Source:
             raise ValueError("exclude_periods leave next to nothing of the recording. Exclude less.")
         return pieces
 
+    def as_recorded(self, segment: int, start: int, stop: int) -> np.ndarray:
+        """Return some samples within a segment as (samples, channels), in the recording's own type."""
+        with self._lock, whole_files(self._file):
+            return np.asarray(self._recording.get_traces(segment_index=segment, start_frame=start, end_frame=stop))
+
     def read(self, segment: int, start: int, stop: int) -> Floats:
         """Samples `start` to `stop` as (samples, channels) float32, mirrored past the segment's ends."""
         length = self.lengths[segment]
         first = min(max(start, 0), length - 1)
         last = max(min(stop, length), first + 1)
-        with self._lock, whole_files(self._file):
-            raw = self._recording.get_traces(segment_index=segment, start_frame=first, end_frame=last)
-        traces = np.array(raw, dtype=np.float32, order="C")
+        traces = np.array(self.as_recorded(segment, first, last), dtype=np.float32, order="C")
         if (first, last) == (start, stop):
             return traces
         before = max(first - start, 0)
@@ -200,16 +234,22 @@ class Source:
     def mended(self, segment: int, start: int, stop: int) -> tuple[Floats, np.ndarray]:
         """Like `read`, with the faults bridged, and with a table of them. Levels may have moved."""
         traces = self.read(segment, start, stop)
-        faults = self.survey.mend(traces, self.mask_artefacts)
-        if len(given := self._given_between(segment, start, stop)):
-            given["start"], given["stop"] = np.clip([given["start"] - start, given["stop"] - start], 0, len(traces))
+        return traces, self.mend(traces, segment, start)
+
+    def mend(self, traces: Floats, segment: int, start: int) -> np.ndarray:
+        """Bridge the faults of traces that were read from a start, in place, and list them."""
+        given = self._given_between(segment, start, start + len(traces))
+        given["start"], given["stop"] = np.clip([given["start"] - start, given["stop"] - start], 0, len(traces))
+        known, given = given[given["cause"] == ARTEFACT], given[given["cause"] != ARTEFACT]
+        faults = self.survey.mend(traces, self.mask_artefacts, np.column_stack([known["start"], known["stop"]]))
+        if len(given):
             hold(traces, covered(np.column_stack([given["start"], given["stop"]]), len(traces)))
             is_new = ~((faults["start"][:, None] >= given["start"]) & (faults["stop"][:, None] <= given["stop"])).any(1)
             faults = np.concatenate([faults[is_new], given])
         faults["segment_index"] = segment
         for end in ("start", "stop"):
             faults[end] = np.clip(faults[end] + start, 0, self.lengths[segment])
-        return traces, faults[faults["stop"] > faults["start"]]
+        return np.asarray(faults[faults["stop"] > faults["start"]])
 
     def share_excluded(self, segment: int, start: int, stop: int, or_repeated: bool = False) -> float:
         """Of some samples."""

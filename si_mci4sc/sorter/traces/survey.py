@@ -42,7 +42,7 @@ class Survey:
         if not any(np.isfinite(piece).any() for piece in pieces):
             raise ValueError("The recording holds nothing but NaN or infinity. Check how it was loaded or processed.")
         lag, shortest = rise(rate), np.full(len(gains), round(_FLAT_MS * rate / 1000))
-        pieces = [np.where(np.isfinite(piece), piece, 0) for piece in pieces]
+        pieces = [piece if np.isfinite(piece).all() else np.where(np.isfinite(piece), piece, 0) for piece in pieces]
         repeats = np.array([(piece[1:] == piece[:-1]).mean(0) for piece in pieces])
         stuck = np.array([np.zeros(len(gains)) if (own := flat(p, shortest)) is None else own.mean(0) for p in pieces])
         sizes = np.array([robust_sd(piece[lag::3] - piece[:-lag:3], 0, centre=0) for piece in pieces])
@@ -62,11 +62,17 @@ class Survey:
         straightness = Straightness.of([p for p in pieces if np.ptp(p, axis=0).any()] or pieces, np.flatnonzero(noise))
         return cls(rate, noise, least, broken, gains, span_um >= _WIDE_UM, straightness)
 
-    def mend(self, traces: Floats, artefacts: bool) -> np.ndarray:
-        """Bridge the faults of (samples, channels) traces, in place, and list them. A mask has all `channels`."""
+    def mend(self, traces: Floats, artefacts: bool, known: Ints | None = None) -> np.ndarray:
+        """Bridge the faults of (samples, channels) traces, in place, and list them. A mask has all `channels`.
+
+        The (n, 2) spans of some artefacts may be `known` from other channels.
+        """
         traces[:, self.broken] = 0
         found = self._mend_missing(traces)
-        if artefacts and len(spans := find_transients(traces, self.noise, self.gains, self.rate, self.is_wide)):
+        spans = np.zeros((0, 2), np.int64) if known is None else known
+        if artefacts:
+            spans = np.vstack([spans, find_transients(traces, self.noise, self.gains, self.rate, self.is_wide)])
+        if len(spans):
             spans = runs(covered(spans, len(traces))[:, 0])
             found += [(0, start, stop, ARTEFACT, traces.shape[1]) for start, stop in spans]
             if (goes_on := self._are_brief(spans, traces)).any():

@@ -51,6 +51,7 @@ class Setting(NamedTuple):
     window: Window
     timeline: Timeline
     workers: Workers
+    is_still: bool = False  # whether the probe could have shown motion, and has shown none
 
 
 class _Groups:
@@ -76,7 +77,7 @@ def group_templates(setting: Setting, templates: list[Template], trains: list[Fl
 
     Also gives, for each template, one of a unit that its own may be a piece of, or -1.
     """
-    source, whitener, window, timeline, workers = setting
+    source, whitener, window, timeline, workers, _ = setting
     waveforms = workers.map(lambda template: whitener.undo(template.shape, template.channels), templates)
     groups = _Groups(trains, np.array([_extremum(waveform, window.before) for waveform in waveforms]))
     sizes = np.zeros((len(templates), source.channels))
@@ -164,7 +165,7 @@ def _join_pieces(groups: _Groups, templates: list[Template], may_join: Bools, se
             pair, (trains[a], trains[b]), (own[pair.first], own[pair.second]), per_ms, setting.timeline.dead_ms
         )
         if can_drift and pair.distance < _DRIFT_STEP and are_one_train(trains[a], trains[b], _SOME_TURNS):
-            odds = max(odds, np.inf if are_one_train(trains[a], trains[b]) else _SURE)
+            odds = max(odds, np.inf if are_one_train(trains[a], trains[b]) and not setting.is_still else _SURE)
         elif pair in slips and are_one_train(trains[a], trains[b]):
             odds = max(odds, slips[pair])
         if odds > _SURE:

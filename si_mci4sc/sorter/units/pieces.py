@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from si_mci4sc.base.arrays import Floats
-from si_mci4sc.base.trains import REFRACTORY_MS, SEGMENTS_APART, count_between
+from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.kernels import kernel
+from si_mci4sc.base.trains import REFRACTORY_MS, SEGMENTS_APART
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE, Template, best_lag, distance_bounds
 from si_mci4sc.sorter.traces.chunks import WORKING_RATE
 
@@ -114,12 +115,13 @@ def odds_of_one_pause(a: Floats, b: Floats, per_ms: float, dead_ms: float = 0.0)
 
 def _avoidance(a: Floats, b: Floats, may_wander: bool, per_ms: float, dead_ms: float) -> Floats:
     """Within each reach: the log odds that two trains avoid each other, as far as one cell's would."""
-    (met, chance), own = (
-        _meetings(a, b, per_ms, dead_ms),
-        [_meetings(train, train, per_ms, dead_ms) for train in (a, b)],
-    )
+    met, chance = _meetings(a, b, per_ms, dead_ms)
     # A pause that each train keeps by itself is the cell's refractory period, which in a motor unit is long.
-    is_refractory = np.all([(count < 2 * _ERRORS * usual) & (usual > _LEAST_CHANCE) for count, usual in own], axis=0)
+    is_refractory = np.ones(len(met), bool)
+    for train in sorted((a, b), key=len):
+        if is_refractory[1:].any():
+            count, usual = _meetings(train, train, per_ms, dead_ms)
+            is_refractory &= (count < 2 * _ERRORS * usual) & (usual > _LEAST_CHANCE)
     is_refractory[0] = True
     shares = np.where(is_refractory, _ERRORS, _WANDERING)
     return np.where(is_refractory | may_wander, (1 - shares) * chance + met * np.log(shares), -np.inf)
@@ -135,8 +137,22 @@ def _meetings(a: Floats, b: Floats, per_ms: float, dead_ms: float) -> tuple[Floa
     """Within each reach: how often two trains fire together, and how often they would by their rates nearby."""
     a, b = sorted((a, b), key=len)
     lags = np.maximum([REFRACTORY_MS[0], refractory_ms(b, per_ms), *_REACHES_MS, *_FLANKS_MS], dead_ms)
-    within = np.array([count_between(b, a - lag * per_ms, a + lag * per_ms).sum() for lag in lags])
+    within = np.zeros(len(lags), np.int64)
+    _count_within(np.ascontiguousarray(a, float), np.ascontiguousarray(b, float), lags * per_ms, within)
     return within[1:-2] - within[0], (within[-1] - within[-2]) * (lags[1:-2] - lags[0]) / np.ptp(_FLANKS_MS)
+
+
+@kernel
+def _count_within(a: Floats, b: Floats, reaches: Floats, counts: Ints) -> None:
+    """Count for each reach the pairs of spikes of two ordered trains that lie within it."""
+    for k in range(len(reaches)):
+        first = last = 0
+        for time in a:
+            while first < len(b) and b[first] < time - reaches[k]:
+                first += 1
+            while last < len(b) and b[last] < time + reaches[k]:
+                last += 1
+            counts[k] += last - first
 
 
 def are_one_train(a: Floats, b: Floats, most_turns: float = _MOST_TURNS) -> bool:

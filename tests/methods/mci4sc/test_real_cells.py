@@ -106,11 +106,11 @@ def test_rare_cells_on_a_probe_survive_an_interruption_and_any_number_of_jobs(so
 
     calls, classify = [], Model.classify
 
-    def fail_in_second_pass(model, bank, read, chunk, *rest):
+    def fail_in_second_pass(model, bank, source, traces, chunk, *rest):
         calls.append(chunk.number)
         if len(calls) > len(set(calls)) + 5:
             raise KeyboardInterrupt
-        return classify(model, bank, read, chunk, *rest)
+        return classify(model, bank, source, traces, chunk, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Model, "classify", fail_in_second_pass)

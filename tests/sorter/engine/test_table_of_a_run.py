@@ -7,14 +7,16 @@ import pytest
 
 from benchmarks.counting import counting_matches
 from si_mci4sc import read_results
+from si_mci4sc.base.storage import save_arrays
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.simulation import WIRE, poisson_train, simulate, wire_cells
-from si_mci4sc.sorter.engine.classification import Classifier, within_bounds
+from si_mci4sc.sorter.engine.classification import Classifier
 from si_mci4sc.sorter.engine.folders import output_folder
 from si_mci4sc.sorter.engine.judgement import stands_out
 from si_mci4sc.sorter.engine.labels import relabelled_rows, reported_spikes
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import MODEL_FILE, TABLE_FILE
+from si_mci4sc.sorter.engine.stored_table import StoredTable
 from si_mci4sc.sorter.learning.templates import Fitted
 from si_mci4sc.sorter.table.rows import SpikeTable
 from si_mci4sc.sorter.table.snippets import Snippets
@@ -31,7 +33,7 @@ def stored(sorted_tetrode):
 
 def test_the_stored_table_gives_the_spikes_and_the_templates_again(stored, tetrode, sorted_tetrode):
     (model, table, layout), found = stored, read_results(sorted_tetrode[0]).spikes[["sample_index", "unit_index"]]
-    again = reported_spikes(model, table.rows, source_of(tetrode[0]))[0][["sample_index", "unit_index"]]
+    again = reported_spikes(model, [table.rows], source_of(tetrode[0]))[0][["sample_index", "unit_index"]]
     assert set(found.tolist()) <= set(again.tolist()) and len(again) < 1.005 * len(found)
     snippets = Snippets.of(table, layout)
     for u, template in enumerate(model.templates[:6]):
@@ -53,7 +55,7 @@ def test_relabelled_rows_are_those_of_classifying_again(stored, tetrode, is_join
     chunks = model.whitener.grid.chunks(source)[:4]
     before, after = (Classifier.of(one, one.reader(source), layout).rows(chunks, Workers()) for one in (old, new))
     spikes, again = (
-        np.unique(reported_spikes(new, rows, source)[0][["sample_index", "unit_index", "confidence"]])
+        np.unique(reported_spikes(new, [rows], source)[0][["sample_index", "unit_index", "confidence"]])
         for rows in (relabelled_rows(before, old, new), after)
     )
     _, mine, theirs = np.intersect1d(
@@ -64,10 +66,13 @@ def test_relabelled_rows_are_those_of_classifying_again(stored, tetrode, is_join
     assert abs(before["confidence"].mean() - after["confidence"].mean()) > 0.03
 
 
-def test_of_too_many_unexplained_events_those_that_fit_worst_keep_their_waveforms():
+def test_of_too_many_unexplained_events_those_that_fit_worst_keep_their_waveforms(tmp_path):
     table = table_of(repeated([spike(0, 20)], [10])[0], templates=0)
     table.rows["misfit"] = np.arange(10) / 2
-    assert [np.flatnonzero(own).tolist() for own in within_bounds([table] * 2, 4)] == [[0, 1, 2, 8, 9]] * 2
+    save_arrays(path := tmp_path / "part.npz", vars(table))
+    kept = SpikeTable.join(StoredTable.of([path] * 2).bounded(4).tables())
+    assert kept.waveforms["row"].tolist() == [0, 1, 2, 8, 9, 10, 11, 12, 18, 19]
+    np.testing.assert_array_equal(kept.features, table.features[kept.waveforms["row"] % 10])
 
 
 @pytest.mark.parametrize(
