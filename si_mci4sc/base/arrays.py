@@ -15,6 +15,7 @@ Bools = NDArray[np.bool_]
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly between 0 and 1, and out of step with any period
 _MEDIAN_DEVIATION = 0.6745  # of a Gaussian, in its SDs
 _CACHE_LINE = 64  # bytes
+_BLOCK = 2**16  # rows that are moved at once
 
 
 def aligned(shape: tuple[int, ...]) -> Floats:
@@ -35,6 +36,15 @@ def rows_by_label(labels: Ints, count: int) -> list[Ints]:
     """The rows that have each of `count` labels, in order."""
     order: Ints = np.argsort(labels, kind="stable")
     return np.split(order, np.cumsum(np.bincount(labels, minlength=count)))[:-1]
+
+
+def compacted(array: np.ndarray, is_kept: Bools) -> np.ndarray:
+    """Move some rows of an array to its start, and return those. That spoils the array, and needs no second one."""
+    count = 0
+    for first in range(0, len(array), _BLOCK):
+        kept = array[first : first + _BLOCK][is_kept[first : first + _BLOCK]]
+        array[count : (count := count + len(kept))] = kept
+    return array[:count]
 
 
 def unmasked(sweeps: Floats) -> Floats:

@@ -6,7 +6,6 @@ import pickle
 import sys
 import tempfile
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
 from contextlib import ExitStack, suppress
@@ -44,11 +43,9 @@ class Processes(ExitStack):
         if self._pool is None:
             from loky import ProcessPoolExecutor
 
-            # Loky replaces a process that has grown between two tasks, which is no fault.
-            warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
             lifeline = [self.enter_context(end) for end in multiprocessing.Pipe(duplex=False)]
             self._folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-            self._pool = pool = ProcessPoolExecutor(self._count, initializer=_end_with_parent, initargs=lifeline[:1])
+            self._pool = pool = ProcessPoolExecutor(self._count, initializer=_prepare, initargs=lifeline[:1])
             self.callback(pool.shutdown, kill_workers=True)
             pool.submit(int)
         return self._pool
@@ -70,8 +67,11 @@ def _converted(convert: Callable[[Any], _Result], task: Any) -> _Result:
         raise CannotTravel from error
 
 
-def _end_with_parent(lifeline: Any) -> None:
-    """Watch a pipe that only the parent could write to, which closes even if that is killed."""
+def _prepare(lifeline: Any) -> None:
+    """Have a process end with its parent, by watching a pipe that closes even if that is killed."""
+    from loky import process_executor
+
+    process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize  # or Loky would take a task's tables for a leak, and restart
 
     def watch() -> None:
         with suppress(EOFError, OSError):

@@ -86,10 +86,11 @@ def relabelled(labels: Labels, changes: Labels) -> Labels:
 def stamp(spikes: np.ndarray, state: State) -> str:
     """Name a state of some spikes: by a digest of their times and units, a hyphen, and a digest of the labels."""
     is_kept = state.owners != REMOVED
-    columns = spikes["segment_index"][is_kept], spikes["sample_index"][is_kept], state.owners[is_kept]
+    times = hashlib.sha256()
+    for column in spikes["segment_index"], spikes["sample_index"], state.owners:
+        times.update(column[is_kept].astype("<i8", copy=False).data)
     labels = [[unit, {kind: BETWEEN.join(words) for kind, words in own.items()}] for unit, own in state.units.items()]
-    parts = np.array(columns, "<i8").tobytes(), json.dumps(labels, sort_keys=True).encode()
-    return "-".join(hashlib.sha256(part).hexdigest()[:length] for part, length in zip(parts, (16, 8), strict=True))
+    return f"{times.hexdigest()[:16]}-{hashlib.sha256(json.dumps(labels, sort_keys=True).encode()).hexdigest()[:8]}"
 
 
 def applied(state: State, steps: Iterable[Step]) -> State:

@@ -20,7 +20,7 @@ from si_mci4sc.sorter.engine.second_sample import learned_again, second_sample
 from si_mci4sc.sorter.engine.tiling import joined_tiles, tile_models
 from si_mci4sc.sorter.learning.rounds import ROUND_COSTS, Learned, Learner, Method
 from si_mci4sc.sorter.learning.templates import VARIABILITY
-from si_mci4sc.sorter.learning.tiles import Tile, TileReader, tiles_of
+from si_mci4sc.sorter.learning.tiles import LARGEST_CORE, Tile, TileReader, tiles_of
 from si_mci4sc.sorter.matching.peeling import explain
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE, Template, Window, make_template
 from si_mci4sc.sorter.sampling.drift import held_still
@@ -79,6 +79,8 @@ def learn(
     source: Source, params: SharedParams, workers: Workers, folder: Path, method: Method | None = None
 ) -> tuple[Model, Conditioned]:
     """Learn a model in which each template is yet a unit of its own. Return it with the sample that it describes."""
+    if source.channels > LARGEST_CORE and workers.processes is not None:
+        workers.processes.start()
     chunks, noise = learning_chunks(source, params.learning_seconds), measure_noise(source, params.band, workers)
     conditioned = condition(source, chunks, noise, workers, params.correct_motion, folder)
     longer = second_sample(source, params.learning_seconds)

@@ -30,7 +30,7 @@ _Model = TypeVar("_Model", bound=Model)
 
 
 def with_complex_units(model: _Model, spikes: np.ndarray, is_cell: Bools) -> tuple[_Model, np.ndarray]:
-    """The model with a unit for each cell's complex spikes and one for their stray parts, and the spikes to match."""
+    """Give the model a unit for each cell's complex spikes and one for their stray parts, and relabel the spikes."""
     per_ms, trains = model.whitener.grid.rate / 1000, model.trains(spikes)
     found = find_complexes(model.templates, trains, is_cell, per_ms)
     if not found:
@@ -57,23 +57,21 @@ def with_complex_units(model: _Model, spikes: np.ndarray, is_cell: Bools) -> tup
     labels = np.where(units == BACKGROUND, BACKGROUND, np.searchsorted(names[names != BACKGROUND], units))
     is_whole = (model.is_good | (roles == COMPLEX)) & (roles < SPIKELET)
     model, order = model.with_units(Units(labels, model.peak_lags, mains[names != BACKGROUND], is_whole))
-    spikes = spikes.copy()
     spikes["template_index"] = np.argsort(order)[spikes["template_index"]]
     spikes["unit_index"] = model.units[spikes["template_index"]]
     return model, spikes
 
 
-def count_once(model: Model, spikes: np.ndarray) -> tuple[np.ndarray, Bools]:
-    """The spikes, with those that spikelets follow in their complex unit; and which are more than a part of one."""
-    spikes, is_kept, per_ms = spikes.copy(), np.ones(len(spikes), bool), model.whitener.grid.rate / 1000
-    times, rates = model.clock(spikes), np.array([template.rate for template in model.templates])
-    order = np.argsort(times, kind="stable")
-    norms = model.norms
-    sizes = spikes["amplitude"] * norms[spikes["template_index"]]
+def count_once(model: Model, spikes: np.ndarray) -> Bools:
+    """Move the spikes that spikelets follow to their complex unit, in place. Tell which are more than a part of one."""
+    is_kept, per_ms = np.ones(len(spikes), bool), model.whitener.grid.rate / 1000
+    norms, rates = model.norms, np.array([template.rate for template in model.templates])
     for family in np.unique(model.families[(model.roles == COMPLEX) & (model.units != BACKGROUND)]):
         roles = np.where(model.families == family, model.roles, NONE)
         roles[(roles < SPIKELET) & (model.units == BACKGROUND)] = NONE
-        found = roles[spikes["template_index"][order]]
+        own = spikes[rows := np.flatnonzero((roles != NONE)[spikes["template_index"]])]
+        times, sizes = model.clock(own), own["amplitude"] * norms[own["template_index"]]
+        found = roles[own["template_index"][order := np.argsort(times, kind="stable")]]
         is_peak = (found == LEADER) | (found == COMPLEX)
         peaks, parts, seem_complex = order[is_peak], order[found >= SPIKELET], found[is_peak] == COMPLEX
         spikelets = order[found == SPIKELET]
@@ -84,10 +82,10 @@ def count_once(model: Model, spikes: np.ndarray) -> tuple[np.ndarray, Bools]:
         is_complex |= LEADER not in roles
         # Spikelets that overlap can pass for a second peak.
         is_late = count_between(times[peaks[is_complex]], times[peaks] - SPIKELETS_MS * per_ms, times[peaks]) > 0
-        is_kept[peaks[is_late & (is_complex | seem_complex)]] = False
-        for role, moved in ((COMPLEX, peaks[is_complex & ~seem_complex]), (LEADER, peaks[seem_complex & ~is_complex])):
-            template = np.argmax((roles == role) * rates)
+        is_kept[rows[peaks[is_late & (is_complex | seem_complex)]]] = False
+        for role, is_moved in ((COMPLEX, is_complex & ~seem_complex), (LEADER, seem_complex & ~is_complex)):
+            template, moved = np.argmax((roles == role) * rates), rows[peaks[is_moved]]
             spikes["amplitude"][moved] *= norms[spikes["template_index"][moved]] / norms[template]
             spikes["template_index"][moved], spikes["unit_index"][moved] = template, model.units[template]
-        is_kept[parts] = ~are_in_wake(times[parts], times[peaks[trails > 0]], per_ms)
-    return spikes, is_kept & (spikes["unit_index"] != BACKGROUND) & (model.roles[spikes["template_index"]] != TAIL)
+        is_kept[rows[parts]] = ~are_in_wake(times[parts], times[peaks[trails > 0]], per_ms)
+    return np.asarray(is_kept & (spikes["unit_index"] != BACKGROUND) & (model.roles != TAIL)[spikes["template_index"]])

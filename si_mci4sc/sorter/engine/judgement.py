@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, rows_by_label
+from si_mci4sc.base.arrays import Bools, Floats, compacted, rows_by_label
 from si_mci4sc.base.trains import LEAST_SPIKES, on_one_clock
 from si_mci4sc.sorter.engine.complex_spikes import count_once, with_complex_units
 from si_mci4sc.sorter.engine.model import Model
@@ -54,10 +54,10 @@ def with_quality(
     """The spikes, each counted once and with its confidence calibrated; and which units are good by them.
 
     Each spike has a local noise, and may be known to be no cell's. A unit that the model doubts stays in doubt.
+    The table that is given is used up, since it may be large.
     """
-    spikes, is_kept = count_once(model, spikes)
-    count = model.units.max(initial=-1) + 1
-    spikes, is_good = assessed(model, spikes[is_kept], noise[is_kept], is_false[is_kept], source, count)
+    is_kept, count = count_once(model, spikes), model.units.max(initial=-1) + 1
+    spikes, is_good = assessed(model, compacted(spikes, is_kept), noise[is_kept], is_false[is_kept], source, count)
     return spikes, is_good & model.is_good[:count]
 
 
@@ -65,16 +65,17 @@ def assessed(
     model: Model, spikes: np.ndarray, noise: Floats, is_false: Bools, source: Source, count: int
 ) -> tuple[np.ndarray, Bools]:
     """The same for spikes of a model's templates in any `count` units."""
-    times, norms = model.clock(spikes), model.norms[spikes["template_index"]]
-    sizes = spikes["amplitude"] * norms
     by_unit, sure, missed = rows_by_label(spikes["unit_index"], count), np.ones(count), np.zeros(count)
-    is_cell, is_new = np.zeros(count, bool), source.are_new(spikes)
-    in_order = [new[np.argsort(times[new], kind="stable")] for new in (own[is_new[own]] for own in by_unit)]
-    for unit, rows in enumerate(in_order):
+    is_cell, trains, noises, all_norms = np.zeros(count, bool), [], [], model.norms
+    for unit, rows in enumerate(by_unit):
+        rows = rows[source.are_new(spikes[rows])]
+        own = spikes[rows := rows[np.argsort(model.clock(spikes[rows]), kind="stable")]]
+        trains.append(model.clock(own))
+        noises.append(noise[rows])
         if len(rows):
-            sure[unit], missed[unit] = spikes["confidence"][rows].mean(), missed_share(spikes[rows], sizes[rows])
-            is_cell[unit] = stands_out(norms[rows], noise[rows]) and 2 * is_false[rows].sum() < len(rows)
-    trains, noises = ([values[rows] for rows in in_order] for values in (times, noise))
+            norms = all_norms[own["template_index"]]
+            sure[unit], missed[unit] = own["confidence"].mean(), missed_share(own, own["amplitude"] * norms)
+            is_cell[unit] = stands_out(norms, noise[rows]) and 2 * is_false[rows].sum() < len(rows)
     quality = judge(model.timeline(source), trains, 1 - sure, missed, noises)
     for rows, errors in zip(by_unit, quality.errors, strict=True):
         if len(rows):
@@ -89,7 +90,7 @@ def missed_share(spikes: np.ndarray, sizes: Floats) -> float:
 
 def no_cells(model: Model, spikes: np.ndarray, source: Source) -> tuple[Bools, Bools, Bools]:
     """Which templates are artefacts; which are parts of larger events; and which of those surely of a spike."""
-    trains, per_ms = model.trains(spikes[source.are_new(spikes)]), model.whitener.grid.rate / 1000
+    trains, per_ms = model.trains(spikes, source.are_new(spikes)), model.whitener.grid.rate / 1000
     masks = join_faults([source.given, *source.faults.values()])
     starts, stops = (
         on_one_clock(masks["segment_index"], 0) + masks[end] / model.whitener.grid.ratio for end in ("start", "stop")

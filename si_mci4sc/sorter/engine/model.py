@@ -171,10 +171,12 @@ class Model:
         """The times of spikes or events, in working samples on one axis."""
         return np.asarray(on_one_clock(table["segment_index"], 0) + table["sample_index"] / self.whitener.grid.ratio)
 
-    def trains(self, spikes: np.ndarray) -> list[Floats]:
-        """Those of each template's spikes, in order."""
-        times = self.clock(spikes)
-        return [np.sort(times[rows]) for rows in rows_by_label(spikes["template_index"], len(self.templates))]
+    def trains(self, spikes: np.ndarray, is_counted: Bools | None = None) -> list[Floats]:
+        """Return the `clock` times of each template's spikes in order, of all or of those that are counted."""
+        by_template = rows_by_label(spikes["template_index"], len(self.templates))
+        return [
+            np.sort(self.clock(spikes[rows if is_counted is None else rows[is_counted[rows]]])) for rows in by_template
+        ]
 
     def timeline(self, source: Source) -> Timeline:
         """Of all that a recording has to show."""

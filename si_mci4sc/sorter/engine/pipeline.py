@@ -85,7 +85,9 @@ def sort_with_model(
         if len(touched.times):
             with workers.progress.stage("classifying again"):
                 classifier = Classifier.of(model, read, layout, reviser.shares(model))
-                table, records = rematched(table, records, classifier, touched, parts / "again", workers)
+                table, records = rematched(
+                    table, records, classifier, touched, params.radius_um, parts / "again", workers
+                )
 
     extras, notes = {name: entries for name, (entries, _) in records.items()}, tuple[str, ...]()
     source.faults[_ALL_PARTS] = extras.pop("faults")
@@ -109,7 +111,9 @@ def sort_with_model(
 
 def _findings(model: Model, spikes: np.ndarray, records: dict[str, Any], source: Source, workers: Workers) -> Findings:
     reported = np.flatnonzero(model.units != BACKGROUND)
-    clear = (spikes["amplitude"] * model.norms[spikes["template_index"]] >= CLEAR).sum() + len(records["unexplained"])
+    clear = (spikes["amplitude"] >= (CLEAR / model.norms).astype(np.float32)[spikes["template_index"]]).sum() + len(
+        records["unexplained"]
+    )
     own = [model.templates[u] for u in reported]
     waveforms = workers.map(lambda template: model.whitener.undo(template.shape, template.channels), own)
     templates = SparseTemplates(

@@ -3,7 +3,7 @@
 Short stretches around those events are spliced into one trace, which is classified as a chunk is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -22,12 +22,14 @@ from si_mci4sc.sorter.engine.classification import (
     joined_records,
 )
 from si_mci4sc.sorter.engine.stored_table import StoredTable
+from si_mci4sc.sorter.engine.tiling import table_in_the_whole
+from si_mci4sc.sorter.learning.tiles import TileReader, tiles_of
 from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.table.rows import SpikeTable
 from si_mci4sc.sorter.table.time_locked import row_times
 from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, STEP, Chunk
 
-_REACH = 48  # samples either side of an event, within which the spikes are replaced
+_REACH, _NEAREST = 48, 24  # samples either side of an event, and channels, within which the spikes are replaced
 _OWNED = 2 * MARGIN  # samples that a stretch answers for. It has a margin at each end too
 _PER_CHUNK, _SPLICED = STEP // _OWNED, CHUNK // (_OWNED + 2 * MARGIN)  # stretches: in a chunk, and in one trace
 _SHORTEST = 12 * _OWNED  # samples of a spliced trace, whose noise must be measured
@@ -51,8 +53,12 @@ class Touched(NamedTuple):
     def holds(self, rows: np.ndarray) -> Bools:
         """Tell which rows lie near any of the events."""
         own, event = pairs_between(row_times(rows), self.times, _REACH)
-        is_near = self.layout.slots[self.channels[event], rows["channel"][own]] >= 0
-        return np.bincount(own[is_near], minlength=len(rows)) > 0
+        slots = self.layout.slots[self.channels[event], rows["channel"][own]]
+        return np.bincount(own[(slots >= 0) & (slots < _NEAREST)], minlength=len(rows)) > 0
+
+    def select(self, is_kept: Bools) -> "Touched":
+        """Return some of the events."""
+        return Touched(self.times[is_kept], self.channels[is_kept], self.layout)
 
     def stretches(self) -> Ints:
         """Return (n, 2) rows of the chunk and the place of each stretch that holds such rows."""
@@ -63,8 +69,27 @@ class Touched(NamedTuple):
 
 @dataclass(frozen=True)
 class _Splicer:
+    """A task that classifies stretches by the templates around some touched events, on the channels of those."""
+
     classifier: Classifier
     touched: Touched
+    channels: Ints
+    templates: Ints
+
+    @classmethod
+    def of(cls, whole: Classifier, touched: Touched, radius_um: float) -> "_Splicer":
+        """Take the templates that reach where spikes are replaced, and all that overlap those."""
+        model, channels = whole.model, np.setdiff1d(whole.layout.channels[np.unique(touched.channels), :_NEAREST], [-1])
+        for part in (slice(1), slice(None)):
+            near = np.flatnonzero([np.isin(one.channels[part], channels).any() for one in model.templates])
+            channels = np.unique(np.concatenate([channels, *(model.templates[u].channels for u in near)]))
+        read, model = TileReader.of_tile(whole.read, channels), model.select(near)
+        templates = [replace(one, channels=np.searchsorted(channels, one.channels)) for one in model.templates]
+        layout = Layout.of(read.source, read.whitener, model.window, radius_um)
+        classifier = Classifier.of(
+            replace(model, whitener=read.whitener, templates=templates), read, layout, whole.quota.shares[near]
+        )
+        return cls(classifier, touched, channels, near)
 
     def __call__(self, stretches: list[Stretch]) -> Classified:
         """Return the rows that some stretches have near the touched events."""
@@ -76,6 +101,7 @@ class _Splicer:
                 traces = self.classifier.read(chunk)
             cuts.append(traces[:, first : first + length].copy())
         table = self.classifier.of_traces(np.hstack(cuts), chunks[len(chunks) // 2])[0]
+        table = table_in_the_whole(table, self.channels, self.templates, self.classifier.layout, self.touched.layout)
 
         rows, which = table.rows, (table.rows["time"] // length).astype(np.int64)
         moves = firsts[which] - length * which
@@ -91,25 +117,38 @@ def _untouched(table: SpikeTable, touched: Touched, reopened: Ints) -> SpikeTabl
 
 
 def rematched(
-    table: StoredTable, records: Records, classifier: Classifier, touched: Touched, folder: Path, workers: Workers
+    table: StoredTable,
+    records: Records,
+    classifier: Classifier,
+    touched: Touched,
+    radius_um: float,
+    folder: Path,
+    workers: Workers,
 ) -> tuple[StoredTable, Records]:
     """Replace what lies near some events by what a classifier finds there. A busy chunk is quicker matched whole."""
-    source, stretches = classifier.read.source, touched.stretches()
-    chunks, counts = classifier.model.whitener.grid.chunks(source), np.bincount(stretches[:, 0])
-    reopened = np.flatnonzero(counts > _SPLICED * classifier.model.can_be_spliced)
+    model, tiles = classifier.model, tiles_of(classifier.read, radius_um)
+    chunks, counts = model.whitener.grid.chunks(classifier.read.source), np.bincount(touched.stretches()[:, 0])
+    reopened = np.flatnonzero(counts > _SPLICED * model.can_be_spliced)
     table = table.then(partial(_untouched, touched=touched, reopened=reopened))
-    workers.progress.plan({"whole chunks": len(reopened), "stretches": np.count_nonzero(counts) / 4})
     if len(reopened):
         again, new = classifier.classify([chunks[i] for i in reopened], folder / "chunks", workers, "whole chunks")
         kept = {name: ~np.isin(own, reopened) for name, (_, own) in records.items()}
         old = {name: (entries[kept[name]], own[kept[name]]) for name, (entries, own) in records.items()}
         table, records = table + again, joined_records([old, new])
-    spliced = list[list[Stretch]]()
-    for number, place in stretches[~np.isin(stretches[:, 0], reopened)].tolist():
-        if not spliced or len(spliced[-1]) == _SPLICED or number - spliced[-1][0][0].number >= _AT_ONE_TIME:
-            spliced.append([])
-        spliced[-1].append((chunks[number], place))
-    if spliced:
-        task, seconds = _Splicer(classifier, touched), 2 * CHANNEL_SECONDS * source.channels
-        table += into_files(task, classifier.library, spliced, seconds, folder / "stretches", workers, "stretches")[0]
+    is_left = ~np.isin(touched.times // CHUNK, reopened)
+    for index, tile in enumerate(tiles):
+        if len((own := touched.select(is_left & np.isin(touched.channels, tile.core))).times):
+            task, items = _Splicer.of(classifier, own, radius_um), _spliced(own.stretches(), chunks)
+            seconds, library = CHANNEL_SECONDS * len(task.channels), task.classifier.library
+            table += into_files(task, library, items, seconds, folder / f"tile-{index}", workers, "stretches")[0]
     return table, records
+
+
+def _spliced(stretches: Ints, chunks: list[Chunk]) -> list[list[Stretch]]:
+    """Share (n, 2) chunks and places among the traces into which they are spliced."""
+    traces = list[list[Stretch]]()
+    for number, place in stretches.tolist():
+        if not traces or len(traces[-1]) == _SPLICED or number - traces[-1][0][0].number >= _AT_ONE_TIME:
+            traces.append([])
+        traces[-1].append((chunks[number], place))
+    return traces

@@ -9,10 +9,10 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Ints, rows_by_label
 from si_mci4sc.sorter.engine.groups import joined_model, joined_results
-from si_mci4sc.sorter.engine.labels import renumbered_rows
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import MODEL_FILE, TABLE_FILE, Results, load_results
 from si_mci4sc.sorter.engine.stored_table import StoredTable
+from si_mci4sc.sorter.engine.tiling import table_in_the_whole
 from si_mci4sc.sorter.learning.borders import kept_at_borders
 from si_mci4sc.sorter.learning.tiles import Tile
 from si_mci4sc.sorter.table.features import Layout
@@ -60,7 +60,7 @@ def stitched(
         places[order] = np.arange(len(order))
         layout, table = Layout.of(source, model.whitener, model.window, radius_um), StoredTable(())
         for path, section, own in zip(paths, sections, np.split(places, np.cumsum(counts)[:-1]), strict=True):
-            move = partial(_in_the_whole, section=section, places=own, old=load_layout(path), new=layout)
+            move = partial(_owned, section=section, places=own, old=load_layout(path), new=layout)
             table += StoredTable.of([path]).then(move)
         table.save(folder / TABLE_FILE, layout)
     return results.of_units(mains)
@@ -81,17 +81,11 @@ def _echoes(model: Model, results: Results, units: Ints, origins: Ints, source: 
     return is_echo
 
 
-def _in_the_whole(table: SpikeTable, section: Tile, places: Ints, old: Layout, new: Layout) -> SpikeTable:
+def _owned(table: SpikeTable, section: Tile, places: Ints, old: Layout, new: Layout) -> SpikeTable:
     """Keep the rows that a section owns, in the templates, the channels and the window of the whole."""
     is_peak = table.rows["template"] == NO_TEMPLATE
     is_owned = np.isin(section.channels, section.core)[table.rows["channel"]]
     table = table.select(
         np.where(is_peak, is_owned, np.append(places, NO_TEMPLATE)[table.rows["template"]] != NO_TEMPLATE)
     )
-    rows, waveforms = renumbered_rows(table.rows, places), table.waveforms
-    rows["start"] -= new.window.before - old.window.before
-    features = table.features
-    if features.shape[1]:
-        features = new.taken_from(old, section.channels, waveforms["channel"], features)
-    rows["channel"], waveforms["channel"] = section.channels[rows["channel"]], section.channels[waveforms["channel"]]
-    return SpikeTable(rows, waveforms, features)
+    return table_in_the_whole(table, section.channels, places, old, new)

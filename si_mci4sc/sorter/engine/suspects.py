@@ -8,13 +8,13 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.sorter.learning.clusters import CORE, Cluster
 from si_mci4sc.sorter.matching.templates import Template
-from si_mci4sc.sorter.table.features import QUARTET
+from si_mci4sc.sorter.table.features import LONGEST_LAG, QUARTET
 from si_mci4sc.sorter.table.rows import NO_TEMPLATE, SpikeTable, are_unexplained
 from si_mci4sc.sorter.table.snippets import Snippets
 
-_LAGS = range(-8, 9, 2)  # samples, at which the cell's mean is tried on a waveform
+_LAGS = range(-LONGEST_LAG, LONGEST_LAG + 1)  # samples, at which the cell's mean is tried on a waveform
 _MAY_HOLD = 0.7  # share of that mean's size, and of the waveform's own, which it must then show
-_FITS = 0.35  # of its size: what it may leave of one of its own spikes, whose timing is rough
+_FITS = 0.35  # of its size: what it may leave of one of its own spikes, whose size and timing vary
 _AS_ILL_FITTED = 0.8  # of the misfit that another template has left of the cell's spikes
 
 

@@ -7,14 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.sorter.engine.labels import renumbered_rows
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.learning.borders import kept_at_borders
 from si_mci4sc.sorter.learning.templates import Fitted
 from si_mci4sc.sorter.learning.tiles import Tile
 from si_mci4sc.sorter.matching.templates import Template, Window
 from si_mci4sc.sorter.sampling.sample import Reader
+from si_mci4sc.sorter.table.features import Layout
+from si_mci4sc.sorter.table.rows import SpikeTable
 from si_mci4sc.sorter.traces.conditioning import Conditioner
 
 
@@ -73,3 +76,13 @@ def of_kept_templates(whole: Model, models: Sequence[Model], tiles: Sequence[Til
     fits = [Fitted(templates[u], np.array([templates[u].norm]), np.nan) for u in kept]
     floors = np.concatenate([model.floors for model in models])[kept]
     return replace(whole.select(kept[:0]).with_own_units(fits), floors=floors)
+
+
+def table_in_the_whole(table: SpikeTable, channels: Ints, places: Ints, old: Layout, new: Layout) -> SpikeTable:
+    """Give the table of some `channels` the layout of the whole, in which its templates have some `places`."""
+    rows, waveforms, features = renumbered_rows(table.rows, places), table.waveforms.copy(), table.features
+    if features.shape[1]:
+        features = new.taken_from(old, channels, waveforms["channel"], features)
+    rows["start"] -= new.window.before - old.window.before
+    rows["channel"], waveforms["channel"] = channels[rows["channel"]], channels[waveforms["channel"]]
+    return SpikeTable(rows, waveforms, features)

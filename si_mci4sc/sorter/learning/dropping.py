@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.learning.clusters import Cluster
 from si_mci4sc.sorter.learning.collisions import BANNED, FAR_COMMONER
@@ -24,6 +24,7 @@ from si_mci4sc.sorter.traces.chunks import WORKING_RATE
 from si_mci4sc.sorter.traces.noise_bursts import BIN
 
 _TRIED, _BATCH = 11, 8  # spikes of each template, and templates whose spikes are matched at once, side by side
+_TRIED_FIRST, _BEYOND_DOUBT = 3, 5.0  # of those spikes, and the gain that each must show for the rest to be spared
 _FREEDOMS = 32  # of a waveform in time, beside one for each channel: a template has fitted that much of their noise
 _PRICE = 2.0  # that a template must add to the log likelihood of a spike,
 _COMMON = 60  # or of so many, if it has more
@@ -43,11 +44,23 @@ class _Trial(NamedTuple):
 def needed(library: Library, clusters: list[Cluster], workers: Workers) -> Ints:
     """Which of a library's first templates, whose clusters are given, the score needs. Any further ones are known."""
     order = np.argsort([one.channels[0] for one in clusters], kind="stable")  # neighbours share their rivals
-    trials = [_Trial(u, clusters[u].snippets.at_most(_TRIED), len(clusters[u])) for u in order]
-    batches = [trials[first : first + _BATCH] for first in range(0, len(trials), _BATCH)]
+    trials = {u: _Trial(u, clusters[u].snippets.at_most(_TRIED), len(clusters[u])) for u in order.tolist()}
     library.prepare(workers)
-    gains = np.concatenate([[], *workers.distribute(_Rematch(library, len(clusters)), batches)])
-    return np.sort(order[gains > 0])
+
+    def tried(templates: list[int], which: Bools, at_once: int) -> dict[int, Floats]:
+        some = [
+            one._replace(snippets=one.snippets[which[: len(one.snippets)]]) for one in map(trials.get, templates) if one
+        ]
+        batches = [some[first : first + at_once] for first in range(0, len(some), at_once)]
+        found = workers.distribute(_Rematch(library, len(clusters)), batches)
+        return dict(zip(templates, (gains for batch in found for gains in batch), strict=True))
+
+    is_first = np.isin(np.arange(_TRIED), spread(_TRIED, _TRIED_FIRST))
+    gains = tried(list(trials), is_first, 2 * _BATCH)
+    doubted = [u for u, own in gains.items() if own.min() < _BEYOND_DOUBT and len(own) < len(trials[u].snippets)]
+    gains |= {u: np.append(gains[u], more) for u, more in tried(doubted, ~is_first, _BATCH).items()}
+    typical = [np.quantile(gains[u], np.interp(len(one), _SPIKES, _QUANTILES)) for u, one in enumerate(clusters)]
+    return np.flatnonzero(np.greater(typical, 0))
 
 
 def _price(trial: _Trial, bank: Bank) -> float:
@@ -61,8 +74,8 @@ class _Rematch:
     library: Library
     first_known: int
 
-    def __call__(self, trials: list[_Trial]) -> list[float]:
-        """For each, the log likelihood that a typical spike gains by its template, less the price."""
+    def __call__(self, trials: list[_Trial]) -> list[Floats]:
+        """Return for each trial the log likelihood that each spike gains by its template, less the price."""
         whole, tried = self.library.bank, [trial.template for trial in trials]
         near = np.flatnonzero(whole.is_rival[tried].any(0))
         bank, rates = whole.select(near), np.array([self.library.templates[u].rate for u in near.tolist()])
@@ -89,11 +102,7 @@ class _Rematch:
             is_allowed = standing[:, None] >= standing[owners[again]]
             together = _cost_with(bank, owners[again], waveforms[:, again], noise[again], is_allowed, snippets.layout)
             own[again] = np.minimum(own[again], together)
-        gains = np.split(np.minimum(by_others - own, by_noise) / 2 - prices, np.cumsum(counts)[:-1])
-        return [
-            float(np.quantile(some, np.interp(trial.fitted_on, _SPIKES, _QUANTILES)))
-            for some, trial in zip(gains, trials, strict=True)
-        ]
+        return np.split(np.minimum(by_others - own, by_noise) / 2 - prices, np.cumsum(counts)[:-1])
 
 
 def _waveforms(snippets: Snippets, homes: Ints) -> Floats:

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, aligned
-from si_mci4sc.sorter.matching.templates import Window
 from si_mci4sc.sorter.sampling.sample import Reader
-from si_mci4sc.sorter.table.features import Layout
+from si_mci4sc.sorter.table.features import MOST_SLOTS
 from si_mci4sc.sorter.traces.chunks import CHUNK, Chunk
 
 LARGEST_CORE = 128  # channels, unless halos would then be most of the work
@@ -16,7 +15,7 @@ _CUTS = np.linspace(0.3, 0.7, 17)  # the shares of a tile's channels at which ha
 
 
 class Tile(NamedTuple):
-    """A tile owns the channels of its core. It also sees a halo, which is all that a spike on those can reach."""
+    """A tile owns the channels of its core. It also sees a halo, which is all within a spike's radius of those."""
 
     core: Ints
     channels: Ints  # of the core and of the halo, in ascending order
@@ -27,8 +26,12 @@ def tiles_of(read: Reader, radius_um: float) -> list[Tile]:
     source = read.source
     if source.channels <= LARGEST_CORE:
         return [Tile(np.arange(source.channels), np.arange(source.channels))]
-    reach = np.hstack([Layout.of(source, read.whitener, Window(0, 0), radius_um).channels, read.whitener.neighbours])
-    return halved(source.positions, reach, LARGEST_CORE)
+    is_near = source.distances <= radius_um
+    is_near[np.arange(source.channels)[:, None], read.whitener.neighbours] = True
+    nearest = source.nearest(MOST_SLOTS)
+    return halved(
+        source.positions, np.where(np.take_along_axis(is_near | is_near.T, nearest, 1), nearest, -1), LARGEST_CORE
+    )
 
 
 def halved(positions: Floats, reach: Ints, largest: int) -> list[Tile]:
@@ -65,9 +68,9 @@ class TileReader(Reader):
 
     def __call__(self, chunk: Chunk) -> Floats:
         """Return (channels, CHUNK) traces, which the caller may change."""
-        held, traces = self.held.get(chunk) if self.held else None, aligned((len(self.channels), CHUNK))
-        np.take(self.whole(chunk) if held is None else held, self.channels, 0, traces, "clip")
-        return traces
+        if self.held and (held := self.held.get(chunk, self.channels)) is not None:
+            return held
+        return np.take(self.whole(chunk), self.channels, 0, aligned((len(self.channels), CHUNK)), "clip")
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process reads the same files if it can, since it would else filter the whole probe for one tile."""

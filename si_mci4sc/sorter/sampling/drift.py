@@ -61,8 +61,7 @@ def find_motion(read: Reader, workers: Workers) -> Motion | None:
         return None
 
     def locate_in(number: int) -> Floats:
-        held = read.held.get(chunks[number]) if read.held else None
-        return _locate(source, read(chunks[number]) if held is None else held, number)
+        return _locate(source, read(chunks[number]), number)
 
     peaks = np.concatenate(workers.map(locate_in, list(times), "looking for motion"))
     peaks[:, 0] = np.searchsorted(times, peaks[:, 0])

@@ -1,6 +1,7 @@
 """Hold the filtered chunks of a sample outside memory, so that each is read from the recording and filtered once.
 
-What is held is only a cache: a chunk that is missing is filtered again, with the same values.
+What is held is only a cache: a chunk that is missing is filtered again, with the same values. So that a value takes two
+bytes, all whitened traces are `rounded` to 8 significant bits, which adds a few millionths to the noise's variance.
 """
 
 import shutil
@@ -12,12 +13,51 @@ from typing import Protocol
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.arrays import Floats, Ints, aligned
+from si_mci4sc.base.kernels import kernel
 from si_mci4sc.base.storage import scratch
 from si_mci4sc.sorter.traces.chunks import CHUNK, Chunk
 
 _PREFIX = "sample-"  # of the folders
 _SHARE_OF_DISK = 0.5  # of the free space, which a sample may take
+
+
+def rounded(traces: Floats) -> Floats:
+    """Round (channels, CHUNK) float32 traces in place to what is held of them, and return them."""
+    _round(traces.reshape(-1).view(np.uint32))
+    return traces
+
+
+def _packed(traces: Floats) -> np.ndarray:
+    _pack(traces.reshape(-1).view(np.uint32), (packed := np.empty(traces.shape, np.uint16)).reshape(-1))
+    return packed
+
+
+def _unpacked(packed: np.ndarray, channels: Ints) -> Floats:
+    _unpack(
+        packed, np.ascontiguousarray(channels, np.int64), (traces := aligned((len(channels), CHUNK))).view(np.uint32)
+    )
+    return traces
+
+
+@kernel
+def _round(bits: np.ndarray) -> None:
+    for i in range(len(bits)):
+        bits[i] = (bits[i] + np.uint32(0x8000)) & np.uint32(0xFFFF0000)
+
+
+@kernel
+def _pack(bits: np.ndarray, packed: np.ndarray) -> None:
+    for i in range(len(bits)):
+        packed[i] = (bits[i] + np.uint32(0x8000)) >> np.uint32(16)
+
+
+@kernel
+def _unpack(packed: np.ndarray, channels: Ints, bits: np.ndarray) -> None:
+    for c in range(len(channels)):
+        source, target = packed[channels[c]], bits[c]
+        for t in range(len(target)):
+            target[t] = np.uint32(source[t]) << np.uint32(16)
 
 
 class Held(Protocol):
@@ -26,23 +66,23 @@ class Held(Protocol):
     def put(self, chunk: Chunk, traces: Floats) -> None:
         """Hold a chunk, if there is room for it."""
 
-    def get(self, chunk: Chunk) -> Floats | None:
-        """Return a chunk that is held. The caller must not change it."""
+    def get(self, chunk: Chunk, channels: Ints) -> Floats | None:
+        """Return some channels of a chunk, if it is held."""
 
 
 class InScratch:
     """Holds chunks for this process alone, in an array that the system can page out."""
 
     def __init__(self, chunks: Sequence[Chunk], channels: int) -> None:
-        self._places = dict(zip(chunks, scratch((len(chunks), channels, CHUNK)), strict=True))
+        self._places = dict(zip(chunks, scratch((len(chunks), channels, CHUNK), np.uint16), strict=True))
 
     def put(self, chunk: Chunk, traces: Floats) -> None:
         """Hold one of the chunks that it was made for."""
-        np.copyto(self._places[chunk], traces)
+        np.copyto(self._places[chunk], _packed(traces))
 
-    def get(self, chunk: Chunk) -> Floats | None:
+    def get(self, chunk: Chunk, channels: Ints) -> Floats | None:
         """Return one of the chunks that it was made for."""
-        return self._places.get(chunk)
+        return _unpacked(self._places[chunk], channels) if chunk in self._places else None
 
 
 class InFiles:
@@ -51,20 +91,20 @@ class InFiles:
     def __init__(self, chunks: Sequence[Chunk], channels: int, parent: Path) -> None:
         self._folder, self._channels = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent.absolute())), channels
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        self._chunks = set(chunks[: int(_SHARE_OF_DISK * shutil.disk_usage(parent).free / (4 * channels * CHUNK))])
+        self._chunks = set(chunks[: int(_SHARE_OF_DISK * shutil.disk_usage(parent).free / (2 * channels * CHUNK))])
 
     def put(self, chunk: Chunk, traces: Floats) -> None:
         """Write a chunk, unless the disk is too full for it."""
         if chunk in self._chunks:
             try:
-                (self._folder / str(chunk.number)).write_bytes(np.ascontiguousarray(traces, np.float32).data)
+                (self._folder / str(chunk.number)).write_bytes(_packed(traces).data)
             except OSError:
                 self._chunks.remove(chunk)
 
-    def get(self, chunk: Chunk) -> Floats | None:
-        """Map a chunk's file, which another machine may not see."""
+    def get(self, chunk: Chunk, channels: Ints) -> Floats | None:
+        """Read from a chunk's file, which another machine may not see."""
         if chunk in self._chunks and (path := self._folder / str(chunk.number)).exists():
-            return np.asarray(np.memmap(path, np.float32, "r", shape=(self._channels, CHUNK)))
+            return _unpacked(np.asarray(np.memmap(path, np.uint16, "c", shape=(self._channels, CHUNK))), channels)
         return None
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats, aligned, spread
+from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.base.storage import scratch
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.sorter.sampling.holding import Held, InFiles
+from si_mci4sc.sorter.sampling.holding import Held, InFiles, rounded
 from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.traces.chunks import CHUNK, STEP, Chunk, Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner
@@ -40,11 +40,10 @@ class Reader:
 
     def __call__(self, chunk: Chunk) -> Floats:
         """(channels, CHUNK), which the caller may change."""
-        if self.held and (held := self.held.get(chunk)) is not None:
-            np.copyto(traces := aligned(held.shape), held)
-            return traces
-        traces = self.whitener.apply(self.source, chunk)
-        return self.motion.undo(traces, self.source.positions, chunk.number) if self.motion else traces
+        if self.held and (held := self.held.get(chunk, np.arange(self.source.channels))) is not None:
+            return held
+        traces = rounded(self.whitener.apply(self.source, chunk))
+        return rounded(self.motion.undo(traces, self.source.positions, chunk.number)) if self.motion else traces
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A process that cannot see what is held filters for itself, and gets the same values."""
@@ -55,8 +54,13 @@ def read_sample(
     source: Source, conditioner: Conditioner, chunks: list[Chunk], workers: Workers, motion: Motion | None = None
 ) -> Sample:
     """Filter some chunks of a recording, and undo its motion if that is given."""
-    read, traces = Reader(source, conditioner, motion), scratch((len(chunks), source.channels, CHUNK))
-    workers.map(lambda index: np.copyto(traces[index], read(chunks[index])), range(len(chunks)), "filtering")
+    traces = scratch((len(chunks), source.channels, CHUNK))
+
+    def read(index: int) -> None:
+        own = conditioner.apply(source, chunks[index])
+        traces[index] = motion.undo(own, source.positions, chunks[index].number) if motion else own
+
+    workers.map(read, range(len(chunks)), "filtering")
     return Sample(source, conditioner, Timeline.of(source, conditioner.grid, chunks), workers, traces)
 
 

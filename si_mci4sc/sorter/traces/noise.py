@@ -59,16 +59,14 @@ def measure_noise(
     flattener = replace(band_pass, response=gains[:, None], drops_tones=True)
     expected = passed * density * gains**2
 
-    windows = cut_windows(source, flattener, workers, _CHUNKS, residuals)
-    peaks = np.array(workers.map(_peak, list(windows)))
-    spectra = np.empty((WINDOW // 2 + 1, *windows.shape[:2]), np.complex64)
-    workers.map(lambda c: np.copyto(spectra[:, c], fft.rfft(windows[c] * _TAPER).T), range(source.channels))
+    del windows
+    peaks, spectra = _peaks_and_spectra(cut_windows(source, flattener, workers, _CHUNKS, residuals), workers)
     neighbours = source.nearest(NEIGHBOURS)
 
     def row(channels: Ints) -> Floats:
         quiet = np.flatnonzero(_quiet(peaks[channels].max(0)))
         quiet = quiet[spread(len(quiet), _MOST_QUIET)]
-        local = np.stack([np.take(spectra[:, channel], quiet, axis=1) for channel in channels], 1).view(np.float32)
+        local = np.stack([np.take(spectra[channel], quiet, axis=1) for channel in channels], 1).view(np.float32)
         nominal = (is_noise_free * expected)[channels].T[:, None] * np.eye(len(channels))
         cross_spectra = local @ local.swapaxes(1, 2) / len(quiet) + nominal
         return np.asarray(_whitening_row(cross_spectra, expected[channels].T) * gains[channels])
@@ -93,14 +91,25 @@ def cut_windows(
     chunks = [chunks[index] for index in spread(len(chunks), most)]
     given = residuals(conditioner, chunks) if residuals else None
 
-    def cut(index: int) -> Floats:
-        start, stop = conditioner.grid.recorded(source, chunks[index])
-        count = max((stop - start) // WINDOW, 1)
-        traces = conditioner.apply(source, chunks[index]) if given is None else given[index]
-        return traces[:, start : start + count * WINDOW].reshape(source.channels, count, WINDOW)
+    spans = [conditioner.grid.recorded(source, chunk) for chunk in chunks]
+    ends = np.cumsum([0, *(max((stop - start) // WINDOW, 1) for start, stop in spans)])
+    windows = np.empty((source.channels, ends[-1], WINDOW), np.float32)
 
-    windows = np.concatenate(workers.map(cut, range(len(chunks))), axis=1)
+    def cut(index: int) -> None:
+        own, traces = (
+            windows[:, ends[index] : ends[index + 1]],
+            conditioner.apply(source, chunks[index]) if given is None else given[index],
+        )
+        own[:] = traces[:, spans[index][0] :][:, : own[0].size].reshape(own.shape)
+
+    workers.map(cut, range(len(chunks)))
     return np.ascontiguousarray(unmasked(windows.swapaxes(0, 1)).swapaxes(0, 1))
+
+
+def _peaks_and_spectra(windows: Floats, workers: Workers) -> tuple[Floats, list[np.ndarray]]:
+    """Return the `_peak` of each channel's windows, and each channel's (frequencies, windows) spectra."""
+    spectra = workers.map(lambda own: np.ascontiguousarray(fft.rfft(own * _TAPER).T), list(windows))
+    return np.array(workers.map(_peak, list(windows))), spectra
 
 
 def _median_spectrum(windows: Floats) -> tuple[Floats, float]:

@@ -15,7 +15,7 @@ from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.artefacts import find_artefacts
 from si_mci4sc.sorter.units.lobes import find_lobes
 from si_mci4sc.sorter.units.parts import find_tails
-from si_mci4sc.sorter.units.pieces import are_one_train, near_pairs, odds_of_one_pause, odds_of_pieces
+from si_mci4sc.sorter.units.pieces import Pair, are_one_train, near_pairs, odds_of_one_pause, odds_of_pieces
 from si_mci4sc.sorter.units.slips import odds_of_slips
 from si_mci4sc.sorter.units.variants import Likeness, compare, odds_of_one_cell, widen
 
@@ -69,6 +69,8 @@ class _Groups:
         self.trains[a] = np.sort(np.concatenate([self.trains[a], self.trains[b]]))
 
     def main_of(self, template: int) -> int:
+        if template in self.members:
+            return template
         return next(main for main, members in self.members.items() if template in members)
 
 
@@ -158,12 +160,19 @@ def _join_pieces(groups: _Groups, templates: list[Template], may_join: Bools, se
     pairs = [pair for pair in near_pairs(templates) if may_join[pair.first] and may_join[pair.second]]
     can_drift, doubtful = can_follow(setting.source), []
     slips = {} if can_drift else odds_of_slips(setting.timeline, templates, own, pairs)
-    for pair in sorted(pairs, key=lambda pair: not pair.is_bridged):
+
+    def odds_of(pair: Pair, mains: tuple[int, int] | None = None) -> float:
+        """Compare a pair's templates alone, or the groups that have them."""
+        alone = own[pair.first], own[pair.second]
+        units = (trains[mains[0]], trains[mains[1]]) if mains else alone
+        return odds_of_pieces(pair, units, alone, per_ms, setting.timeline.dead_ms)
+
+    alone = setting.workers.map(odds_of, pairs)  # most templates stay alone, so this is most of the work
+    for pair, odds in sorted(zip(pairs, alone, strict=True), key=lambda one: not one[0].is_bridged):
         if (a := groups.main_of(pair.first)) == (b := groups.main_of(pair.second)):
             continue
-        odds = odds_of_pieces(
-            pair, (trains[a], trains[b]), (own[pair.first], own[pair.second]), per_ms, setting.timeline.dead_ms
-        )
+        if len(groups.members[a]) + len(groups.members[b]) > 2:
+            odds = odds_of(pair, (a, b))
         if can_drift and pair.distance < _DRIFT_STEP and are_one_train(trains[a], trains[b], _SOME_TURNS):
             odds = max(odds, np.inf if are_one_train(trains[a], trains[b]) and not setting.is_still else _SURE)
         elif pair in slips and are_one_train(trains[a], trains[b]):

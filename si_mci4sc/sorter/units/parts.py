@@ -18,6 +18,7 @@ _TAIL_JITTER_MS, _TAIL_SHARE = 0.3, 0.8  # within which so many of its lags lie.
 _EXACT_MS = 0.1  # the same for any other, however far away
 _AT_ONCE_MS, _TWO_PARTS_MS = 1.0, 0.7  # and for one nearby within so long, as the soma follows the start of the axon
 _TESTED, _LEAST_LOCKED, _LOCK_EXCESS = 200, 4, 5  # spikes; and those at one lag, beyond so many times chance
+_GLANCED = 40  # spikes that are tested first, which clears most templates
 _RESIDUAL_SIZE, _BESIDE_MS = 0.25, 3.0  # of the larger spikes, and the usual gap to the nearest of them,
 _NEARER, _ELSEWHERE_MS = 0.55, 25.0  # which is this share of what it is from so much earlier
 _LEAST_SPIKELET, _CLEAR_SPIKELET = 0.12, 9.0  # of the spike's size, and in noise SDs
@@ -63,9 +64,13 @@ def find_tails(templates: list[Template], trains: list[Floats], distances: Float
     norms, homes = np.array([one.norm for one in templates]), np.array([one.channels[0] for one in templates])
     times, reach, tails = np.concatenate([[], *trains]), _TAIL_MS * per_ms, {}
     order = np.argsort(times, kind="stable")
-    times, labels = times[order], np.repeat(np.arange(len(trains)), [len(train) for train in trains])[order]
-    for part, train in enumerate(trains):
-        mine, theirs = pairs_between(own := train[spread(len(train), _TESTED)], times, reach)
+    labels = np.repeat(np.arange(len(trains), dtype=np.int32), [len(train) for train in trains])[order]
+    del order
+    times.sort()
+
+    def tail_of(part: int, own: Floats, least: float) -> Tail | None:
+        """Test some of a template's spikes, of which a `least` share must be locked."""
+        mine, theirs = pairs_between(own, times, reach)
         is_larger = norms[labels[theirs]] > norms[part]
         mine, theirs = mine[is_larger], theirs[is_larger]
         leaders, lags = labels[theirs], own[mine] - times[theirs]
@@ -87,8 +92,14 @@ def find_tails(templates: list[Template], trains: list[Floats], distances: Float
         for leader in np.unique(leaders[crowds > 0]):
             first = int((crowds * (leaders == leader)).argmax())
             is_locked[mine[first : first + crowds[first]]] = True
-        if is_locked.sum() > _TAIL_SHARE * len(own):
-            tails[part] = Tail(int(leaders[best := crowds.argmax()]), float(lags[best]), bool(is_later[best]))
+        if is_locked.sum() <= least * len(own):
+            return None
+        return Tail(int(leaders[best := crowds.argmax()]), float(lags[best]), bool(is_later[best]))
+
+    for part, train in enumerate(trains):
+        is_suspect = tail_of(part, train[spread(len(train), _GLANCED)], _TAIL_SHARE / 4)
+        if is_suspect and (tail := tail_of(part, train[spread(len(train), _TESTED)], _TAIL_SHARE)):
+            tails[part] = tail
     return tails
 
 
