@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -87,7 +87,7 @@ class Workers:
     ) -> Iterator[tuple[int, _Result]]:
         """Give the index and the result of each item, from processes if they can be used, and else as `stream` does."""
         left = dict(enumerate(items))
-        yield from self._in_processes(partial(_on_one_thread, task), left) if in_processes else ()
+        yield from self._in_processes(partial(_alone, task), left) if in_processes else ()
         yield from zip(left, self.stream(task, list(left.values())), strict=True)
 
     def apart(
@@ -122,9 +122,15 @@ class Workers:
                 self.progress.reach(done / count)
 
 
-def _on_one_thread(task: Callable[[_Item], _Result], item: _Item) -> _Result:
-    with _ONE_BLAS_THREAD:
-        return task(item)
+def _alone(task: Callable[[_Item], _Result], item: _Item) -> _Result:
+    """Run in a process of the pool, which keeps the limit, since setting it takes as long as a small task."""
+    _limit_for_good()
+    return task(item)
+
+
+@cache
+def _limit_for_good() -> None:
+    _ONE_BLAS_THREAD.__enter__()
 
 
 def _on_own_threads(task: Callable[[_Item, Workers], _Result], threads: int, item: _Item) -> _Result:
@@ -143,7 +149,8 @@ class _Parcel:
 
 
 def _run(task: Callable[[Any], _Result], item: _Parcel) -> _Result:
-    return _on_one_thread(task, item.open())
+    with _ONE_BLAS_THREAD:
+        return task(item.open())
 
 
 @contextmanager

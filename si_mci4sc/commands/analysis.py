@@ -19,6 +19,7 @@ from spikeinterface.core import (
 from spikeinterface.core.sortinganalyzer import _sort_extensions_by_dependency, get_extension_class
 
 from si_mci4sc.base.progress import showing
+from si_mci4sc.commands.mean_waveforms import SECONDS, compute_templates
 from si_mci4sc.files.probes import with_any_probe
 from si_mci4sc.methods.pouzat.verdicts import Fit
 from si_mci4sc.plugin.inputs.recordings import as_source, main_channels
@@ -28,6 +29,7 @@ from si_mci4sc.sorter.engine.results import Results
 from si_mci4sc.sorter.traces.faults import NAN
 
 _SPARSE_UM = 100.0
+_BLOCK_S, _MOST_BLOCKS = 300.0, 3  # of the noise model: its usual length, unless that gives more blocks than so many
 # SpikeInterface collects garbage after each chunk, which takes longer than filtering a small one.
 JOBS: dict[str, Any] = {"chunk_memory": "30M", "progress_bar": False, "pool_engine": "thread"}
 
@@ -45,6 +47,7 @@ def analyze(
     `wanted` has further extensions, or other parameters for those, as a person has computed them on an earlier one.
     """
     recording, wanted = filtered(recording, results), dict(wanted or {})
+    seconds = recording.get_total_samples() / recording.sampling_frequency
     main = main_channels(results) if results else _main_channels(sorting, recording)
     places = recording.get_channel_locations()
     near = np.linalg.norm(places[main, None] - places, axis=2) <= _SPARSE_UM
@@ -57,14 +60,20 @@ def analyze(
     with showing("report", is_wanted=False) as progress:
         progress.plan({"measuring the noise": 1, "testing the units": 4, "averaging waveforms": 1})
         with progress.stage("measuring the noise"):
-            analyzer.compute("noise_model", **wanted.pop("noise_model", {}))
+            analyzer.compute(
+                "noise_model", **wanted.pop("noise_model", {"block_seconds": max(_BLOCK_S, seconds / _MOST_BLOCKS)})
+            )
         with progress.stage("testing the units"):
             compute_with(analyzer, fit, **wanted.pop("pouzat_tests", {}))
         with progress.stage("averaging waveforms"), filtering_quickly(recording):
             analyzer.compute("random_spikes", **wanted.pop("random_spikes", {"seed": 0}))
             if len(sorting.to_spike_vector()):
                 _compute_again(analyzer, {name: wanted.pop(name) for name in ["waveforms"] if name in wanted})
-                analyzer.compute("templates", **wanted.pop("templates", {}), **JOBS)
+                params = wanted.pop("templates", {})
+                if seconds > 2 * SECONDS and not analyzer.has_extension("waveforms"):
+                    compute_templates(analyzer, **params)
+                else:
+                    analyzer.compute("templates", **params, **JOBS)
                 levels = wanted.pop("noise_levels", {"random_slices_kwargs": {"seed": 0}})
                 analyzer.compute("noise_levels", **levels | {"n_jobs": 1, "progress_bar": False})
                 _compute_again(analyzer, wanted)

@@ -65,9 +65,10 @@ def check_noise(white: Floats) -> Checks:
     products = columns[triplets[:, 0]] * columns[triplets[:, 1]] * columns[triplets[:, 2]]
     moments = products.sum(1) / np.sqrt(count)
     # Each moment is judged by its own scatter, so that an error of scale is left to the first check.
-    energies = np.maximum((products**2).sum(1), 1e-15)
+    squares = products**2
+    energies = np.maximum(squares.sum(1), 1e-15)
     statistic = (count * moments**2 / energies).sum()
-    narrowing = 1 - ((products**4).sum(1) / energies**2).mean()  # of that sum's variance
+    narrowing = 1 - ((squares**2).sum(1) / energies**2).mean()  # of that sum's variance
     return Checks(
         sweeps=count,
         freedom=freedom,

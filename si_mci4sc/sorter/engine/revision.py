@@ -112,7 +112,7 @@ class Reviser:
 
         by_template = rows_by_label(np.where(is_telling, labels, NO_TEMPLATE) - NO_TEMPLATE, len(homes) + 1)[1:]
         has_more = np.array(list(map(len, by_template))) > _MORE * np.maximum(self._spikes_learned_from, LEAST_SPIKES)
-        better = np.flatnonzero(has_more & is_clear & is_own & ~is_lost & model.can_be_refitted).tolist()
+        better = np.flatnonzero(has_more & is_own & ~is_lost & model.can_be_refitted).tolist()
         refits = workers.map(lambda u: _refitted(model.templates[u], snippets[by_template[u]], learner), better)
         fits = [fit._replace(template=fit.template.untracked()) for fit in learned.fits]
         marks = [suspects[one] for one in learned.clusters]

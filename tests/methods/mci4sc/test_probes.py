@@ -92,3 +92,11 @@ def test_a_jump_of_the_probe_is_placed_within_a_second(sort):
     has_moved = results.motion_um[:, 0] - results.motion_um[0, 0] > 20
     assert results.motion_times_s[~has_moved].max() > 8 and results.motion_times_s[has_moved].min() < 10
     assert (results.quality == "good").sum() <= len(cells) and accuracies(truth, sorting).mean() > 0.93
+
+
+def test_cells_that_take_turns_on_a_still_probe_stay_two_units(sort):
+    rng, cells = np.random.default_rng(0), [Cell((5, 140, 18), -130, 0.11), Cell((5, 152, 18), -130, 0.14)]
+    turns = [poisson_train(10, 15, rng), 15 + poisson_train(10, 15, rng)]
+    cells, trains = cells + scattered_cells(6, 300), turns + [poisson_train(12, 30, rng) for _ in range(6)]
+    recording, truth = simulate(cells, column_probe(32), seconds=30, sampling_rate=20_000, trains=trains)
+    assert accuracies(truth, sort(recording)[0]).min() > 0.95
