@@ -1,7 +1,7 @@
 """Learn from the table of a whole recording, tile by tile: the cells that the sample missed, and better templates."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,9 +59,9 @@ class Reviser:
     learned_from: int
     telling: Ints  # the numbers of the chunks that are neither excluded nor repeats
 
-    @property
+    @cached_property
     def _spikes_learned_from(self) -> Floats:
-        return np.array([one.rate * self.learned_from * STEP for one in self.model.templates])
+        return np.array([max(one.rate * self.learned_from * STEP, LEAST_SPIKES) for one in self.model.templates], float)
 
     def shares(self, model: Model) -> Floats:
         """Return the share of each template's spikes whose waveforms the table keeps. Slow cells keep more."""
@@ -98,10 +98,12 @@ class Reviser:
         model, learner, table = self.model, replace(self.learner, workers=workers), stored.to_learn_from(tile.channels)
         as_matched, homes = table.rows.copy(), [one.channels[0] for one in model.templates]
         snippets = Snippets.of(reunited(table, model.templates, learner.layout), learner.layout)
-        is_telling, is_clear = np.isin(snippets.chunks, self.telling), model.norms > CLEAR_OF_NOISE
-        labels, size = snippets.records["template"], table.rows["size"][snippets.records["row"]]
-        is_scarce = np.append((self._spikes_learned_from < _SCARCE) & is_clear, False)
-        open_ = snippets[is_telling & np.where(labels == NO_TEMPLATE, size > CLEAR_OF_NOISE / 2, is_scarce[labels])]
+        is_telling, labels = np.isin(snippets.chunks, self.telling), snippets.records["template"]
+        by_template = rows_by_label(np.where(is_telling, labels, NO_TEMPLATE) - NO_TEMPLATE, len(homes) + 1)[1:]
+        has_more = np.array(list(map(len, by_template))) > _MORE * self._spikes_learned_from
+        is_scarce = np.append(has_more & (self._spikes_learned_from < _SCARCE) & (model.norms > CLEAR_OF_NOISE), False)
+        is_large = table.rows["size"][snippets.records["row"]] > CLEAR_OF_NOISE / 2
+        open_ = snippets[is_telling & np.where(labels == NO_TEMPLATE, is_large, is_scarce[labels])]
         clusters = learner.regroup(open_, VARIABILITY[1], Round(1, LEAST_SPIKES, 1))
         suspects = {one: Suspects.of(one, snippets, as_matched, model.templates) for one in _novel(clusters, open_)}
         new = [one for one, own in suspects.items() if own.spikes >= _LEAST_NEW]
@@ -110,8 +112,6 @@ class Reviser:
         learned = learner.fit(new, len(self.telling) * STEP, known=known) if new else learner.knowing()
         is_own = np.isin(homes, tile.core)
 
-        by_template = rows_by_label(np.where(is_telling, labels, NO_TEMPLATE) - NO_TEMPLATE, len(homes) + 1)[1:]
-        has_more = np.array(list(map(len, by_template))) > _MORE * np.maximum(self._spikes_learned_from, LEAST_SPIKES)
         better = np.flatnonzero(has_more & is_own & ~is_lost & model.can_be_refitted).tolist()
         refits = workers.map(lambda u: _refitted(model.templates[u], snippets[by_template[u]], learner), better)
         fits = [fit._replace(template=fit.template.untracked()) for fit in learned.fits]

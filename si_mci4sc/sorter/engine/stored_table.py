@@ -14,9 +14,9 @@ import numpy as np
 from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.storage import Stack, load_arrays, save_arrays
 from si_mci4sc.base.trains import count_between
-from si_mci4sc.sorter.table.features import LONGEST_LAG, Layout
+from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.table.rows import ROW, WAVEFORM, SpikeTable, are_unexplained
-from si_mci4sc.sorter.table.time_locked import IN_STEP, row_times
+from si_mci4sc.sorter.table.time_locked import REACH, row_times
 
 Change = Callable[[SpikeTable], SpikeTable]  # it may alter its argument, and must work on a table with no features
 _BATCH_BYTES = 2**24  # of the files that are read at once
@@ -107,8 +107,8 @@ def _around_waveforms(table: SpikeTable, channels: Ints | None) -> SpikeTable:
         channels = np.unique(table.rows["channel"])
     else:
         table = table.with_waveforms(np.isin(table.waveforms["channel"], channels))
-    times, reach = row_times(table.rows), LONGEST_LAG + IN_STEP
-    is_kept = count_between(np.sort(times[table.waveforms["row"]]), times - reach, times + reach) > 0
+    times = row_times(table.rows)
+    is_kept = count_between(np.sort(times[table.waveforms["row"]]), times - REACH, times + REACH) > 0
     is_kept &= np.isin(table.rows["channel"], channels)
     is_kept[table.waveforms["row"]] = True
     return table.select(is_kept)

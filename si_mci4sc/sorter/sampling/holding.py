@@ -1,7 +1,7 @@
 """Hold the filtered chunks of a sample outside memory, so that each is read from the recording and filtered once.
 
 What is held is only a cache: a chunk that is missing is filtered again, with the same values. So that a value takes two
-bytes, all whitened traces are `rounded` to 8 significant bits, which adds a few millionths to the noise's variance.
+bytes, a probe's whitened traces are `rounded` to 8 significant bits, which adds a few millionths to their variance.
 """
 
 import shutil
@@ -19,24 +19,32 @@ from si_mci4sc.base.storage import scratch
 from si_mci4sc.sorter.traces.chunks import CHUNK, Chunk
 
 _PREFIX = "sample-"  # of the folders
+_FEW_CHANNELS = 16  # whose sample is small enough as it is
 _SHARE_OF_DISK = 0.5  # of the free space, which a sample may take
+
+
+def _stored_as(channels: int) -> np.dtype:
+    return np.dtype(np.uint16 if channels > _FEW_CHANNELS else np.float32)
 
 
 def rounded(traces: Floats) -> Floats:
     """Round (channels, CHUNK) float32 traces in place to what is held of them, and return them."""
-    _round(traces.reshape(-1).view(np.uint32))
+    if _stored_as(len(traces)) != traces.dtype:
+        _round(traces.reshape(-1).view(np.uint32))
     return traces
 
 
 def _packed(traces: Floats) -> np.ndarray:
+    if _stored_as(len(traces)) == traces.dtype:
+        return traces
     _pack(traces.reshape(-1).view(np.uint32), (packed := np.empty(traces.shape, np.uint16)).reshape(-1))
     return packed
 
 
 def _unpacked(packed: np.ndarray, channels: Ints) -> Floats:
-    _unpack(
-        packed, np.ascontiguousarray(channels, np.int64), (traces := aligned((len(channels), CHUNK))).view(np.uint32)
-    )
+    if (traces := aligned((len(channels), CHUNK))).dtype == packed.dtype:
+        return np.take(packed, channels, 0, traces, "clip")
+    _unpack(packed, np.ascontiguousarray(channels, np.int64), traces.view(np.uint32))
     return traces
 
 
@@ -74,7 +82,9 @@ class InScratch:
     """Holds chunks for this process alone, in an array that the system can page out."""
 
     def __init__(self, chunks: Sequence[Chunk], channels: int) -> None:
-        self._places = dict(zip(chunks, scratch((len(chunks), channels, CHUNK), np.uint16), strict=True))
+        self._places = dict(
+            zip(chunks, scratch((len(chunks), channels, CHUNK), _stored_as(channels).type), strict=True)
+        )
 
     def put(self, chunk: Chunk, traces: Floats) -> None:
         """Hold one of the chunks that it was made for."""
@@ -91,7 +101,13 @@ class InFiles:
     def __init__(self, chunks: Sequence[Chunk], channels: int, parent: Path) -> None:
         self._folder, self._channels = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent.absolute())), channels
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        self._chunks = set(chunks[: int(_SHARE_OF_DISK * shutil.disk_usage(parent).free / (2 * channels * CHUNK))])
+        self._chunks = set(
+            chunks[
+                : int(
+                    _SHARE_OF_DISK * shutil.disk_usage(parent).free / (_stored_as(channels).itemsize * channels * CHUNK)
+                )
+            ]
+        )
 
     def put(self, chunk: Chunk, traces: Floats) -> None:
         """Write a chunk, unless the disk is too full for it."""
@@ -104,7 +120,9 @@ class InFiles:
     def get(self, chunk: Chunk, channels: Ints) -> Floats | None:
         """Read from a chunk's file, which another machine may not see."""
         if chunk in self._chunks and (path := self._folder / str(chunk.number)).exists():
-            return _unpacked(np.asarray(np.memmap(path, np.uint16, "c", shape=(self._channels, CHUNK))), channels)
+            return _unpacked(
+                np.asarray(np.memmap(path, _stored_as(self._channels), "c", shape=(self._channels, CHUNK))), channels
+            )
         return None
 
 

@@ -15,11 +15,13 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.matching.bank import build_bank
 from si_mci4sc.sorter.matching.templates import Template
 from si_mci4sc.sorter.table.events import features_of_fits, quantised
-from si_mci4sc.sorter.table.features import LONGEST_LAG, Layout
+from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.table.rows import NO_TEMPLATE, SpikeTable, matches_of
 from si_mci4sc.sorter.traces.chunks import CHUNK
 
-_EXACT, IN_STEP = 1.0, 7.0  # samples around a lag: within which parts recur, and cells that fire in step do
+_EXACT, _IN_STEP = 1.0, 7.0  # samples around a lag: within which parts recur, and cells that fire in step do
+_LONGEST = 12  # samples between parts. What follows later is a tail, or a spikelet
+REACH = _LONGEST + _IN_STEP
 _SIGNIFICANT = 0.02  # the chance of so many exact lags, were they half of those in step, as a jitter of 0.07 ms gives
 _UNEXPLAINED = 2.0  # the misfit that an event in parts is given
 
@@ -32,17 +34,17 @@ def row_times(rows: np.ndarray) -> Floats:
 def time_locked(rows: np.ndarray, layout: Layout) -> Ints:
     """Return the (2, n) pairs of rows that lie at a lag which their templates, or a peak's channel, keep exactly."""
     order, pairs = np.argsort(times := row_times(rows), kind="stable"), []
-    for pair in close_pairs(times[order], LONGEST_LAG + IN_STEP):
+    for pair in close_pairs(times[order], _LONGEST + _IN_STEP):
         pairs.append((own := order[np.array(pair)])[:, layout.slots[*rows["channel"][own]] >= 0])
     labels = np.where(rows["template"] == NO_TEMPLATE, -1 - rows["channel"], rows["template"]).astype(np.int64)
     found = np.hstack(pairs)
     found = np.where(np.less(*labels[found]), found, found[::-1])
     kinds = np.unique(labels[found[0]] * 2**17 + labels[found[1]], return_inverse=True)[1]
     lags = np.diff(times[found], axis=0)[0]
-    order = np.argsort(keys := kinds * 4.0 * LONGEST_LAG + lags)
+    order = np.argsort(keys := kinds * 4.0 * _LONGEST + lags)
     keys, found, lags = keys[order], found[:, order], lags[order]
-    exact, in_step = (count_between(keys, keys - reach, keys + reach) for reach in (_EXACT, IN_STEP))
-    tried = np.flatnonzero((2 * exact > in_step) & (np.abs(lags) <= LONGEST_LAG))
+    exact, in_step = (count_between(keys, keys - reach, keys + reach) for reach in (_EXACT, _IN_STEP))
+    tried = np.flatnonzero((2 * exact > in_step) & (np.abs(lags) <= _LONGEST))
     centres = keys[tried[special.bdtrc(exact[tried] - 1, in_step[tried], 0.5) < _SIGNIFICANT]]
     return found[:, count_between(centres, keys - _EXACT, keys + _EXACT) > 0]
 
