@@ -8,7 +8,7 @@ import re
 import sys
 import tempfile
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -19,6 +19,7 @@ from numpy.lib import format as npy
 FORMAT_VERSION = 6  # of sorter folders
 ANY_FILE = "A file of the recording"  # in an error, where its name is not known
 _MOST_IN_MEMORY = 2**27  # bytes
+_SHAPES = "_shapes"  # after a name
 _WORTH_PACKING = 2**15  # values
 
 
@@ -150,9 +151,24 @@ def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
                 if isinstance(array, Stack):
                     header = {"descr": npy.dtype_to_descr(array.dtype), "fortran_order": False, "shape": array.shape}
                     npy.write_array_header_1_0(member, header)
-                    member.writelines(piece.tobytes() for piece in array.pieces)
+                    member.writelines(
+                        np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data for piece in array.pieces
+                    )
                 else:
                     npy.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def flattened(name: str, arrays: Sequence[Any]) -> dict[str, np.ndarray]:
+    """Store arrays of one rank and of any shapes as two, since each array of a file takes long to open."""
+    values = np.concatenate([np.ravel(one) for one in arrays]) if len(arrays) else np.zeros(0)
+    return {name: values, name + _SHAPES: np.array([np.shape(one) for one in arrays], np.int64)}
+
+
+def taken_apart(name: str, stored: Mapping[str, np.ndarray]) -> list[Any]:
+    """Return the arrays that `flattened` has stored under a name."""
+    shapes = stored[name + _SHAPES].tolist()
+    parts = np.split(stored[name], np.cumsum([math.prod(shape) for shape in shapes], dtype=np.int64))
+    return [part.reshape(shape).copy()[()] for part, shape in zip(parts, shapes, strict=False)]
 
 
 def load_arrays(path: Path, names: Collection[str] | None = None) -> dict[str, np.ndarray]:

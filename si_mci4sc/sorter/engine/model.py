@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, robust_sd, rows_by_label
-from si_mci4sc.base.storage import load_arrays, save_arrays
+from si_mci4sc.base.storage import flattened, load_arrays, save_arrays, taken_apart
 from si_mci4sc.base.trains import on_one_clock
 from si_mci4sc.sorter.engine.noise_record import noise_levels, weighed_stretches
 from si_mci4sc.sorter.engine.spikes import EVENT
@@ -249,8 +249,8 @@ class Model:
         arrays |= {name: getattr(self, name) for name in self._plain()}
         if self.motion:
             arrays |= {f"motion_{part.name}": getattr(self.motion, part.name) for part in fields(Motion)}
-        for index, template in enumerate(self.templates):
-            arrays |= {f"template{index}_{part.name}": getattr(template, part.name) for part in fields(template)}
+        for part in fields(Template):
+            arrays |= flattened(f"templates_{part.name}", [getattr(one, part.name) for one in self.templates])
         save_arrays(path, arrays)
 
     @classmethod
@@ -262,11 +262,7 @@ class Model:
         low, high = arrays["band"].tolist()
         grid, aligns = Grid(*arrays["rates"].tolist()), bool(arrays.get("aligns", False))
         whitener = Conditioner(grid, (low, high), arrays["neighbours"], arrays["response"], aligns=aligns)
-        names = [part.name for part in fields(Template) if f"template0_{part.name}" in arrays]  # `noise` is of format 5
-        templates = [
-            Template(*(arrays[f"template{index}_{name}"][()] for name in names))  # type: ignore[arg-type]
-            for index in range(len(arrays["units"]))
-        ]
+        templates = _stored_templates(arrays)
         moves = [arrays[f"motion_{part.name}"] for part in fields(Motion) if f"motion_{part.name}" in arrays]
         motion = Motion(*moves) if moves else None
         # Before format 3 every unit passed for a single cell, and no model of ubd_lite was ever revised.
@@ -278,6 +274,17 @@ class Model:
         arrays = lacking | {_RENAMED.get(name, name): values for name, values in arrays.items()}
         plain = {name: arrays[name][()] for name in cls._plain()}
         return cls(whitener, Window(*arrays["window"].tolist()), templates, motion=motion, **plain)
+
+
+def _stored_templates(arrays: dict[str, np.ndarray]) -> list[Template]:
+    """Before format 6 each template had arrays of its own, and before format 5 it had no `noise`."""
+    names = [part.name for part in fields(Template)]
+    if "templates_basis" in arrays:
+        columns = [taken_apart(f"templates_{name}", arrays) for name in names]
+    else:
+        indices, names = range(len(arrays["units"])), [name for name in names if f"template0_{name}" in arrays]
+        columns = [[arrays[f"template{index}_{name}"][()] for index in indices] for name in names]
+    return [Template(*values) for values in zip(*columns, strict=True)]
 
 
 def _floor(sizes: Floats, template: Template) -> float:

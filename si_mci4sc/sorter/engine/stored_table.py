@@ -50,7 +50,8 @@ class StoredTable:
     def tables(self, with_features: bool = True) -> Iterator[SpikeTable]:
         """Read it, a batch of files at a time."""
         for paths, changes in self.batches:
-            table = SpikeTable.join(_read(path, with_features) for path in paths)
+            parts = (_read(path, with_features) for path in paths)
+            table = SpikeTable.join(parts) if len(paths) > 1 else next(parts)
             for change in changes:
                 table = change(table)
             yield table

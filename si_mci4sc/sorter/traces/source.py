@@ -78,7 +78,11 @@ class _Channels(_Segments):
 
     def get_traces(self, segment_index: int, start_frame: int, end_frame: int) -> Any:
         if not (self.copy and self.copy.path.exists()):
-            return super().get_traces(segment_index, start_frame, end_frame)[:, self.channels]
+            first, last = self.channels[[0, -1]]
+            is_run = (np.diff(self.channels) == 1).all()  # which needs no copy
+            return super().get_traces(segment_index, start_frame, end_frame)[
+                :, slice(first, last + 1) if is_run else self.channels
+            ]
         (path, dtype, origins), count = self.copy, len(self.channels)
         offset = int(origins[segment_index] + start_frame) * count * dtype.itemsize
         return np.fromfile(path, dtype, (end_frame - start_frame) * count, offset=offset).reshape(-1, count)
