@@ -5,13 +5,14 @@ import gc
 import math
 import os
 import re
+import shutil
 import sys
 import tempfile
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -132,28 +133,39 @@ def stacked(arrays: Iterable[np.ndarray]) -> np.ndarray:
         return np.asarray(np.memmap(file, array.dtype, "r+")).reshape(-1, *array.shape[1:])
 
 
-class Stack(NamedTuple):
-    """An array that is too large to hold, as pieces that lie end to end."""
+class Spool(ExitStack):
+    """An array that is too large to hold, and grows in a nameless file of some folder."""
 
-    dtype: np.dtype
-    shape: tuple[int, ...]
-    pieces: Iterable[np.ndarray]
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self._file, self._count, self._like = self.enter_context(tempfile.TemporaryFile(dir=folder)), 0, np.zeros(0)  # noqa: SIM115
+
+    def __len__(self) -> int:
+        return self._count
+
+    def append(self, rows: np.ndarray) -> None:
+        """Add some rows, which are of one type and shape each time."""
+        self._file.write(np.ascontiguousarray(rows).reshape(-1).view(np.uint8).data)
+        self._count, self._like = self._count + len(rows), rows[:0].copy()
+
+    def copy_to(self, file: IO[bytes]) -> None:
+        """Write it as a `.npy` file."""
+        shape = self._count, *self._like.shape[1:]
+        npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(self._like) | {"shape": shape})
+        self._file.seek(0)
+        shutil.copyfileobj(self._file, file, 2**22)
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    """Write arrays and stacks as NumPy's `savez` would, with the format version. Those of many zeros are packed."""
+    """Write arrays and spools as NumPy's `savez` would, with the format version. Those of many zeros are packed."""
     with writing(path) as file, zipfile.ZipFile(file, "w", compresslevel=1) as archive:
         for name, array in {"format_version": FORMAT_VERSION, **arrays}.items():
             is_large = isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.size > _WORTH_PACKING
             is_sparse = is_large and np.count_nonzero(array) < array.size / 4
             archive.compression = zipfile.ZIP_DEFLATED if is_sparse else zipfile.ZIP_STORED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                if isinstance(array, Stack):
-                    header = {"descr": npy.dtype_to_descr(array.dtype), "fortran_order": False, "shape": array.shape}
-                    npy.write_array_header_1_0(member, header)
-                    member.writelines(
-                        np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data for piece in array.pieces
-                    )
+                if isinstance(array, Spool):
+                    array.copy_to(member)
                 else:
                     npy.write_array(member, np.asarray(array), allow_pickle=False)
 

@@ -22,7 +22,7 @@ from si_mci4sc.sorter.traces.chunks import Chunk
 
 TABLE_BYTES = 2**27  # of the waveforms that a result keeps: so many of its spikes, and so many of unexplained events
 CHANNEL_SECONDS = 7e-4  # that classifying takes for one channel of a chunk, roughly
-_PART = 4  # chunks in one task, and in one file
+_PART, _PART_CHANNELS, _LEAST_PARTS = 4, 1024, 128  # chunks in one task and file: so many, or more if they are narrow
 _UNEXPLAINED = 32  # events of a chunk that get a waveform, or one for each channel
 _CHUNK_OF = "chunk_of_"  # before the name of a record, in a part's file
 Records = dict[str, tuple[np.ndarray, Ints]]  # by name: what else is known of some chunks, and the chunk of each entry
@@ -82,17 +82,17 @@ class Classifier:
         """Return the rows of a few chunks, with nothing kept on disk."""
         self.library.prepare(workers)
         return np.concatenate(
-            [part.table.rows for part in workers.distribute(self, _parts(chunks), "classifying the sample")]
+            [part.table.rows for part in workers.distribute(self, self._parts(chunks), "classifying the sample")]
         )
 
     def classify(self, chunks: list[Chunk], folder: Path, workers: Workers, label: str) -> tuple[StoredTable, Records]:
         """Classify some chunks, but for those that an earlier attempt has left in the folder."""
-        seconds = _PART * CHANNEL_SECONDS * self.read.source.channels
-        return into_files(self, self.library, _parts(chunks), seconds, folder, workers, label)
+        seconds = len((parts := self._parts(chunks))[0]) * CHANNEL_SECONDS * self.read.source.channels
+        return into_files(self, self.library, parts, seconds, folder, workers, label)
 
-
-def _parts(chunks: list[Chunk]) -> list[list[Chunk]]:
-    return [chunks[first : first + _PART] for first in range(0, len(chunks), _PART)]
+    def _parts(self, chunks: list[Chunk]) -> list[list[Chunk]]:
+        count = max(min(_PART_CHANNELS // self.read.source.channels, len(chunks) // _LEAST_PARTS), _PART)
+        return [chunks[first : first + count] for first in range(0, len(chunks), count)]
 
 
 def into_files(

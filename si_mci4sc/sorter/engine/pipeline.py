@@ -104,8 +104,9 @@ def sort_with_model(
             model, spikes = judged(in_units, *reported_spikes(in_units, table.rows(), source), source)
             table = table.then(partial(relabelled, old=in_units, new=model))
             model.save(folder / MODEL_FILE)
-        table.save(folder / TABLE_FILE, layout)
-        extras["unexplained"] = np.concatenate([unexplained_events(model, rows, source) for rows in table.rows()])
+        extras["unexplained"] = np.concatenate(
+            [unexplained_events(model, rows, source) for rows in table.saved(folder / TABLE_FILE, layout)]
+        )
         return _findings(model, spikes, extras, source, workers)._replace(notes=notes)
 
 

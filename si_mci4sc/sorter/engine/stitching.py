@@ -1,5 +1,6 @@
 """Make one result, one model and one table of sections that were sorted apart, in which each cell is one unit."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -62,7 +63,7 @@ def stitched(
         for path, section, own in zip(paths, sections, np.split(places, np.cumsum(counts)[:-1]), strict=True):
             move = partial(_owned, section=section, places=own, old=load_layout(path), new=layout)
             table += StoredTable.of([path]).then(move)
-        table.save(folder / TABLE_FILE, layout)
+        deque(table.saved(folder / TABLE_FILE, layout), maxlen=0)
     return results.of_units(mains)
 
 

@@ -4,6 +4,7 @@ Whatever changes the table later, such as new labels, is applied to a few files 
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
@@ -12,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints
-from si_mci4sc.base.storage import Stack, load_arrays, save_arrays
+from si_mci4sc.base.storage import Spool, disk_space, load_arrays, save_arrays
 from si_mci4sc.base.trains import count_between
 from si_mci4sc.sorter.table.features import Layout
-from si_mci4sc.sorter.table.rows import ROW, WAVEFORM, SpikeTable, are_unexplained
+from si_mci4sc.sorter.table.rows import SpikeTable, are_unexplained
 from si_mci4sc.sorter.table.time_locked import REACH, row_times
 
 Change = Callable[[SpikeTable], SpikeTable]  # it may alter its argument, and must work on a table with no features
@@ -70,22 +71,16 @@ class StoredTable:
         """Read the waveforms that peak on some channels, with their rows and those that may be parts of them."""
         return SpikeTable.join(self.then(partial(_around_waveforms, channels=channels)).tables())
 
-    def save(self, path: Path, layout: Layout) -> None:
-        """Write it as the one file that `SpikeTable.load` reads, without ever holding it whole."""
-        counts = np.array([(len(one.rows), len(one.waveforms)) for one in self.tables(with_features=False)])
-        (rows, cut), firsts = counts.sum(0).tolist(), np.cumsum(counts[:, 0]) - counts[:, 0]
-
-        def waveforms() -> Iterator[np.ndarray]:
-            for table, first in zip(self.tables(with_features=False), firsts, strict=True):
-                table.waveforms["row"] += first
-                yield table.waveforms
-
-        arrays = {
-            "rows": Stack(ROW, (rows,), self.rows()),
-            "waveforms": Stack(WAVEFORM, (cut,), waveforms()),
-            "features": Stack(np.dtype("<i2"), (cut, int(layout.starts[-1])), (one.features for one in self.tables())),
-        }
-        save_arrays(path, arrays | {part.name: getattr(layout, part.name) for part in fields(layout)})
+    def saved(self, path: Path, layout: Layout) -> Iterator[np.ndarray]:
+        """Write the one file that `SpikeTable.load` reads, without holding it whole. Pass its rows on meanwhile."""
+        with disk_space(path), ExitStack() as stack:
+            spools = {part.name: stack.enter_context(Spool(path.parent)) for part in fields(SpikeTable)}
+            for table in self.tables():
+                table.waveforms["row"] += len(spools["rows"])
+                for name, spool in spools.items():
+                    spool.append(getattr(table, name))
+                yield table.rows
+            save_arrays(path, spools | {part.name: getattr(layout, part.name) for part in fields(layout)})
 
 
 def _read(path: Path, with_features: bool) -> SpikeTable:
