@@ -49,7 +49,7 @@ def _measure(lab: Lab, library: Path, channels: int, seconds: int, seed: int) ->
 
 
 def replay(lab: Lab, scope: Scope) -> list[Table]:
-    """Run the usual sizes, or the one that is asked for. The largest takes 7 GB of disk, and its sample 10 more."""
+    """Run the usual sizes, or the one that is asked for. The largest takes 7 GB of disk, and its sample 5 more."""
     usual, seed = _QUICK if scope.quick else _SIZES[0], scope.seeds[0]
     asked = scope.channels or usual[0], round(scope.seconds or usual[1])
     sizes = [asked] if scope.quick or scope.channels or scope.seconds else _SIZES

@@ -13,9 +13,7 @@ from si_mci4sc.base.workers import Workers, start_workers
 IN_LARGE_CHUNKS: dict[str, Any] = {"n_jobs": 1, "chunk_memory": "100M", "progress_bar": False, "verbose": False}
 _GLOBAL = " None takes SpikeInterface's global setting."
 _FIXED_GRID = "Accepted; chunks lie on a fixed grid of about a second, so that job settings never change a result."
-_THREADS = (
-    "Accepted; the work runs on threads, and a large probe's tiles learn in processes, with one BLAS thread each."
-)
+_THREADS = "Accepted; brief work runs on threads and long work in processes, with one BLAS thread each."
 
 
 class JobParams(Checked):
