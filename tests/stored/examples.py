@@ -71,14 +71,14 @@ def write_examples(folder):
 
 def _interrupt(recording, folder):
     """Leave a run with its model and its first part."""
-    save = np.savez
+    replace = Path.replace
 
-    def fail_on_second_part(file, **arrays):
-        if Path(file.name).name.startswith("1.npz"):
+    def fail_on_second_part(written, path):
+        if path.name == "1.npz":
             raise KeyboardInterrupt
-        save(file, **arrays)
+        replace(written, path)
 
-    with mock.patch("numpy.savez", fail_on_second_part), contextlib.suppress(KeyboardInterrupt):
+    with mock.patch.object(Path, "replace", fail_on_second_part), contextlib.suppress(KeyboardInterrupt):
         ss.run_sorter("mci4sc", recording, folder=folder, n_jobs=1)
 
 

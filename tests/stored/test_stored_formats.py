@@ -55,7 +55,7 @@ def test_an_unfinished_run_of_format_1_resumes(format_1):
     assert accuracies(truth, resume(folder)).min() == 1
 
 
-@pytest.fixture(params=["0efee49", "format-3", "67f2bfa", "format-5", "c6d2ef7"])
+@pytest.fixture(params=["0efee49", "format-3", "67f2bfa", "format-5", "c6d2ef7", "format-6"])
 def release(request, tmp_path):
     """The folder of a release's examples, the recording that they were made from, and its true spikes."""
     folder = tmp_path / "examples"
