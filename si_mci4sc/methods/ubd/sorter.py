@@ -21,7 +21,7 @@ from si_mci4sc.sorter.engine.pipeline import sort_with_model
 from si_mci4sc.sorter.matching import confidence
 from si_mci4sc.sorter.matching.bank import DEAD_MS, Bank, Matches
 from si_mci4sc.sorter.matching.explanation import Explanation
-from si_mci4sc.sorter.matching.templates import Template
+from si_mci4sc.sorter.matching.templates import Template, make_template
 from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.traces.chunks import STEP, WORKING_RATE, Chunk
 from si_mci4sc.sorter.traces.source import Source
@@ -72,6 +72,11 @@ class UbdModel(Model):
             confidence.Posterior.unrivalled(decomposition.confidences, templates),
         )
         return Explanation(found, times, posterior, ~_in_shadow(bank, ticks, templates), put_back, {})
+
+    def for_matching(self, index: int) -> Template:
+        """Give a template back its offsets from the sampling grid, for which this sorter has a finer grid instead."""
+        one = self.templates[index]
+        return make_template(one.channels, one.shape, one.covariance[0, 0] ** 0.5 * one.basis[:1], one.rate)
 
     @classmethod
     def of_groups(cls, groups: Sequence[Self]) -> dict[str, Any]:

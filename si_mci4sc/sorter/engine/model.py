@@ -117,6 +117,10 @@ class Model:
         """Of its templates."""
         return Library(self.templates, self.whitener.grid.samples(DEAD_MS))
 
+    def for_matching(self, index: int) -> Template:
+        """Return a template as the default matcher needs it, to judge a new cluster by."""
+        return self.templates[index]
+
     def reader(self, source: Source) -> Reader:
         """Of chunks as this model describes them."""
         return Reader(source, self.whitener, self.motion)
