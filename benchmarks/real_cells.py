@@ -9,14 +9,15 @@ Where a cell lies, how its spikes vary, and the faint background are made up. No
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, signal
 from scipy.spatial.distance import cdist
-from spikeinterface.core import BaseRecording, BaseRecordingSegment, NumpySorting
+from spikeinterface.core import NumpySorting
 
 from benchmarks.cases import Pair
+from benchmarks.lazy import by_seconds
 from si_mci4sc.base.arrays import Floats, Ints, robust_sd
 
 VARIABLE = "SI_MCI4SC_CELLS"
@@ -87,28 +88,18 @@ def _cells(folder: Path, sites: Floats, samples: int, rng: np.random.Generator) 
     return cells
 
 
-class _Segment(BaseRecordingSegment):  # type: ignore[misc]
+class _Traces:
     """Makes the traces a second at a time, each second's noise from a seed of its own."""
 
-    def __init__(self, folder: Path, cells: list[_Cell], channels: int, seconds: int, seed: int) -> None:
-        super().__init__(sampling_frequency=RATE)
-        self._cells, self._channels, self._seconds, self._seed = cells, channels, seconds, seed
+    def __init__(self, folder: Path, cells: list[_Cell], channels: int, seed: int) -> None:
+        self._cells, self._channels, self._seed = cells, channels, seed
         with np.load(folder / "noise.npz") as file:
             spatial, lags = file["spatial"][:channels, :channels].astype(float), file["temporal"].astype(float)
         lags = lags / lags[0] * np.linspace(1, 0, len(lags))  # a taper keeps the spectrum positive
         self._gains = np.sqrt(np.abs(2 * fft.rfft(lags, RATE).real - 1)).astype(np.float32)[:, None]
         self._mixing = (_NOISE_UV * np.linalg.cholesky(spatial / np.diag(spatial).mean()).T).astype(np.float32)
 
-    def get_num_samples(self) -> int:
-        return self._seconds * RATE
-
-    def get_traces(self, start_frame: int, end_frame: int, channel_indices: Any) -> Ints:
-        first, skipped = divmod(start_frame, RATE)
-        traces = np.vstack([self._second(second) for second in range(first, -(-end_frame // RATE))])
-        channels = slice(None) if channel_indices is None else channel_indices
-        return np.asarray(traces[skipped : skipped + end_frame - start_frame, channels])
-
-    def _second(self, second: int) -> Ints:
+    def __call__(self, second: int) -> Ints:
         white = np.random.default_rng([self._seed, second]).standard_normal((RATE, self._channels), np.float32)
         noise = fft.irfft(fft.rfft(white, axis=0) * self._gains, axis=0)
         shanks = np.split(noise, np.arange(len(self._mixing), self._channels, len(self._mixing)), axis=1)
@@ -128,12 +119,7 @@ def replayed(folder: Path, channels: int, seconds: int, seed: int) -> Pair:
     """
     sites = _sites(channels)
     cells = _cells(folder, sites, seconds * RATE, np.random.default_rng(seed))
-    recording = BaseRecording(RATE, list(range(channels)), "int16")
-    recording.add_recording_segment(_Segment(folder, cells, channels, seconds, seed))
-    recording._serializability |= dict.fromkeys(("memory", "json", "pickle"), False)
-    recording.set_dummy_probe_from_locations(sites)
-    recording.set_channel_gains(_UV_PER_STEP)
-    recording.set_channel_offsets(0)
+    recording = by_seconds(_Traces(folder, cells, channels, seed), seconds, RATE, sites, _UV_PER_STEP)
 
     noise = _UV_PER_STEP * robust_sd(signal.sosfiltfilt(_BAND, recording.get_traces(0, 0, RATE), axis=0).ravel())
     passed = [np.abs(signal.sosfiltfilt(_BAND, cell.shapes[0], axis=0, padtype="constant")) for cell in cells]

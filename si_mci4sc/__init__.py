@@ -11,6 +11,7 @@ from si_mci4sc.commands.library import curate
 from si_mci4sc.plugin.cutouts import SortedCutouts, sort_cutouts
 from si_mci4sc.plugin.live import LiveSorter
 from si_mci4sc.plugin.loading.registration import register as _register
+from si_mci4sc.plugin.motion import get_motion
 from si_mci4sc.plugin.preprocessors import ica_backproject, ica_sources, subtract_templates
 from si_mci4sc.plugin.sorting.recovery import recover_units
 from si_mci4sc.plugin.sorting.resuming import resume
@@ -24,6 +25,7 @@ __all__ = [
     "SortedCutouts",
     "Tracks",
     "curate",
+    "get_motion",
     "ica_backproject",
     "ica_sources",
     "read_results",

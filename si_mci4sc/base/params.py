@@ -76,7 +76,10 @@ class SharedParams(Checked):
         default=300.0, gt=0, description="The data that is learned from first, in seconds, spread over the recording."
     )
     correct_motion: bool = Field(
-        default=True, description="Whether to look for motion where the geometry allows, and undo any that is found."
+        default=True, description="Whether to look for motion where the geometry allows, and undo what is proven."
+    )
+    motion: str | dict[str, Any] | None = Field(
+        default=None, description="A SpikeInterface Motion, or its folder, which takes the place of our first guess."
     )
     track_segments: bool = Field(
         default=True, description="Whether segments between which the cells have changed are sorted apart, and linked."
@@ -102,7 +105,15 @@ class SharedParams(Checked):
     )
     seed: int = Field(default=0, ge=0, description="Seed of the choice of chunks in each round of learning.")
 
-    @field_validator("model", mode="before")
+    @field_validator("motion", mode="before")
+    @classmethod
+    def _plain_motion(cls, motion: Any, field: ValidationInfo) -> Any:
+        if motion is not None and not field.data.get("correct_motion", True):
+            raise ValueError("it would not be used with correct_motion=False. Give only one of the two")
+        motion = motion.to_dict() if hasattr(motion, "to_dict") else motion
+        return {name: _as_lists(own) for name, own in motion.items()} if isinstance(motion, dict) else motion
+
+    @field_validator("model", "motion", mode="before")
     @classmethod
     def _absolute(cls, folder: object) -> object:
         return str(Path(folder).absolute()) if isinstance(folder, str | Path) else folder

@@ -14,7 +14,7 @@ from probeinterface.wiring import pathways
 
 from si_mci4sc.files.probes import in_groups, with_any_probe, with_probe
 from si_mci4sc.plugin.inputs.recordings import as_source, check_recording
-from si_mci4sc.sorter.sampling.drift import can_follow
+from si_mci4sc.sorter.traces.motion import followed_shanks
 from tests.helpers import column_probe
 
 PLACES = column_probe(32)
@@ -46,7 +46,7 @@ def from_file(probe, folder):
 def test_every_unit_and_plane_gives_the_same_positions(unit, scale, plane, tmp_path):
     recording = carrying(probe_at(PLACES * scale, unit, plane))
     for one in (recording, from_file(probe_at(PLACES * scale, unit, plane), tmp_path)):
-        assert can_follow(as_source(one))
+        assert followed_shanks(as_source(one).positions)
         np.testing.assert_allclose(as_source(one).positions, PLACES)
     np.testing.assert_allclose(with_any_probe(recording).get_channel_locations(), PLACES)
 
@@ -63,7 +63,7 @@ def test_both_sides_of_a_probe_see_the_same_cells(tmp_path):
     for recording in (carrying(probe()), from_file(probe(), tmp_path)):
         source = as_source(recording)
         np.testing.assert_allclose(np.diag(source.distances, 32), 20)
-        assert can_follow(source) and recording.get_probe().contact_sides[32] == "back"
+        assert followed_shanks(source.positions) and recording.get_probe().contact_sides[32] == "back"
 
 
 def test_shanks_are_kept_and_become_groups(tmp_path):

@@ -11,9 +11,8 @@ from si_mci4sc.sorter.engine.findings import BY_UNIT, Findings
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.matching.templates import make_template
-from si_mci4sc.sorter.sampling.drift import can_follow
 from si_mci4sc.sorter.traces.chunks import Grid
-from si_mci4sc.sorter.traces.motion import Motion
+from si_mci4sc.sorter.traces.motion import Motion, followed_shanks
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
 
@@ -84,7 +83,7 @@ def joined(source: Source, epochs: list[Epoch], is_good: Bools) -> Findings:
         is_good=is_good,
         times_ms=times_ms,
         noise_covariance=np.average([part.noise_covariance for part in parts], 0, durations),
-        motion=_motion(source, epochs) if can_follow(source) else None,
+        motion=_motion(source, epochs) if followed_shanks(source.positions) else None,
         extras={name: _extra(name, epochs, mains) for name in parts[0].extras or {}},
         clear_events=sum(part.clear_events for part in parts),
     )
@@ -124,10 +123,11 @@ def _motion(source: Source, epochs: list[Epoch]) -> Motion:
     nearest, times, shifts = np.abs(heights - depths[:, None]).argmin(1), [], []
     for one in epochs:
         own, within = np.flatnonzero(np.isin(segments, one.segments)), one.found.motion
-        for time in np.unique(np.clip([0, *(within.times if within else []), len(own) - 1], 0, len(own) - 1)):
-            times.append(own[0] + time)
-            shifts.append(one.shifts[nearest] + (within.at(time, depths) if within else 0))
-    return Motion(np.array(times, float), depths, np.array(shifts))
+        knots = within.times if within else np.array([-0.49, len(own) - 0.51])
+        times.append(own[0] + knots)
+        moves = within.shifts @ within.shares(heights)[:, nearest] if within else np.zeros((2, 1))
+        shifts.append(one.shifts[nearest] + moves)
+    return Motion(np.concatenate(times), depths, np.vstack(shifts))
 
 
 def last_model(kind: type[Model], epochs: list[Epoch], is_good: Bools) -> Model:

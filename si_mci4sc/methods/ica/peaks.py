@@ -6,8 +6,7 @@ from si_mci4sc.base.arrays import Floats, Ints, robust_sd, spread, sweeps_at, un
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.methods.ica.params import IcaParams
 from si_mci4sc.sorter.matching.templates import Window
-from si_mci4sc.sorter.sampling.detection import detect
-from si_mci4sc.sorter.sampling.sample import Sample, read_sample, sample_chunks
+from si_mci4sc.sorter.sampling.sample import Sample, detect, read_sample, sample_chunks
 from si_mci4sc.sorter.sampling.timeline import Events
 from si_mci4sc.sorter.traces.chunks import MARGIN, Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner

@@ -12,6 +12,7 @@ from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.classification import Classifier
+from si_mci4sc.sorter.engine.drift import by_learning, proven_motion
 from si_mci4sc.sorter.engine.findings import Findings
 from si_mci4sc.sorter.engine.labels import grouped, relabelled_rows
 from si_mci4sc.sorter.engine.model import Model
@@ -23,7 +24,6 @@ from si_mci4sc.sorter.learning.templates import VARIABILITY
 from si_mci4sc.sorter.learning.tiles import LARGEST_CORE, Tile, TileReader, tiles_of
 from si_mci4sc.sorter.matching.peeling import explain
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE, Template, Window, make_template
-from si_mci4sc.sorter.sampling.drift import held_still
 from si_mci4sc.sorter.sampling.extent import CROWDED_MS, USUAL_MS, extent_ms
 from si_mci4sc.sorter.sampling.holding import InFiles, InScratch
 from si_mci4sc.sorter.sampling.residual import without_spikes
@@ -32,6 +32,7 @@ from si_mci4sc.sorter.sampling.timeline import Events
 from si_mci4sc.sorter.table.features import QUARTET, Layout
 from si_mci4sc.sorter.traces.chunks import CHUNK, Chunk, Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner
+from si_mci4sc.sorter.traces.motion import ESTIMATE
 from si_mci4sc.sorter.traces.noise import measure_noise
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.artefacts import find_artefacts
@@ -50,6 +51,7 @@ class Conditioned(NamedTuple):
     chunks: list[Chunk]
     noise_covariance: Floats
     folder: Path | None  # in which the chunks are held, if other processes are to read them
+    motion_estimates: np.ndarray
 
 
 def sort_extended(source: Source, params: SharedParams, workers: Workers, folder: Path) -> Findings:
@@ -63,16 +65,23 @@ def sort_extended(source: Source, params: SharedParams, workers: Workers, folder
 
 
 def condition(
-    source: Source,
-    chunks: list[Chunk],
-    noise: tuple[Conditioner, Floats],
-    workers: Workers,
-    follows_motion: bool,
-    folder: Path | None = None,
+    source: Source, chunks: list[Chunk], noise: tuple[Conditioner, Floats], workers: Workers, folder: Path | None = None
 ) -> Conditioned:
-    """Whiten a sample as `measure_noise` has found, and undo its motion."""
+    """Whiten a sample as `measure_noise` has found, and hold it."""
     held = InFiles(chunks, source.channels, folder) if folder else InScratch(chunks, source.channels)
-    return Conditioned(held_still(source, noise[0], chunks, held, workers, follows_motion), chunks, noise[1], folder)
+    workers.map(lambda chunk: held.put(chunk, noise[0].apply(source, chunk)), chunks, "filtering")
+    return Conditioned(Reader(source, noise[0], None, held), chunks, noise[1], folder, np.zeros(0, ESTIMATE))
+
+
+def held_still(conditioned: Conditioned, params: SharedParams, workers: Workers) -> Conditioned:
+    """Undo in a sample what motion is proven. Its reader then places any further chunk too."""
+    read, chunks = conditioned[:2]
+    motion, estimates = proven_motion(read, chunks, workers, partial(by_learning, params, workers))
+    if motion and (held := read.held):
+        workers.map(
+            lambda chunk: held.put(chunk, motion.undo(read(chunk), read.source.positions, chunk.number)), chunks
+        )
+    return conditioned._replace(read=replace(read, motion=motion), motion_estimates=estimates)
 
 
 def learn(
@@ -82,7 +91,9 @@ def learn(
     if source.channels > LARGEST_CORE and workers.processes is not None:
         workers.processes.start()
     chunks, noise = learning_chunks(source, params.learning_seconds), measure_noise(source, params.band, workers)
-    conditioned = condition(source, chunks, noise, workers, params.correct_motion, folder)
+    conditioned = condition(source, chunks, noise, workers, folder)
+    conditioned = held_still(conditioned, params, workers) if params.correct_motion else conditioned
+    estimates = conditioned.motion_estimates
     longer = second_sample(source, params.learning_seconds)
     learn_alone = partial(learn_sample, params=params, method=method, is_last=not longer)
     if len(tiles := tiles_of(conditioned.read, params.radius_um)) == 1:
@@ -97,7 +108,7 @@ def learn(
         layout = Layout.of(source, model.whitener, model.window, params.radius_um)
         learner = Learner(conditioned.read, layout, params.detect_threshold, workers, method or Method())
         model = learned_again(model, learner, tiles, longer, folder / "second-sample")
-    return model, conditioned
+    return replace(model, motion_estimates=estimates), conditioned
 
 
 def _learn_tile(
@@ -129,13 +140,13 @@ def learn_sample(
     is_long = window.length > learner.layout.window.length + _SAME_LENGTH
     noise = _quieter_noise(learner, learned) if not is_long and _may_be_crowded(chunks, learner, learned) else None
     if is_long or noise:
-        conditioned = condition(source, chunks, noise, workers, False, conditioned.folder) if noise else conditioned
+        conditioned = condition(source, chunks, noise, workers, conditioned.folder) if noise else conditioned
         learner = replace(learner_for(window if is_long else _window(grid, params, CROWDED_MS)), is_crowded=not is_long)
         learned = next(rounds := learner.rounds(chunks, params.seed))
     for index in range(1, len(learner.schedule) - (not is_last)):
         if noise and (quieter := _quieter_noise(learner, learned)):
             templates = [_whitened_anew(fit.template, learner.read.whitener, quieter[0]) for fit in learned.fits]
-            conditioned = condition(source, chunks, quieter, workers, False, conditioned.folder)
+            conditioned = condition(source, chunks, quieter, workers, conditioned.folder)
             learner = replace(learner, read=conditioned.read)
             rounds = learner.rounds(chunks, params.seed, templates, index)
         learned = next(rounds)

@@ -21,6 +21,6 @@ class Params(SharedParams):
     def _check_variant(self) -> Self:
         if self.num_units is not None and self.variant != "published":
             raise ValueError('num_units needs variant="published"; the default variant finds the number itself')
-        if self.variant == "published" and (self.model or self.dask_scheduler):
-            raise ValueError("model and dask_scheduler need the default variant")
+        if self.variant == "published" and (self.model or self.motion or self.dask_scheduler):
+            raise ValueError("model, motion and dask_scheduler need the default variant")
         return self

@@ -11,9 +11,9 @@ from si_mci4sc.methods.pouzat.noise import Checks, NoiseModel, check_noise, cova
 from si_mci4sc.methods.pouzat.params import NoiseParams
 from si_mci4sc.sorter.matching.templates import Window
 from si_mci4sc.sorter.sampling.cutting import Cutter
-from si_mci4sc.sorter.sampling.detection import BUMP, detect
+from si_mci4sc.sorter.sampling.detection import BUMP
 from si_mci4sc.sorter.sampling.residual import Residual
-from si_mci4sc.sorter.sampling.sample import Sample, read_sample
+from si_mci4sc.sorter.sampling.sample import Sample, detect, read_sample
 from si_mci4sc.sorter.sampling.timeline import Events, Timeline
 from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, STEP
 from si_mci4sc.sorter.traces.conditioning import Conditioner

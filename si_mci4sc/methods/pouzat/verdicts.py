@@ -8,7 +8,7 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Ints
 from si_mci4sc.base.trains import Spikes
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.methods.mci4sc.extended import condition, in_units, learn_sample
+from si_mci4sc.methods.mci4sc.extended import condition, held_still, in_units, learn_sample
 from si_mci4sc.methods.pouzat.census import Tally, detection_errors, take_census
 from si_mci4sc.methods.pouzat.examination import Examined, Examiner, Tests
 from si_mci4sc.methods.pouzat.noise import NoiseModel
@@ -100,7 +100,8 @@ def assess(
 def _fit(source: Source, chunks: list[Chunk], noise: NoiseModel, params: TestParams, workers: Workers) -> Fit:
     """As mci4sc makes it of some chunks, through the noise model's whitener."""
     whitener = Conditioner(Grid(source.rate), FRONT_END.band, noise.filter_neighbours, noise.filter_response)
-    conditioned = condition(source, chunks, (whitener, np.zeros(0)), workers, params.correct_motion)
+    conditioned = condition(source, chunks, (whitener, np.zeros(0)), workers)
+    conditioned = held_still(conditioned, FRONT_END, workers) if params.correct_motion else conditioned
     model, (read, *_) = learn_sample(conditioned, FRONT_END, workers)
     model, rows = in_units(model, read, chunks, FRONT_END, workers)
     is_artefact = no_cells(model, reported_spikes(model, [rows], source)[0], source)[0]

@@ -35,6 +35,7 @@ from si_mci4sc.plugin.inputs.recordings import (
     save_quietly,
 )
 from si_mci4sc.plugin.jobs import IN_LARGE_CHUNKS
+from si_mci4sc.plugin.motion import stated
 from si_mci4sc.sorter.engine.folders import CURATED, LINK, PUT_ASIDE
 from si_mci4sc.sorter.engine.results import MANIFEST, MODEL_FILE, PARTS_FOLDER, Results, load_results, write_results
 
@@ -135,6 +136,8 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         checked = cls.checked(params)
         checked.threads_and_progress()
         given_masks(recording, checked.artefact_times, checked.exclude_periods)
+        if checked.motion:
+            stated(recording, checked.motion)
         if checked.dask_scheduler and not find_spec("distributed"):
             raise ValueError('dask_scheduler needs Dask. Install it with: pip install "si-mci4sc[dask]"')
         if checked.model:
@@ -168,6 +171,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
             link(sorter_output_folder.parent, recording)
         given = given_masks(recording, checked.artefact_times, checked.exclude_periods)
         source = as_source(recording, checked.mask_artefacts, given, aligns=True)
+        source.stated_motion = stated(recording, checked.motion) if checked.motion else None
         if checked.model:
             checked = checked.model_copy(
                 update={"model": cls._own_copy(checked.model, recording, sorter_output_folder)}

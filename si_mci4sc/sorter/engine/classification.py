@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,17 +14,22 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.stored_table import StoredTable
 from si_mci4sc.sorter.matching.bank import Library
+from si_mci4sc.sorter.matching.slopes import Slopes
 from si_mci4sc.sorter.sampling.detection import whitened_distances
 from si_mci4sc.sorter.sampling.sample import Reader
 from si_mci4sc.sorter.table.events import Quota
 from si_mci4sc.sorter.table.features import Layout
-from si_mci4sc.sorter.table.rows import ROW, SpikeTable
+from si_mci4sc.sorter.table.rows import NO_TEMPLATE, ROW, SpikeTable
 from si_mci4sc.sorter.traces.chunks import Chunk
+from si_mci4sc.sorter.traces.motion import time_of
 
 TABLE_BYTES = 2**27  # of the waveforms that a result keeps: so many of its spikes, and so many of unexplained events
 CHANNEL_SECONDS = 7e-4  # that classifying takes for one channel of a chunk, roughly
 _PART, _PART_CHANNELS, _LEAST_PARTS = 4, 1024, 128  # chunks in one task and file: so many, or more if they are narrow
 _UNEXPLAINED = 32  # events of a chunk that get a waveform, or one for each channel
+_TELLING = 8  # channels of a spike that tell where its cell is
+_WORTH_MATCHING = 0.2  # nats for each spike, which a finer motion must gain for its chunk to be matched again
+SHIFTS = "shifts"  # the record of the motion at each chunk's knots
 _CHUNK_OF = "chunk_of_"  # before the name of a record, in a part's file
 Records = dict[str, tuple[np.ndarray, Ints]]  # by name: what else is known of some chunks, and the chunk of each entry
 
@@ -69,9 +75,31 @@ class Classifier:
         bank, source = self.library.bank, self.read.source
         return self.model.classify(bank, source, traces, chunk, self.layout, self.quota, self.distances)
 
+    @cached_property
+    def _slopes(self) -> Slopes:
+        assert self.read.motion
+        peaks = np.full(len(self.model.templates), self.model.window.before)
+        return Slopes(self.model.templates, peaks, _TELLING, self.read.source.positions, self.read.motion)
+
+    def _of_chunk(self, chunk: Chunk) -> tuple[SpikeTable, dict[str, np.ndarray]]:
+        """Let the matched spikes refine the motion, and match them again if that is worth it."""
+        traces, motion = self.read.with_motion(chunk)
+        residual = traces.copy() if motion else traces
+        table, records = self.of_traces(residual, chunk)
+        if not motion:
+            return table, records
+        shifts = motion.shifts
+        if len(rows := table.rows[table.rows["template"] != NO_TEMPLATE]):
+            times = time_of(chunk.number, rows["time"].astype(float))
+            left, gain = self._slopes.left_in(residual, rows["template"], rows["start"], times, motion)
+            if gain > _WORTH_MATCHING:
+                table, records = self.of_traces(left.undo(traces, self.read.source.positions, chunk.number), chunk)
+            shifts = shifts + left.shifts
+        return table, records | {SHIFTS: shifts.astype(np.float32)}
+
     def __call__(self, chunks: list[Chunk]) -> Classified:
         """Return the table and the records of some chunks."""
-        found = [self.of_traces(self.read(chunk), chunk) for chunk in chunks]
+        found = [self._of_chunk(chunk) for chunk in chunks]
         records = [
             {name: (entries, np.full(len(entries), chunk.number)) for name, entries in own.items()}
             for chunk, (_, own) in zip(chunks, found, strict=True)

@@ -11,7 +11,7 @@ from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.engine.spikes import join_tables
 from si_mci4sc.sorter.traces.chunks import CHUNK, Grid
 from si_mci4sc.sorter.traces.faults import TONE, join_faults
-from si_mci4sc.sorter.traces.motion import Motion
+from si_mci4sc.sorter.traces.motion import Motion, samples_of
 from si_mci4sc.sorter.traces.source import Source
 
 BY_UNIT = "firing_laws", "belongs_with"  # the extras that have an entry for each unit
@@ -41,6 +41,8 @@ class Findings(NamedTuple):
             column[channels] = amplitude_ratios(waveform[None])[0]
         motion, grid = self.motion or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0))), Grid(source.rate)
         middles = [source.origins[one.segment] + (one.start + CHUNK / 2) * grid.ratio for one in grid.chunks(source)]
+        segments, samples = samples_of(source, motion.times)
+        samples, kept = np.unique(source.origins[segments] + samples, return_index=True)
         faults, extras = join_faults(list(source.faults.values())), dict(self.extras or {})
         if "weighed" in extras:
             extras["weighed"] = join_faults([extras["weighed"], faults[faults["cause"] == TONE]])
@@ -53,9 +55,10 @@ class Findings(NamedTuple):
             template_units=self.units,
             template_times_ms=self.times_ms,
             noise_covariance=self.noise_covariance * np.outer(source.gains, source.gains),
-            motion_um=motion.shifts,
-            motion_times_s=np.interp(motion.times, np.arange(len(middles)), middles) / source.rate,
+            motion_um=motion.shifts[kept],
+            motion_times_s=samples / source.rate,
             motion_depths_um=motion.depths,
+            motion_shanks=motion.shanks if len(motion.shanks) else None,
             sampling_frequency=source.rate,
             voltage_unit="uV" if source.has_gains else "raw",
             sorter_name=sorter_name,

@@ -20,7 +20,7 @@ from si_mci4sc.sorter.learning.tiles import Tile
 from si_mci4sc.sorter.matching.templates import Window
 from si_mci4sc.sorter.traces.faults import faults_of_groups
 from si_mci4sc.sorter.traces.geometry import APART_UM
-from si_mci4sc.sorter.traces.motion import Motion
+from si_mci4sc.sorter.traces.motion import ESTIMATE, Motion
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
 
 _Model = TypeVar("_Model", bound=Model)
@@ -43,10 +43,19 @@ def _covariance(parts: Sequence[Floats], groups: Sequence[Tile]) -> Floats:
     return whole
 
 
-def _motion(motions: Sequence[Motion | None], groups: Sequence[Tile]) -> Motion | None:
-    return Motion.of_shanks(
-        motions, _by_channel([np.full(len(one.channels), i) for i, one in enumerate(groups)], groups)
-    )
+def _motion(
+    motions: Sequence[Motion | None], estimates: Sequence[np.ndarray], groups: Sequence[Tile]
+) -> tuple[Motion | None, np.ndarray]:
+    """Join the groups' motions and their estimates. Each group counts as one shank, unless it shows several."""
+    by_shank, channel_shanks, tables, first = dict[int, Motion](), [], [table.copy() for table in estimates], 0
+    for one, table, group in zip(motions, tables, groups, strict=True):
+        moving = [] if not one else np.unique(one.shanks).tolist() or [0]
+        own = one.channel_shanks if one and len(one.channel_shanks) else np.zeros(len(group.channels), np.int64)
+        by_shank |= {first + shank: one.of_shank(shank) for shank in moving if one}
+        channel_shanks.append(first + own)
+        table["shank"] += first
+        first = 1 + max([first + own.max(), *by_shank, *table["shank"].tolist()])
+    return Motion.of_shanks(by_shank, _by_channel(channel_shanks, groups)), np.concatenate(tables)
 
 
 def _shifted(indices: Sequence[Ints], counts: Sequence[int]) -> Ints:
@@ -106,10 +115,9 @@ def joined_results(parts: Sequence[Results], groups: Sequence[Tile], ids: Ints |
         mixing[np.ix_(places, sum(counts[:index]) + np.arange(counts[index]))] = one.mixing_matrix
         own["unit_index"] += sum(counts[:index])
         own["template_index"] = np.argsort(order)[sum(sizes[:index]) + own["template_index"]]
-    moves = [
-        Motion(one.motion_times_s, one.motion_depths_um, one.motion_um) if len(one.motion_um) else None for one in parts
-    ]
-    motion = _motion(moves, groups) or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
+    estimates = [np.zeros(0, ESTIMATE) if one.motion_estimates is None else one.motion_estimates for one in parts]
+    motion, tried = _motion(list(map(_motion_of, parts)), estimates, groups)
+    motion = motion or Motion(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
 
     def all_of(name: str, join: Any) -> Any:
         values = [getattr(one, name) for one in parts]
@@ -133,6 +141,7 @@ def joined_results(parts: Sequence[Results], groups: Sequence[Tile], ids: Ints |
         motion_times_s=motion.times,
         motion_depths_um=motion.depths,
         motion_shanks=motion.shanks if len(motion.shanks) else None,
+        motion_estimates=all_of("motion_estimates", lambda _: tried),
         masked=faults_of_groups([one.masked for one in parts], channels),
         warnings=tuple(dict.fromkeys(note for one in parts for note in one.warnings)),
         outliers=all_of("outliers", lambda tables: _events(tables, groups)),
@@ -149,6 +158,13 @@ def joined_results(parts: Sequence[Results], groups: Sequence[Tile], ids: Ints |
         ids=ids,
         manual_labels=labels or None,
     )
+
+
+def _motion_of(results: Results) -> Motion | None:
+    """Return the motion of some results, with its times in seconds."""
+    shanks = np.zeros(0, np.int64) if results.motion_shanks is None else results.motion_shanks
+    axes = results.motion_times_s, results.motion_depths_um
+    return Motion(*axes, results.motion_um, shanks) if len(results.motion_um) else None
 
 
 def _clear_events(results: Results, group: Tile) -> float:
@@ -184,6 +200,7 @@ def joined_model(parts: Sequence[_Model], groups: Sequence[Tile]) -> tuple[_Mode
         "partners": _shifted([one.partners for one in parts], sizes),
         "families": _shifted([one.families for one in parts], [one.families.max(initial=0) + 1 for one in parts]),
     }
+    motion, estimates = _motion([one.motion for one in parts], [one.motion_estimates for one in parts], groups)
     whole = replace(
         first,
         whitener=replace(
@@ -192,7 +209,8 @@ def joined_model(parts: Sequence[_Model], groups: Sequence[Tile]) -> tuple[_Mode
         window=window,
         templates=templates,
         noise_covariance=_covariance([one.noise_covariance for one in parts], groups),
-        motion=_motion([one.motion for one in parts], groups),
+        motion=motion,
+        motion_estimates=estimates,
         **arrays | first.of_groups(parts),
     )
     names, mains = np.unique(whole.units, return_index=True)

@@ -51,7 +51,7 @@ def grouped(
         model.window,
         Timeline.of(source, grid, chunks),
         workers,
-        sought_motion and not model.motion,
+        sought_motion and not len(model.motion_estimates),
     )
     units, partners = group_templates(setting, model.templates, trains)
     return replace(model, partners=partners).with_units(units)[0]

@@ -28,7 +28,7 @@ from si_mci4sc.sorter.table.rows import SpikeTable
 from si_mci4sc.sorter.traces.chunks import Chunk, Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner
 from si_mci4sc.sorter.traces.faults import FAULT
-from si_mci4sc.sorter.traces.motion import Motion
+from si_mci4sc.sorter.traces.motion import ESTIMATE, Motion
 from si_mci4sc.sorter.traces.noise_bursts import find_noise_bursts, weighed
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
@@ -84,6 +84,7 @@ class Model:
     gains: Floats  # of the recording that it describes; NaN if unknown
     delays: Floats  # (channels,): by what share of a sample each was taken late, as far as the whitener undid that
     motion: Motion | None
+    motion_estimates: np.ndarray  # of ESTIMATE: also those that were not proven
 
     @classmethod
     def empty(cls, read: Reader, window: Window, noise_covariance: Floats) -> Self:
@@ -101,6 +102,7 @@ class Model:
             gains=gains,
             delays=read.whitener.delays_of(source),
             motion=read.motion,
+            motion_estimates=np.zeros(0, ESTIMATE),
         )
 
     @property
@@ -252,7 +254,7 @@ class Model:
         }
         arrays |= {name: getattr(self, name) for name in self._plain()}
         if self.motion:
-            arrays |= {f"motion_{part.name}": getattr(self.motion, part.name) for part in fields(Motion)}
+            arrays |= self.motion.arrays()
         for part in fields(Template):
             arrays |= flattened(f"templates_{part.name}", [getattr(one, part.name) for one in self.templates])
         save_arrays(path, arrays)
@@ -267,17 +269,16 @@ class Model:
         grid, aligns = Grid(*arrays["rates"].tolist()), bool(arrays.get("aligns", False))
         whitener = Conditioner(grid, (low, high), arrays["neighbours"], arrays["response"], aligns=aligns)
         templates = _stored_templates(arrays)
-        moves = [arrays[f"motion_{part.name}"] for part in fields(Motion) if f"motion_{part.name}" in arrays]
-        motion = Motion(*moves) if moves else None
         # Before format 3 every unit passed for a single cell, and no model of ubd_lite was ever revised.
         ones = np.ones(len(templates))
         lacking = {"is_good": ones > 0, "refractory_ms": np.array(np.nan)}
         lacking |= dict.fromkeys(("roles", "families"), np.zeros(len(templates), np.int64))  # before format 4
         lacking["partners"] = np.full(len(templates), -1)  # before format 5
+        lacking["motion_estimates"] = np.zeros(0, ESTIMATE)  # before format 6
         lacking["delays"] = np.zeros(len(arrays["positions"]))
         arrays = lacking | {_RENAMED.get(name, name): values for name, values in arrays.items()}
         plain = {name: arrays[name][()] for name in cls._plain()}
-        return cls(whitener, Window(*arrays["window"].tolist()), templates, motion=motion, **plain)
+        return cls(whitener, Window(*arrays["window"].tolist()), templates, motion=Motion.stored_in(arrays), **plain)
 
 
 def _stored_templates(arrays: dict[str, np.ndarray]) -> list[Template]:

@@ -1,6 +1,7 @@
 """What the sorters share: learn a model or reuse one, classify every chunk with it, and revise it by what it found."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.changes import rejudged
-from si_mci4sc.sorter.engine.classification import TABLE_BYTES, Classifier
+from si_mci4sc.sorter.engine.classification import SHIFTS, TABLE_BYTES, Classifier
 from si_mci4sc.sorter.engine.findings import Findings
 from si_mci4sc.sorter.engine.folders import read_results
 from si_mci4sc.sorter.engine.judgement import judged
@@ -29,6 +30,7 @@ from si_mci4sc.sorter.sampling.holding import discard_samples
 from si_mci4sc.sorter.sampling.sample import Reader, learning_chunks
 from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.traces.chunks import Grid
+from si_mci4sc.sorter.traces.motion import knots_of
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.grouping import BACKGROUND
 
@@ -91,6 +93,11 @@ def sort_with_model(
 
     extras, notes = {name: entries for name, (entries, _) in records.items()}, tuple[str, ...]()
     source.faults[_ALL_PARTS] = extras.pop("faults")
+    if model.motion:
+        times = knots_of(np.arange(len(chunks)))
+        model = replace(model, motion=replace(model.motion, times=times, shifts=extras.pop(SHIFTS), landmarks=()))
+        if is_given:
+            model.save(path)
     with workers.progress.stage("forming units"):
         if is_given:
             earlier, reported = (
@@ -123,5 +130,6 @@ def _findings(model: Model, spikes: np.ndarray, records: dict[str, Any], source:
     times = (np.arange(model.window.length) - model.window.before) * 1000 / model.whitener.grid.rate
     is_good, units = model.is_good[: model.units.max(initial=-1) + 1], model.units[reported]
     partners = np.append(model.units, BACKGROUND)[model.partners[: len(is_good)]]
+    records["motion_estimates"] = model.motion_estimates
     records["belongs_with"] = np.where(partners == np.arange(len(partners)), -1, partners)
     return Findings(spikes, templates, units, is_good, times, model.noise_covariance, model.motion, records, int(clear))

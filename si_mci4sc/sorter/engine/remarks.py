@@ -6,6 +6,7 @@ import numpy as np
 
 from si_mci4sc.sorter.engine.results import Results
 from si_mci4sc.sorter.traces.faults import NOISE
+from si_mci4sc.sorter.traces.motion import ESTIMATE
 from si_mci4sc.sorter.traces.source import Source
 
 _SHORT_SECONDS = 10.0
@@ -61,6 +62,17 @@ def _remarks(source: Source, results: Results, mua_left_out: int) -> tuple[str, 
     if len(broken := np.flatnonzero(source.survey.broken)):
         named = ", ".join(map(str, broken[:_NAMED])) + ", ..." * (len(broken) > _NAMED)
         notes.append(f"Left out as dead, or often stuck or NaN: {len(broken)} of the channels, at index {named}.")
+    if source.stated_motion:
+        tried = np.zeros(0, ESTIMATE) if results.motion_estimates is None else results.motion_estimates
+        if len(refused := np.unique(tried["shank"][~tried["used"]])):
+            notes.append(
+                f"The given motion explains held-out spikes no better than none on shanks {refused.tolist()}, "
+                "and was not undone there. read_results(folder).motion_estimates has its gain."
+            )
+        elif not len(tried):
+            notes.append(
+                "The given motion was not undone: the recording is too short, or its contacts too few or sparse."
+            )
     events, share = results.unexplained, results.unexplained_share or 0
     if events is not None and share >= _LARGE_SHARE and len(events) >= _FEW:
         when = (source.origins[events["segment_index"]] + events["sample_index"]) / source.rate

@@ -44,12 +44,16 @@ class Results:
     noise_covariance : (channels, channels)
         Of the band-passed noise.
     motion_um : (times, depths)
-        How far the tissue had moved along y. It has no rows if no motion was found.
+        How far the tissue had moved along y. It has no rows if no motion was undone.
     motion_times_s : (times,)
         From the start of the recording, with its segments end to end.
     motion_depths_um : (depths,)
     motion_shanks : (depths,) or None
-        Where shanks were sorted apart: the one that each depth is on, counted in the order of their first channels.
+        With several shanks: the one that each depth is on, counted in the order of their first channels.
+    motion_estimates : structured array or None
+        For each `shank` that seemed to move, its `shift_um` at some times, by `segment_index` and `sample_index`; the
+        log likelihood that a held-out spike would `gain` by undoing that; and whether it was `used`. None before
+        format 6, and from the published variant.
     sampling_frequency
         Of the recording, in Hz.
     voltage_unit
@@ -129,6 +133,7 @@ class Results:
     # Nor format 5 these.
     cluster_numbers: np.ndarray | None = None
     motion_shanks: Ints | None = None
+    motion_estimates: np.ndarray | None = None
 
     @cached_property
     def templates(self) -> Floats:

@@ -2,26 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.sorter.engine.drift import Shank, gain_between, proven_motion
 from si_mci4sc.sorter.engine.folders import read_model
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import BETWEEN, QUALITY, Results
-from si_mci4sc.sorter.matching.bank import DEAD_MS, build_bank
-from si_mci4sc.sorter.matching.peeling import match
-from si_mci4sc.sorter.sampling.drift import can_follow, find_motion
+from si_mci4sc.sorter.learning.proof import Gain
+from si_mci4sc.sorter.matching.bank import DEAD_MS, Bank, build_bank
+from si_mci4sc.sorter.sampling.holding import InScratch
+from si_mci4sc.sorter.sampling.sample import learning_chunks
+from si_mci4sc.sorter.traces.chunks import Chunk
 from si_mci4sc.sorter.traces.geometry import APART_UM, standard
-from si_mci4sc.sorter.traces.motion import Motion
+from si_mci4sc.sorter.traces.motion import Motion, followed_shanks
 from si_mci4sc.sorter.traces.source import Source
 
 _REACH_UM = 60.0  # that the probe may have moved between the recordings
 _COARSE_UM, _FINE_UM = np.arange(-_REACH_UM, _REACH_UM + 1, 10), np.arange(-6.0, 7, 2)  # the offsets that are tried
-_FITS = 0.15  # a spike whose amplitude is this near its template's counts as explained
-_CLEARLY_MORE = 1.1  # what an offset must explain, against none
+_SEARCHED, _SCORED = 2, 14  # chunks in which they are, and in which the best is then put on trial
+_SURVEYED_S = 300.0
 _Model = TypeVar("_Model", bound=Model)
 
 
@@ -89,25 +93,35 @@ def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -
         gains=gains,
         delays=model.whitener.delays_of(source),
         motion=None,
+        motion_estimates=model.motion_estimates[:0],
     )
-    if not (follow_motion and can_follow(source) and model.templates):
+    if not (follow_motion and followed_shanks(source.positions) and model.templates):
         return model
+    chunks = learning_chunks(source, _SURVEYED_S)
     bank = build_bank(model.templates, model.whitener.grid.samples(DEAD_MS), workers)
-    motion = find_motion(model.reader(source), workers)
-    base = motion or Motion(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
-    chunks = model.whitener.grid.chunks(source)
-    tried = [(chunks[i].number, model.whitener.apply(source, chunks[i])) for i in spread(len(chunks), 2)]
+    trial = partial(_by_templates, model, bank, workers)
+    motion, estimates = proven_motion(model.reader(source), chunks, workers, trial)
+    return replace(model, motion=motion, motion_estimates=estimates)
 
-    def explained(offset: float) -> float:
-        moved, total = replace(base, shifts=base.shifts + offset), 0.0
-        for index, traces in tried:
-            found = match(bank, moved.undo(traces.copy(), source.positions, index))
-            total += (bank.mean[found.template, 0] ** 2 * (np.abs(found.amplitude - 1) < _FITS)).sum()
-        return total
+
+def _by_templates(model: Model, bank: Bank, workers: Workers, shank: Shank) -> tuple[Motion, Gain] | None:
+    """Add to a shank's guess the offset at which the model's templates fit best, and score that on other chunks."""
+    own = np.flatnonzero(np.isin(bank.channels[:, 0], shank.channels))
+    bank, guess = bank.select(own), shank.guess(workers) or Motion.steady(0)
+    chunks = [shank.chunks[index] for index in spread(len(shank.chunks), _SCORED)]
+    held = InScratch(chunks, len(model.positions))
+    workers.map(lambda chunk: held.put(chunk, shank.read(chunk)), chunks)
+    shank = replace(shank, read=replace(shank.read, held=held))
+    searched = [chunks[index] for index in spread(len(chunks), _SEARCHED)]
+    held_out, everything = sorted(set(chunks) - set(searched)) or searched, np.arange(len(model.positions))
+
+    def costs(some: list[Chunk], motion: Motion | None) -> list[Floats]:
+        return [shank.costs(chunk, motion, bank, model.window, shank.read, everything) for chunk in some]
 
     offset = 0.0
     for offsets in (_COARSE_UM, _FINE_UM):
-        offset += offsets[np.argmax(workers.map(explained, list(offset + offsets)))]
-    if motion is None and explained(offset) < _CLEARLY_MORE * explained(0):
-        return model
-    return replace(model, motion=replace(base, shifts=base.shifts + offset))
+        sums = workers.map(lambda um: sum(map(np.sum, costs(searched, guess.further(um)))), list(offset + offsets))
+        offset += offsets[np.argmin(sums)]
+    if not (guess := guess.further(offset)).shifts.any():
+        return None
+    return guess, gain_between(*workers.map(partial(costs, held_out), [None, guess]))

@@ -108,7 +108,7 @@ class Reviser:
         suspects = {one: Suspects.of(one, snippets, as_matched, model.templates) for one in _novel(clusters, open_)}
         new = [one for one, own in suspects.items() if own.spikes >= _LEAST_NEW]
         is_lost = 2 * sum(_by_template(one.snippets, len(homes)) for one in new) > _by_template(open_, len(homes))
-        known = [model.for_matching(u) for u in np.flatnonzero(np.isin(homes, tile.channels) & ~is_lost)]
+        known = [model.for_matching(int(u)) for u in np.flatnonzero(np.isin(homes, tile.channels) & ~is_lost)]
         learned = learner.fit(new, len(self.telling) * STEP, known=known) if new else learner.knowing()
         is_own = np.isin(homes, tile.core)
 

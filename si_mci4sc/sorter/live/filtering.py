@@ -37,7 +37,7 @@ class _Tables(NamedTuple):
     delays: Ints  # of each channel, in PHASES of a sample
     neighbours: Ints
     taps: Floats
-    weights: Floats  # the sparse matrix that undoes motion: see `Motion.undoing`
+    weights: Floats  # the sparse matrix that undoes motion: see `Kriging.matrix`
     columns: Ints
     ends: Ints
     channels: Ints  # of each template

@@ -6,8 +6,9 @@ from si_mci4sc.base.arrays import Bools, Floats, Ints, middle
 from si_mci4sc.sorter.engine.changes import MANY, RATES, has_moved
 from si_mci4sc.sorter.live.drift import Drift
 from si_mci4sc.sorter.live.filtering import WIDE
-from si_mci4sc.sorter.live.window import SEEN, Watch
+from si_mci4sc.sorter.live.window import Watch
 from si_mci4sc.sorter.matching.bank import Bank
+from si_mci4sc.sorter.matching.slopes import SEEN
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE
 from si_mci4sc.sorter.traces.conditioning import Conditioner
 from si_mci4sc.sorter.traces.noise_bursts import BIN, bin_powers, levels_of

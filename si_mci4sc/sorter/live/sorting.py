@@ -15,11 +15,12 @@ from si_mci4sc.sorter.live.filtering import FLAT_MS, RECOVERY_MS, STEP_MS, WIDE,
 from si_mci4sc.sorter.live.following import ROUND, Following
 from si_mci4sc.sorter.live.high_pass import CAUSES
 from si_mci4sc.sorter.live.masks import Masks
-from si_mci4sc.sorter.live.window import CORE, SEEN, Watch, new_window, take_step, wipe
+from si_mci4sc.sorter.live.window import CORE, Watch, new_window, take_step, wipe
 from si_mci4sc.sorter.matching.bank import DEAD_MS, build_bank
 from si_mci4sc.sorter.matching.confidence import HEAVY_TAILS
 from si_mci4sc.sorter.matching.inversion import new_search
 from si_mci4sc.sorter.matching.peeling import budget_for
+from si_mci4sc.sorter.matching.slopes import SEEN
 from si_mci4sc.sorter.matching.templates import MAX_RANK
 from si_mci4sc.sorter.sampling.extent import USUAL_MS
 from si_mci4sc.sorter.traces.chunks import CHUNK

@@ -20,11 +20,12 @@ from si_mci4sc.sorter.matching.inversion import BUDGET, Search
 from si_mci4sc.sorter.matching.local_noise import PEELED, brief_variance, lasting_variance
 from si_mci4sc.sorter.matching.peeling import new_fit
 from si_mci4sc.sorter.matching.products import SEARCH
+from si_mci4sc.sorter.matching.slopes import SEEN, SEEN_BEFORE
 from si_mci4sc.sorter.matching.stretches import GONE, SETTLED, UNSETTLED, Fit, find_seeds, put_back, solve_round
 from si_mci4sc.sorter.matching.templates import MAX_RANK, Window
 from si_mci4sc.sorter.traces.noise_bursts import BIN
 
-CORE, SEEN, SEEN_BEFORE = 4, 40, 12  # channels and samples of a spike, on which what it leaves is summed
+CORE = 4  # channels of a spike, on which what it leaves is summed
 _PEELING_ROUNDS, _SOLVING_ROUNDS = 2, 3
 _SLACK = 6  # working samples either side of those that are due, since solving can move a spike
 _MEMORY = 25  # steps, over which a lasting noise is measured

@@ -7,9 +7,6 @@ from si_mci4sc.base.arrays import Bools, Floats, Ints, sweeps_at
 from si_mci4sc.base.kernels import add_correlation, inlined, kernel, peaks_above
 from si_mci4sc.base.trains import pairs_between
 from si_mci4sc.base.vectors import LANES, above, filled, larger, load, lowest_bit, onward, store, total
-from si_mci4sc.sorter.matching.templates import Window
-from si_mci4sc.sorter.sampling.sample import Sample
-from si_mci4sc.sorter.sampling.timeline import Events
 from si_mci4sc.sorter.traces.conditioning import Conditioner
 from si_mci4sc.sorter.traces.noise_bursts import BIN, general_levels
 from si_mci4sc.sorter.traces.source import Source
@@ -29,20 +26,6 @@ _STEADY = 1.02  # times the usual SD, up to which a chunk's noise is taken as it
 _STANDS_OUT = 4.0  # SDs of what that adds to the usual noise, which is seldom Gaussian and often shaped like spikes
 _TILE, _EDGE = 2048, 32  # samples that are searched at once, to stay in the cache, and that are filtered either side
 _NEIGHBOURS = 16  # of which only the largest reports an event
-
-
-def detect(sample: Sample, window: Window, shape: Floats, threshold: float) -> tuple[Events, Ints]:
-    """The events of `clear_peaks` in a sample, and the channel on which each is largest."""
-
-    def search(traces: Floats) -> Floats:
-        return clear_peaks(sample.source, traces, shape, threshold, np.zeros((0, 3)), distances, window.length)
-
-    distances = whitened_distances(sample.source, sample.conditioner)
-    peaks = sample.workers.map(search, list(sample.traces))
-    time, channel, _ = np.concatenate(peaks).T
-    events = Events.at(np.repeat(np.arange(len(peaks)), [len(found) for found in peaks]), time)
-    is_owned = sample.timeline.owns(events)
-    return events[is_owned], channel[is_owned].astype(np.int64)
 
 
 def whitened_distances(source: Source, whitener: Conditioner) -> Floats:

@@ -1,112 +1,170 @@
-"""Undo a probe's motion by interpolating each chunk back to where the cells were on average."""
+"""How the tissue has moved along each shank, and the undoing of that in a chunk.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+Time is counted in chunks: the middle of a chunk lies at its number.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from si_mci4sc.base.arrays import Floats, Ints, aligned
-from si_mci4sc.base.kernels import kernel
-from si_mci4sc.base.vectors import LANES, filled, load, onward, store
+from si_mci4sc.base.arrays import Floats, Ints, rows_by_label
+from si_mci4sc.base.storage import flattened, taken_apart
+from si_mci4sc.sorter.traces.chunks import CHUNK, STEP, Grid
+from si_mci4sc.sorter.traces.interpolation import PIECE, Kriging
+from si_mci4sc.sorter.traces.source import Source
 
-_LENGTH = 1.0  # of the interpolating kernel, in distances between nearest contacts
-_NUGGET, _NUGGET_SHARPNESS = 0.03, 8  # a weak, narrow second kernel, which keeps the first invertible
-_LEAST_WEIGHT = 0.003  # a smaller one is not worth its time
-_NOTHING = 1e-12  # smaller entries of a matrix are dropped: their products would be subnormal numbers, which are slow
-_TILE = 28 * LANES  # samples that are moved at once, which divides a chunk
+KNOTS = 32  # times in each chunk at which motion is estimated, about 33 ms apart
+_LEAST_CHANNELS, _LEAST_SPAN_UM, _WIDEST_PITCH_UM = 8, 100.0, 50.0  # of a shank on which motion is looked for
+_BETWEEN_SHANKS_UM = 100.0  # along x, at least
+ESTIMATE = np.dtype(
+    [
+        ("segment_index", "<i8"),
+        ("sample_index", "<i8"),
+        ("shank", "<i8"),
+        ("shift_um", "<f4"),
+        ("gain", "<f4"),  # of that shank's whole estimate: see `learning.proof`
+        ("used", "?"),
+    ]
+)
+_ARRAYS = "times", "depths", "shifts", "shanks", "channel_shanks"
+
+
+def knots_of(numbers: Ints | int) -> Floats:
+    """Return the times at which motion is estimated in some chunks."""
+    return np.asarray(np.add.outer(numbers, (np.arange(KNOTS) + 0.5) / KNOTS - 0.5).ravel())
+
+
+def time_of(number: Ints | int, samples: Floats) -> Floats:
+    """Return the times of some working samples of a chunk."""
+    return np.asarray(number + (samples - CHUNK / 2) / STEP)
+
+
+def shanks_of(positions: Floats) -> Ints:
+    """Return the shank of each contact. Shanks are counted in the order of their first channels."""
+    columns = np.unique(positions[:, 0])
+    sides = np.searchsorted(columns[1:][np.diff(columns) >= _BETWEEN_SHANKS_UM], positions[:, 0], "right")
+    firsts = np.unique(sides, return_index=True)[1]
+    return np.asarray(np.argsort(np.argsort(firsts))[sides])
+
+
+def followed_shanks(positions: Floats) -> dict[int, Ints]:
+    """Return the channels of each shank whose contacts lie close enough, over a long enough stretch, to interpolate."""
+    followed = {}
+    for shank, channels in enumerate(rows_by_label(shanks_of(positions), 0)):
+        steps = np.diff(np.unique(positions[channels, 1].round()))
+        if len(channels) >= _LEAST_CHANNELS and steps.sum() >= _LEAST_SPAN_UM and np.median(steps) <= _WIDEST_PITCH_UM:
+            followed[shank] = channels
+    return followed
+
+
+class Landmarks(NamedTuple):
+    """Where a shank's spikes lie once its motion is undone. Any further chunk is placed by them."""
+
+    shank: int
+    log_counts: Floats  # (x, size, y): see `sampling.registration`
+    corner: Floats  # (3,): the x, the log size and the y of its first cell
+    speeds: Floats  # of the shank's common motion, and of each depth's departure from that
 
 
 @dataclass(frozen=True)
 class Motion:
-    """How far the tissue has moved along y."""
+    """How far the tissue has moved along y. Between its times and its depths it is linear."""
 
-    times: Floats  # (t,) in chunks from the start of the recording
+    times: Floats  # (t,)
     depths: Floats  # (d,) in µm; one for rigid motion
     shifts: Floats  # (t, d) in µm
-    # Where shanks move apart: the shank of each of the depths, and of each channel.
+    # With several shanks: the shank of each of the depths, and of each channel.
     shanks: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     channel_shanks: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    landmarks: tuple[Landmarks, ...] = ()  # while it is known only in a sample of the chunks
 
     @staticmethod
-    def of_shanks(motions: Sequence["Motion | None"], channel_shanks: Ints) -> "Motion | None":
+    def steady(shift: float) -> "Motion":
+        """Return a motion that is the same at all times and depths."""
+        return Motion(np.zeros(1), np.zeros(1), np.full((1, 1), shift))
+
+    @staticmethod
+    def of_shanks(motions: Mapping[int, "Motion | None"], channel_shanks: Ints) -> "Motion | None":
         """Join the motions of several shanks, some or all of which may have none."""
-        if not (moving := {shank: one for shank, one in enumerate(motions) if one}):
+        if not (moving := {shank: one for shank, one in sorted(motions.items()) if one}):
             return None
+        if not channel_shanks.any():
+            return moving[0]
         times = np.unique(np.concatenate([one.times for one in moving.values()]))
-        shifts = np.array([np.interp(times, one.times, column) for one in moving.values() for column in one.shifts.T])
-        depths = [one.depths for one in moving.values()]
+        depths, shifts = [one.depths for one in moving.values()], np.hstack([one.at(times) for one in moving.values()])
         shanks = np.repeat(list(moving), list(map(len, depths)))
-        return Motion(times, np.concatenate(depths), shifts.T, shanks, channel_shanks)
+        landmarks = tuple(own._replace(shank=shank) for shank, one in moving.items() for own in one.landmarks)
+        return Motion(times, np.concatenate(depths), shifts, shanks, channel_shanks, landmarks)
 
-    def at(self, time: float, depths: Floats) -> Floats:
-        """Return the shift of each depth at one time. Where shanks move apart, the depths are those of all channels."""
-        now = np.array([np.interp(time, self.times, column) for column in self.shifts.T])
-        if not len(self.shanks):
-            return np.asarray(np.interp(depths, self.depths, now))
-        shifts = np.zeros(len(depths))
-        for shank in np.unique(self.shanks):
-            own, columns = self.channel_shanks == shank, self.shanks == shank
-            shifts[own] = np.interp(depths[own], self.depths[columns], now[columns])
-        return shifts
+    def further(self, offset: float) -> "Motion":
+        """Return the motion with the tissue so many µm further along at all times."""
+        landmarks = tuple(one._replace(corner=one.corner - [0, 0, offset]) for one in self.landmarks)
+        return replace(self, shifts=self.shifts + offset, landmarks=landmarks)
 
-    def undo(self, traces: Floats, positions: Floats, time: float) -> Floats:
-        """Make a chunk's traces what they would be had nothing moved, by kriging and in place. Returns them.
+    def columns_of(self, shank: int) -> slice:
+        """Return which of its depths lie on a shank."""
+        return slice(*np.searchsorted(self.shanks, [shank, shank + 1])) if len(self.shanks) else slice(None)
 
-        SpikeInterface's kernel drops negative weights and scales the rest to sum to 1, which colours whitened noise.
-        """
-        if traces.shape[1] % _TILE:
-            raise ValueError(f"Motion is undone in whole chunks, not in {traces.shape[1]} samples.")
-        _combine(*self.undoing(positions, time), aligned((len(traces), _TILE)), traces)
-        return traces
+    def of_shank(self, shank: int) -> "Motion":
+        """Return the motion of one shank that has any, as if there were no other."""
+        return Motion(self.times, self.depths[self.columns_of(shank)], self.shifts[:, self.columns_of(shank)])
 
-    def undoing(self, positions: Floats, time: float) -> tuple[Floats, Ints, Ints]:
-        """The sparse matrix that does so: its weights, their columns, and where each row's start and end."""
-        moved = positions.copy()
-        moved[:, 1] += self.at(time, positions[:, 1])
-        scale, inverse = _kriging(np.asarray(positions, float).tobytes(), len(positions))
-        weights = _likeness(cdist(moved, positions, "sqeuclidean") / scale) @ inverse
-        weights /= np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1)  # noise must not grow
-        rows, columns = np.nonzero(np.abs(weights) > _LEAST_WEIGHT)
-        ends = np.searchsorted(rows, np.arange(len(positions) + 1))
-        return weights[rows, columns].astype(np.float32), columns.copy(), ends
+    def at(self, times: Floats) -> Floats:
+        """Return the (times, depths) shifts."""
+        later = np.minimum(np.searchsorted(self.times, times), len(self.times) - 1)
+        first, last = self.times[earlier := np.maximum(later - 1, 0)], self.times[later]
+        shares = np.clip((times - first) / np.maximum(last - first, 1e-9), 0, 1)[:, None]
+        return np.asarray(self.shifts[earlier] * (1 - shares) + self.shifts[later] * shares)
+
+    def during(self, number: int) -> "Motion":
+        """Return the motion at the knots of one chunk."""
+        return replace(self, times=(times := knots_of(number)), shifts=self.at(times), landmarks=())
+
+    def shares(self, depths: Floats) -> Floats:
+        """Return the (own depths, depths) weights between them. With several shanks, give those of all channels."""
+        shares = np.zeros((len(self.depths), len(depths)))
+        for own in map(self.columns_of, np.unique(self.shanks) if len(self.shanks) else [0]):
+            rows = np.arange(len(self.depths[own]))
+            shares[own] = np.maximum(1 - np.abs(np.interp(depths, self.depths[own], rows) - rows[:, None]), 0)
+        return np.asarray(shares * (self.shanks[:, None] == self.channel_shanks)) if len(self.shanks) else shares
+
+    def undo(self, traces: Floats, positions: Floats, number: int) -> Floats:
+        """Make a chunk's traces what they would be had nothing moved, in place, and return them."""
+        shifts = self.during(number).at(time_of(number, np.arange(PIECE / 2, CHUNK, PIECE)))
+        return Kriging.of(positions).move(traces, shifts @ self.shares(positions[:, 1]))
+
+    def arrays(self) -> dict[str, Any]:
+        """Return what a model stores of it."""
+        arrays = {f"motion_{name}": getattr(self, name) for name in _ARRAYS}
+        for name, values in zip(Landmarks._fields, zip(*self.landmarks, strict=True), strict=False):
+            arrays |= flattened(f"landmarks_{name}", values)
+        return arrays
+
+    @staticmethod
+    def stored_in(arrays: Mapping[str, np.ndarray]) -> "Motion | None":
+        """Read what `arrays` gave, if it is there. Before format 6 a motion had no shanks."""
+        own: dict[str, Any] = {name: arrays[f"motion_{name}"] for name in _ARRAYS if f"motion_{name}" in arrays}
+        columns = [
+            taken_apart(f"landmarks_{name}", arrays) for name in Landmarks._fields if f"landmarks_{name}" in arrays
+        ]
+        return Motion(**own, landmarks=tuple(map(Landmarks._make, zip(*columns, strict=True)))) if own else None
 
 
-@lru_cache(4)
-def _kriging(positions: bytes, channels: int) -> tuple[float, Floats]:
-    """The squared length of the kernel, and the inverse of its matrix between the contacts."""
-    between = cdist(*2 * [np.frombuffer(positions).reshape(channels, -1)], "sqeuclidean")
-    scale = float(2 * _LENGTH**2 * np.median(np.partition(between, 1, axis=1)[:, 1]))
-    inverse = np.linalg.inv(_likeness(between / scale))
-    return scale, np.where(np.abs(inverse) > _NOTHING, inverse, 0)
+def samples_of(source: Source, times: Floats) -> tuple[Ints, Floats]:
+    """Return the segment and the sample of some times. Those past the end of a segment lie at its last sample."""
+    grid = Grid(source.rate)
+    segments, starts, numbers = np.array(grid.chunks(source))[np.floor(times + 0.5).astype(np.int64)].T
+    samples = (starts + CHUNK / 2 + (times - numbers) * STEP) * grid.ratio
+    return segments, np.minimum(samples, np.take(source.lengths, segments) - 1)
 
 
-def _likeness(squared_distances: Floats) -> Floats:
-    """The nugget belongs to the signal, so that no shift leaves the traces as they are."""
-    likeness, is_near = np.zeros_like(squared_distances), squared_distances < -np.log(_NOTHING)
-    near = squared_distances[is_near]
-    likeness[is_near] = np.exp(-near) + _NUGGET * np.exp(-_NUGGET_SHARPNESS * near)
-    return likeness
-
-
-@kernel
-def _combine(weights: Floats, columns: Ints, ends: Ints, tile: Floats, traces: Floats) -> None:
-    """Multiply the traces by a sparse matrix, whose row c lies between ends[c] and ends[c + 1]."""
-    for start in range(0, traces.shape[1], _TILE):
-        for c in range(len(traces)):
-            kept, trace = onward(tile, (c, 0)), onward(traces, (c, start))
-            for t in range(0, _TILE, LANES):
-                store(kept, t, load(trace, t))
-        for c in range(len(traces)):
-            for t in range(0, _TILE, 4 * LANES):
-                w = x = y = z = filled(0)
-                for k in range(ends[c], ends[c + 1]):
-                    weight, other = onward(weights, k)[0], onward(tile, (onward(columns, k)[0], t))
-                    w, x = w + weight * load(other, 0), x + weight * load(other, LANES)
-                    y, z = y + weight * load(other, 2 * LANES), z + weight * load(other, 3 * LANES)
-                out = onward(traces, (c, start + t))
-                store(out, 0, w)
-                store(out, LANES, x)
-                store(out, 2 * LANES, y)
-                store(out, 3 * LANES, z)
+def stated_motion(source: Source) -> Motion | None:
+    """Return the motion that the user has stated for a recording."""
+    if not (stated := source.stated_motion):
+        return None
+    segments, samples = samples_of(source, times := knots_of(np.arange(len(Grid(source.rate).chunks(source)))))
+    parts = [Motion(own, stated.depths, shifts) for own, shifts in zip(stated.samples, stated.shifts, strict=True)]
+    shifts = np.vstack([part.at(samples[segments == index]) for index, part in enumerate(parts)])
+    return Motion(times, stated.depths, shifts.astype(np.float32))

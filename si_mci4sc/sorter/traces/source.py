@@ -58,6 +58,14 @@ class _Segments:
         return self.whole.get_traces(segment_index=index, start_frame=start_frame, end_frame=end_frame)
 
 
+class StatedMotion(NamedTuple):
+    """The motion of the tissue that a user knows of."""
+
+    depths: Floats  # (d,) in µm
+    samples: list[Floats]  # for each segment: (t,)
+    shifts: list[Floats]  # and (t, d) in µm
+
+
 class Copy(NamedTuple):
     """A file that may hold the samples of some channels, with the segments end to end."""
 
@@ -98,6 +106,7 @@ class Source:
 
     has_traces = True
     dead_ms = 0.0  # after a spike, within which no other can be seen. Only cut-outs have any
+    stated_motion: StatedMotion | None = None
 
     def __init__(
         self,
@@ -140,7 +149,9 @@ class Source:
     def __reduce__(self) -> tuple[Any, ...]:
         gains = self.gains if self.has_gains else None
         options = self.mask_artefacts, self.given, self._stated_delays, self._is_thread_safe, self._file
-        known = {name: vars(self)[name] for name in ("survey", "delays", "repeats") if name in vars(self)}
+        known = {
+            name: vars(self)[name] for name in ("survey", "delays", "repeats", "stated_motion") if name in vars(self)
+        }
         return Source, (self._recording, self.positions, gains, *options), known
 
     def of_channels(self, channels: Ints, copy: Copy | None = None, artefacts: np.ndarray | None = None) -> "Source":
@@ -159,7 +170,7 @@ class Source:
         options = self.mask_artefacts, given, stated, self._is_thread_safe, self._file
         part = Source(recording, self.positions[channels], self.gains[channels] if self.has_gains else None, *options)
         part.delays, part.repeats = None if self.delays is None else self.delays[channels], self.repeats
-        part._lock = self._lock
+        part._lock, part.stated_motion = self._lock, self.stated_motion
         return part
 
     def part(self, segments: range) -> "Source":
@@ -168,7 +179,13 @@ class Source:
         given["segment_index"] -= segments.start
         gains = self.gains if self.has_gains else None
         options = self.mask_artefacts, given, self._stated_delays, self._is_thread_safe, self._file
-        return Source(_Segments(self._recording, segments), self.positions, gains, *options)
+        part, own = (
+            Source(_Segments(self._recording, segments), self.positions, gains, *options),
+            slice(segments.start, segments.stop),
+        )
+        if stated := self.stated_motion:
+            part.stated_motion = StatedMotion(stated.depths, stated.samples[own], stated.shifts[own])
+        return part
 
     @cached_property
     def survey(self) -> Survey:

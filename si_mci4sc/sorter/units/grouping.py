@@ -8,9 +8,9 @@ from scipy import fft, special
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.matching.templates import Template, Window
-from si_mci4sc.sorter.sampling.drift import can_follow
 from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.traces.conditioning import Conditioner
+from si_mci4sc.sorter.traces.motion import followed_shanks
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.artefacts import find_artefacts
 from si_mci4sc.sorter.units.lobes import find_lobes
@@ -158,7 +158,7 @@ def _join_pieces(groups: _Groups, templates: list[Template], may_join: Bools, se
     """The most alike first, but for the two ends of a path, whose trains say most."""
     trains, own, per_ms = groups.trains, groups.own_trains, setting.whitener.grid.rate / 1000
     pairs = [pair for pair in near_pairs(templates) if may_join[pair.first] and may_join[pair.second]]
-    can_drift, doubtful = can_follow(setting.source), []
+    can_drift, doubtful = bool(followed_shanks(setting.source.positions)), []
     slips = {} if can_drift else odds_of_slips(setting.timeline, templates, own, pairs)
 
     def odds_of(pair: Pair, mains: tuple[int, int] | None = None) -> float:
