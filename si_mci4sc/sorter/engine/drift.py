@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from si_mci4sc.base.arrays import Floats, Ints, spread
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.sorter.learning.proof import Gain, matched_costs, unexplained_costs
+from si_mci4sc.sorter.learning import proof
+from si_mci4sc.sorter.learning.proof import Gain
 from si_mci4sc.sorter.learning.rounds import Learner
 from si_mci4sc.sorter.learning.tiles import TileReader
 from si_mci4sc.sorter.matching.bank import Bank
@@ -44,10 +45,10 @@ class Shank:
         """The y of its contacts."""
         return np.asarray(self.read.source.positions[self.channels, 1])
 
-    def guess(self, workers: Workers) -> Motion | None:
+    def guess(self) -> Motion | None:
         """Return the motion that the user has stated, or else that which its spikes show, if any."""
         numbers = np.array([chunk.number for chunk in self.chunks])
-        return stated_motion(self.read.source) or first_guess(self.places, self.heights, numbers, workers)
+        return stated_motion(self.read.source) or first_guess(self.places, self.heights, numbers)
 
     def moved(self, chunk: Chunk, motion: Motion | None, channels: Ints) -> Floats:
         """Return some channels of a chunk, with a motion undone on them all."""
@@ -72,15 +73,11 @@ class Shank:
         points = positions[own["channel"]]
         points[:, 1] -= shifts_of(own, motion.during(chunk.number)) if motion else 0
         homes = np.array([own["channel"], self.channels[KDTree(positions[self.channels]).query(points)[1]]])
-        is_on, costs = np.isin(homes, channels).all(0), np.full(len(own), np.nan)
-        samples, (before, after) = own["sample"][is_on], np.searchsorted(channels, homes[:, is_on])
-        costs[is_on] = np.minimum(
-            unexplained_costs(part.source, self.moved(chunk, None, channels), samples, before),
-            matched_costs(
-                part.source, bank.at(chunk.number), window, self.moved(chunk, motion, channels), samples, after
-            ),
-        )
-        return costs
+        is_on, found = np.isin(homes, channels).all(0), np.full((len(own), 2), np.nan)
+        traces = self.moved(chunk, None, channels), self.moved(chunk, motion, channels)
+        events = own["sample"][is_on], np.searchsorted(channels, homes[:, is_on])
+        found[is_on] = proof.costs(part.source, bank.at(chunk.number), window, traces, *events)
+        return found
 
     def estimates(self, motion: Motion, gain: Gain) -> np.ndarray:
         """Return an ESTIMATE for each chunk of the sample, at the depth that moves most."""
@@ -91,11 +88,6 @@ class Shank:
         table["shift_um"] = motion.at(numbers)[:, motion.shifts.std(0).argmax()]
         table["shank"], table["gain"], table["used"] = self.index, gain.mean, gain.is_proven
         return table
-
-
-def gain_between(without: list[Floats], undone: list[Floats]) -> Gain:
-    """Compare the `Shank.costs` of some chunks."""
-    return Gain.of([(a - b)[~np.isnan(a - b)] for a, b in zip(without, undone, strict=True)])
 
 
 def proven_motion(
@@ -118,7 +110,7 @@ def proven_motion(
 
 def by_learning(params: SharedParams, workers: Workers, shank: Shank) -> tuple[Motion, Gain] | None:
     """Learn templates with the guess undone and without, where most is at stake, and score both on other chunks."""
-    if len(shank.chunks) < _LEAST_CHUNKS or not (guess := shank.guess(workers)):
+    if len(shank.chunks) < _LEAST_CHUNKS or not (guess := shank.guess()):
         return None
     chunks = [shank.chunks[index] for index in spread(len(shank.chunks), _MOST_CHUNKS)]
     held_out, channels = chunks[1::_ONE_IN], _most_at_stake(shank, guess)
@@ -133,7 +125,7 @@ def by_learning(params: SharedParams, workers: Workers, shank: Shank) -> tuple[M
         bank = next(learner.rounds(learned_from, params.seed)).library.bank
         return [shank.costs(chunk, motion, bank, layout.window, part, channels) for chunk in held_out]
 
-    return guess, gain_between(*workers.map(costs, [None, guess]))
+    return guess, Gain.between(*workers.map(costs, [None, guess]))
 
 
 def _most_at_stake(shank: Shank, motion: Motion) -> Ints:

@@ -9,7 +9,7 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, spread
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.sorter.engine.drift import Shank, gain_between, proven_motion
+from si_mci4sc.sorter.engine.drift import Shank, proven_motion
 from si_mci4sc.sorter.engine.folders import read_model
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import BETWEEN, QUALITY, Results
@@ -107,7 +107,7 @@ def adapt(model: Model, source: Source, follow_motion: bool, workers: Workers) -
 def _by_templates(model: Model, bank: Bank, workers: Workers, shank: Shank) -> tuple[Motion, Gain] | None:
     """Add to a shank's guess the offset at which the model's templates fit best, and score that on other chunks."""
     own = np.flatnonzero(np.isin(bank.channels[:, 0], shank.channels))
-    bank, guess = bank.select(own), shank.guess(workers) or Motion.steady(0)
+    bank, guess = bank.select(own), shank.guess() or Motion.steady(0)
     chunks = [shank.chunks[index] for index in spread(len(shank.chunks), _SCORED)]
     held = InScratch(chunks, len(model.positions))
     workers.map(lambda chunk: held.put(chunk, shank.read(chunk)), chunks)
@@ -120,8 +120,9 @@ def _by_templates(model: Model, bank: Bank, workers: Workers, shank: Shank) -> t
 
     offset = 0.0
     for offsets in (_COARSE_UM, _FINE_UM):
-        sums = workers.map(lambda um: sum(map(np.sum, costs(searched, guess.further(um)))), list(offset + offsets))
+        tried = workers.map(partial(costs, searched), [guess.further(um) for um in offset + offsets])
+        sums = [np.vstack(own)[:, 1].sum() for own in tried]
         offset += offsets[np.argmin(sums)]
     if not (guess := guess.further(offset)).shifts.any():
         return None
-    return guess, gain_between(*workers.map(partial(costs, held_out), [None, guess]))
+    return guess, Gain.between(*workers.map(partial(costs, held_out), [None, guess]))

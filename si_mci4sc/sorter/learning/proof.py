@@ -1,7 +1,9 @@
 """Whether undoing a motion explains held-out spikes better than leaving the traces as they are.
 
-The same spikes are scored both ways. Each costs what the matcher minimises: the surprise of the spikes that explain it,
-and what they leave of it, in a local noise that is fitted to that.
+The same spikes are scored both ways, by the matcher's likelihood. Its term for firing, the log rate of a spike's template,
+falls by log 2 for a cell that is learned in two pieces. Its term for the waveform falls if two cells have become one.
+But interpolation itself moves that term by several nats either way, with no effect on which cell a spike is given to. So
+it is weighed down, and no one spike counts for more than a bound.
 """
 
 from collections.abc import Sequence
@@ -20,6 +22,11 @@ from si_mci4sc.sorter.traces.source import Source
 _CHANNELS, _BEFORE, _LENGTH = 8, 8, 24  # on which a spike is scored, and its samples
 _SAME_TIME = 8  # samples, within which a matched spike is a part of it
 _LEAST_NOISE = 0.05  # the variance of a channel that has anything in it
+_BOUND, _WAVEFORM_WEIGHT = (
+    3.0,
+    0.25,
+)  # nats of either term for one spike; and of the whole likelihood, beside the firing
+_UNMATCHED = 20.0  # minus the log of a rate below any template's
 _SURE = 2.0  # standard errors, by which a gain must be above 0
 
 
@@ -30,9 +37,10 @@ class Gain(NamedTuple):
     error: float
 
     @classmethod
-    def of(cls, by_chunk: Sequence[Floats]) -> "Gain":
-        """Average the gains of spikes. Those of one chunk share the error of its motion, and are not independent."""
-        sums, counts = np.array([[own.sum(), len(own)] for own in by_chunk]).T
+    def between(cls, without: Sequence[Floats], undone: Sequence[Floats]) -> "Gain":
+        """Compare the `costs` of some chunks. A chunk's spikes share the error of its motion, so its sum is one draw."""
+        gains = [np.clip(a - b, -_BOUND, _BOUND) @ [1, _WAVEFORM_WEIGHT] for a, b in zip(without, undone, strict=True)]
+        sums, counts = np.array([[np.nansum(own), np.isfinite(own).sum()] for own in gains]).T
         mean = sums.sum() / (count := max(counts.sum(), 1))
         return cls(float(mean), float(np.linalg.norm(sums - mean * counts) / count))
 
@@ -42,7 +50,7 @@ class Gain(NamedTuple):
         return self.mean > _SURE * self.error
 
 
-def unexplained_costs(source: Source, traces: Floats, samples: Ints, channels: Ints) -> Floats:
+def _as_noise(source: Source, traces: Floats, samples: Ints, channels: Ints) -> Floats:
     """Return minus the log likelihood of some events as a raised noise, but for a constant."""
     near, noise = source.nearest(_CHANNELS)[channels, :_CHANNELS], middle(bin_powers(traces))
     powers = (sweeps_at(traces, near, samples - _BEFORE, _LENGTH) ** 2).mean(2)
@@ -50,15 +58,24 @@ def unexplained_costs(source: Source, traces: Floats, samples: Ints, channels: I
     return np.asarray(near.shape[1] * _LENGTH / 2 * np.log(np.maximum(powers.mean(1), _LEAST_NOISE)))
 
 
-def matched_costs(source: Source, bank: Bank, window: Window, traces: Floats, samples: Ints, channels: Ints) -> Floats:
-    """Match some traces, and return the cost of events in time order. It is infinite where no spike was matched."""
+def costs(
+    source: Source, bank: Bank, window: Window, traces: tuple[Floats, Floats], samples: Ints, homes: Ints
+) -> Floats:
+    """Return minus the (events, 2) log likelihoods of some events in time order: of their firing, and in all.
+
+    The `traces` and the (2, events) `homes`, on which the events are largest, are those before and after any motion is
+    undone. An event that no matched spike explains is scored as a raised noise in the first.
+    """
+    found = np.column_stack([np.full(len(samples), _UNMATCHED), _as_noise(source, traces[0], samples, homes[0])])
     if not len(bank.rank):
-        return np.full(len(samples), np.inf)
-    spikes = match(bank, traces)
+        return found
+    spikes = match(bank, traces[1])
     spike, event = pairs_between(spikes.start + float(window.before), samples.astype(float), _SAME_TIME)
-    near = source.nearest(_CHANNELS)[channels[event], :_CHANNELS]
-    is_part = (near == bank.channels[spikes.template[spike], :1]).any(1)
-    spike, event = spike[is_part], event[is_part]
-    priors = np.bincount(event, surprise(bank, spikes)[spike], len(samples)) / 2
-    is_matched = np.bincount(event, minlength=len(samples)) > 0
-    return np.where(is_matched, priors + unexplained_costs(source, traces, samples, channels), np.inf)
+    templates = spikes.template[spike]
+    is_part = (source.nearest(_CHANNELS)[homes[1, event], :_CHANNELS] == bank.channels[templates, :1]).any(1)
+    order = np.flatnonzero(is_part)[np.argsort(-bank.size[templates[is_part]], kind="stable")]
+    matched, largest = np.unique(event[order], return_index=True)
+    priors = np.bincount(event[order], surprise(bank, spikes)[spike[order]], len(samples)) / 2
+    found[matched, 0] = -np.log(bank.rates[templates[order[largest]]])
+    found[matched, 1] = np.minimum(found[:, 1], priors + _as_noise(source, traces[1], samples, homes[1]))[matched]
+    return found

@@ -21,7 +21,9 @@ PLACE = np.dtype(
 _THRESHOLD = 6.0  # noise SDs: smaller spikes are too hard to place
 _LOCATED_ON = 12  # channels
 _BEFORE, _LENGTH = 8, 21  # samples that hold a spike's main phase
-_RIM = 0.3  # of the largest channel: weights vanish here, so that a centre does not jump when that channel changes
+# Weights vanish at this share of the largest channel, so that a centre does not jump when that channel changes. But so
+# many channels always count, and by the roots of their sizes, lest on a sparse probe every centre lie on a contact.
+_RIM, _WEIGHED = 0.3, 3
 
 
 def locate(source: Source, traces: Floats, number: int) -> np.ndarray:
@@ -33,7 +35,8 @@ def locate(source: Source, traces: Floats, number: int) -> np.ndarray:
     channels = source.nearest(_LOCATED_ON)[places["channel"]]
     cuts = sweeps_at(traces, channels, places["sample"] - _BEFORE, _LENGTH)
     sizes = np.abs(np.einsum("ncs,ns->nc", cuts, cuts[:, 0] / np.linalg.norm(cuts[:, 0], axis=1, keepdims=True)))
-    weights = np.maximum(sizes - _RIM * sizes.max(1, keepdims=True), 0)
+    rims = np.minimum(_RIM * sizes.max(1), np.sort(sizes)[:, -_WEIGHED - 1])
+    weights = np.maximum(np.sqrt(sizes) - np.sqrt(rims)[:, None], 0)
     places["x"], places["y"] = np.einsum("nc,ncd->dn", weights, source.positions[channels, :2]) / weights.sum(1)
     places["size"] = np.log(np.linalg.norm(sizes, axis=1))
     return places

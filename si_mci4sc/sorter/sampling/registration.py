@@ -11,20 +11,22 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Floats, Ints, spread
 from si_mci4sc.base.kernels import add_scaled, kernel
-from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.sampling.paths import SPEEDS, Chain
 from si_mci4sc.sorter.traces.motion import KNOTS, Landmarks, Motion, knots_of
 
-_CELL = np.array([5.0, 0.12, 1.0])  # of the map: µm in x, log size, and µm in y
+_CELL = np.array([5.0, 0.16, 1.0])  # of the map: µm in x, log size, and µm in y
 _BLUR = np.einsum("i,j,k->ijk", *2 * [[0.4, 1, 0.4]], np.exp(-((np.arange(-5, 6) / 2) ** 2) / 2)).astype(np.float32)
 _ALONG_Y = np.array([0, 0, 1])
 _TRUST = 0.5  # in each spike's evidence, since a burst tells the same several times
 _END_UM = 3.0  # a cell beyond the end of a shank seems to stand still this near the last contact
 _BLOCK = 40, 150  # spikes that are placed together as the map is built, at least and at most
+_REMEMBERED = 12  # such blocks. Older spikes may be more like those of other cells than like their own
 _FARTHEST_UM, _LEEWAY_UM = 120, 30  # that such a block may move, and that any knot may lie beyond all others
 _STAYS = 0.1  # nats against each µm by which a block moves
+_LOOSENED, _LOOSE_SPEED = 2, 12.0  # first rounds, and their speed: a blurred map hardly shows that a fast one is due
 _ROUNDS, _SETTLED_UM = 8, 0.3
 _WINDOW_UM = 200.0  # of the depths that may depart from the shank's common motion
+_STRAIN_UM = 15.0  # the SD by which one of them departs from the next, since tissue holds together
 _STILL_UM = 1.5  # the SD of a motion that is not worth undoing
 
 
@@ -77,47 +79,58 @@ def shifts_of(places: np.ndarray, motion: Motion) -> Floats:
     return np.asarray(lower + columns % 1 * (upper - lower))
 
 
-def first_guess(places: np.ndarray, heights: Floats, numbers: Ints, workers: Workers) -> Motion | None:
+def first_guess(places: np.ndarray, heights: Floats, numbers: Ints) -> Motion | None:
     """Estimate the motion in some chunks from their spikes, on a shank with contacts at some `heights`."""
-    if len(places := _within_ends(places, heights)) < 2 * _BLOCK[0]:
-        return None
-    times, depths = knots_of(numbers), np.array([(heights.min() + heights.max()) / 2])
-    common, departures = _registered(places, times), []
+    places, times = _within_ends(places, heights), knots_of(numbers)
+    common, depths = _registered(places, times, np.inf), np.array([(heights.min() + heights.max()) / 2])
+    courses = [common]
     if np.ptp(heights) >= 2 * _WINDOW_UM:
-        centres = np.linspace(heights.min() + _WINDOW_UM / 3, heights.max() - _WINDOW_UM / 3, _windows(heights))
-        moved = _less(places, common.shifts[_knots(places, times)])
-        departures = workers.map(lambda depth: _registered(moved[_is_near(places, depth)], times), list(centres))
-        departures, depths = (departures, centres) if any(one.shifts.any() for one in departures) else ([], depths)
-    shifts = common.shifts[:, None] + (np.column_stack([one.shifts for one in departures]) if departures else 0)
+        count = round(1.5 * np.ptp(heights) / _WINDOW_UM)
+        centres = np.linspace(heights.min() + _WINDOW_UM / 3, heights.max() - _WINDOW_UM / 3, count)
+        by_depth = _by_depth(places, times, common, centres)
+        if any((one.shifts != common.shifts).any() for one in by_depth):
+            courses, depths = by_depth, centres
+    shifts = np.column_stack([one.shifts for one in courses])
     if shifts.std(0).max() < _STILL_UM:
         return None
     motion = Motion(times, depths, (shifts - np.median(shifts, 0)).astype(np.float32))
     usual = _Map.empty(undone := _less(places, shifts_of(places, motion)), 0)
     _mark(usual.counts, usual.cells(undone), _BLUR)
-    speeds = np.array([one.speed for one in (common, *departures)])
+    speeds = np.array([common.speed] + [one.speed for one in courses if len(courses) > 1])
     return replace(motion, landmarks=(Landmarks(0, np.log1p(usual.counts), usual.corner, speeds),))
 
 
-def _windows(heights: Floats) -> int:
-    return 1 + round(1.5 * np.ptp(heights) / _WINDOW_UM - 1)
+def _by_depth(places: np.ndarray, times: Floats, common: _Course, depths: Floats) -> list[_Course]:
+    """Let each depth depart from its neighbour, from the busiest outward. A speed is that of the whole departure."""
+    windows, courses = [places[_is_near(places, depth)] for depth in depths], dict[int, _Course]()
+    busiest = int(np.argmax(list(map(len, windows))))
+    for index in sorted(range(len(depths)), key=lambda index: abs(index - busiest)):
+        base = courses.get(index + np.sign(busiest - index), common._replace(speed=SPEEDS[0]))
+        own = _registered(_less(windows[index], base.shifts[_knots(windows[index], times)]), times, _STRAIN_UM)
+        courses[index] = _Course(base.shifts + own.shifts, max(base.speed, own.speed))
+    return [courses[index] for index in range(len(depths))]
 
 
 def _is_near(places: np.ndarray, depth: float) -> np.ndarray:
     return np.asarray(np.abs(places["y"] - depth) < _WINDOW_UM / 2)
 
 
-def _registered(places: np.ndarray, times: Floats) -> _Course:
-    """Fit a rigid course, which is flat unless it gathers the spikes better than that."""
+def _registered(places: np.ndarray, times: Floats, spread_um: float) -> _Course:
+    """Fit a rigid course with a prior of some SD. It is flat unless it gathers the spikes better than that."""
     still = _Course(np.zeros(len(times)), SPEEDS[0])
     if len(places) < 2 * _BLOCK[0]:
         return still
-    knots, course = _knots(places, times), still._replace(shifts=_block_by_block(places, times))
-    for _ in range(_ROUNDS):
+    knots, course = _knots(places, times), still._replace(shifts=_block_by_block(places, times, spread_um))
+    counts = np.bincount(knots, minlength=len(times))
+    for index in range(_ROUNDS):
         grid = np.arange(np.floor(course.shifts.min()) - _LEEWAY_UM, course.shifts.max() + _LEEWAY_UM)
-        chain = Chain(times, _held_out(places, knots, course.shifts, grid))
-        evidence, speed = max((chain.evidence(speed), speed) for speed in SPEEDS)
+        priors = np.outer(counts, ((grid - np.median(course.shifts)) / spread_um) ** 2 / 2).astype(np.float32)
+        chain = Chain(times, _held_out(places, knots, course.shifts, grid) - priors)
+        evidence, speed = max(
+            (chain.evidence(speed), speed) for speed in ([_LOOSE_SPEED] if index < _LOOSENED else SPEEDS)
+        )
         before, course = course, _Course(grid[0] + chain.course(speed), speed)
-        if (course.shifts - before.shifts).std() < _SETTLED_UM:
+        if (course.shifts - before.shifts).std() < _SETTLED_UM and index >= _LOOSENED:
             break
     is_better = evidence > _held_out(places, knots, still.shifts, np.zeros(1)).sum(dtype=float)
     return course._replace(shifts=course.shifts - np.median(course.shifts)) if is_better else still
@@ -135,20 +148,25 @@ def _held_out(places: np.ndarray, knots: Ints, shifts: Floats, grid: Floats) -> 
     return np.ascontiguousarray(log_likelihoods[:, ::-1])
 
 
-def _block_by_block(places: np.ndarray, times: Floats) -> Floats:
-    """Return a coarse course, in which each block of whole chunks is placed by the map of all before it."""
+def _block_by_block(places: np.ndarray, times: Floats, spread_um: float) -> Floats:
+    """Return a coarse course, in which each block of whole chunks is placed by the map of the last few."""
     firsts = np.searchsorted(places["time"], times[::KNOTS] - 0.5 / KNOTS)
     blocks = np.unique(firsts // _BLOCK[0], return_inverse=True)[1]
     usual, moves = (
         _Map.empty(places, np.ptp(places["y"]) + _FARTHEST_UM),
         np.arange(_FARTHEST_UM, -_FARTHEST_UM - 1, -1),
     )
-    cells, logs, shifts = usual.cells(places), np.zeros_like(usual.counts), [0]
+    cells, logs, shifts, recent = usual.cells(places), np.zeros_like(usual.counts), [0], []
     for own in np.split(cells, firsts[np.flatnonzero(np.diff(blocks)) + 1]):
-        own, fits = own[spread(len(own), _BLOCK[1])], (-_STAYS * np.abs(moves[None])).astype(np.float32)
+        own = own[spread(len(own), _BLOCK[1])]
+        priors = _STAYS * np.abs(moves) + len(own) * ((shifts[-1] + moves) / spread_um) ** 2 / 2
+        fits = -priors[None].astype(np.float32)
         _agree(logs, own - (shifts[-1] - _FARTHEST_UM) * _ALONG_Y, np.zeros(len(own), np.int64), fits)
         shifts.append(shifts[-1] + moves[fits.argmax()])
-        _mark(usual.counts, own - shifts[-1] * _ALONG_Y, _BLUR, logs)
+        recent.append(own - shifts[-1] * _ALONG_Y)
+        _mark(usual.counts, recent[-1], _BLUR, logs)
+        if len(recent) > _REMEMBERED:
+            _mark(usual.counts, recent.pop(0), -_BLUR, logs)
     return np.repeat(np.array(shifts[1:], float)[blocks], KNOTS)
 
 

@@ -16,7 +16,7 @@ from si_mci4sc.sorter.traces.interpolation import PIECE, Kriging
 from si_mci4sc.sorter.traces.source import Source
 
 KNOTS = 32  # times in each chunk at which motion is estimated, about 33 ms apart
-_LEAST_CHANNELS, _LEAST_SPAN_UM, _WIDEST_PITCH_UM = 8, 100.0, 50.0  # of a shank on which motion is looked for
+_LEAST_CHANNELS, _LEAST_SPAN_UM, _WIDEST_PITCH_UM = 8, 100.0, 100.0  # of a shank on which motion is looked for
 _BETWEEN_SHANKS_UM = 100.0  # along x, at least
 ESTIMATE = np.dtype(
     [
