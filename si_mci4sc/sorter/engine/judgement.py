@@ -12,11 +12,13 @@ from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.learning.faint import below_threshold, cut_off
 from si_mci4sc.sorter.table.rows import RAISED
 from si_mci4sc.sorter.traces.faults import ARTEFACT, GAP, NAN, SATURATION, STIMULUS, join_faults
+from si_mci4sc.sorter.traces.motion import shanks_of
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.artefacts import BESIDE_MS, RECOVERY_MS, find_artefacts, follow_exactly, lie_beside
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
 from si_mci4sc.sorter.units.parts import NO_CELL, TAIL, find_residuals, find_tails
 from si_mci4sc.sorter.units.quality import calibrated, judge
+from si_mci4sc.sorter.units.unseen import unseen_share
 
 _STANDS_OUT = 7.0  # SDs of a raised noise, whose own peaks are often nearly as large
 _LOUDER = 1.5  # times the usual variance, from which small spikes may be its peaks
@@ -67,6 +69,7 @@ def assessed(
     """The same for spikes of a model's templates in any `count` units."""
     by_unit, sure, missed = rows_by_label(spikes["unit_index"], count), np.ones(count), np.zeros(count)
     is_cell, trains, noises, all_norms = np.zeros(count, bool), [], [], model.norms
+    shanks = shanks_of(model.positions)
     for unit, rows in enumerate(by_unit):
         rows = rows[source.are_new(spikes[rows])]
         own = spikes[rows := rows[np.argsort(model.clock(spikes[rows]), kind="stable")]]
@@ -75,6 +78,9 @@ def assessed(
         if len(rows):
             norms = all_norms[own["template_index"]]
             sure[unit], missed[unit] = own["confidence"].mean(), missed_share(own, own["amplitude"] * norms)
+            shank = shanks[model.templates[own["template_index"][0]].channels[0]]
+            unseen = unseen_share(model.motion_estimates[model.motion_estimates["shank"] == shank], own)
+            missed[unit] += unseen * (1 - missed[unit])
             is_cell[unit] = stands_out(norms, noise[rows]) and 2 * is_false[rows].sum() < len(rows)
     quality = judge(model.timeline(source), trains, 1 - sure, missed, noises)
     for rows, errors in zip(by_unit, quality.errors, strict=True):

@@ -1,9 +1,9 @@
 """Whether undoing a motion explains held-out spikes better than leaving the traces as they are.
 
-The same spikes are scored both ways, by the matcher's likelihood. Its term for firing, the log rate of a spike's template,
-falls by log 2 for a cell that is learned in two pieces. Its term for the waveform falls if two cells have become one.
-But interpolation itself moves that term by several nats either way, with no effect on which cell a spike is given to. So
-it is weighed down, and no one spike counts for more than a bound.
+The same spikes are scored both ways, by the matcher's likelihood. Its term for firing, the log rate of a spike's
+template, falls by log 2 for a cell that is learned in two pieces. The whole falls if two cells have become one. But
+interpolation itself moves the whole by several nats either way, with no effect on which cell a spike is given to. So
+the whole is weighed down, and no one spike counts for more than a bound.
 """
 
 from collections.abc import Sequence
@@ -22,10 +22,8 @@ from si_mci4sc.sorter.traces.source import Source
 _CHANNELS, _BEFORE, _LENGTH = 8, 8, 24  # on which a spike is scored, and its samples
 _SAME_TIME = 8  # samples, within which a matched spike is a part of it
 _LEAST_NOISE = 0.05  # the variance of a channel that has anything in it
-_BOUND, _WAVEFORM_WEIGHT = (
-    3.0,
-    0.25,
-)  # nats of either term for one spike; and of the whole likelihood, beside the firing
+_BOUND = 3.0  # nats, for one spike
+_WEIGHTS = 1.0, 0.25  # of the firing, and of the whole
 _UNMATCHED = 20.0  # minus the log of a rate below any template's
 _SURE = 2.0  # standard errors, by which a gain must be above 0
 
@@ -38,8 +36,8 @@ class Gain(NamedTuple):
 
     @classmethod
     def between(cls, without: Sequence[Floats], undone: Sequence[Floats]) -> "Gain":
-        """Compare the `costs` of some chunks. A chunk's spikes share the error of its motion, so its sum is one draw."""
-        gains = [np.clip(a - b, -_BOUND, _BOUND) @ [1, _WAVEFORM_WEIGHT] for a, b in zip(without, undone, strict=True)]
+        """Compare the `costs` of some chunks. A chunk's spikes share the error of its motion, and count as one draw."""
+        gains = [np.clip(a - b, -_BOUND, _BOUND) @ _WEIGHTS for a, b in zip(without, undone, strict=True)]
         sums, counts = np.array([[np.nansum(own), np.isfinite(own).sum()] for own in gains]).T
         mean = sums.sum() / (count := max(counts.sum(), 1))
         return cls(float(mean), float(np.linalg.norm(sums - mean * counts) / count))

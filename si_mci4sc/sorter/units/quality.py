@@ -46,7 +46,7 @@ def judge(
 ) -> Quality:
     """From the ordered trains of all units of a recording, and the local `noise` of their spikes.
 
-    `uncertainties` are one less their mean confidences, and `missed` the shares of spikes too small to find.
+    `uncertainties` are one less their mean confidences, and `missed` the shares of spikes that could not be found.
     """
     if noise is not None:
         # A burst of noise gives its few false spikes in heaps, which would pass for many if they were spread evenly.
