@@ -18,6 +18,7 @@ PIECE = 28 * LANES  # samples that are moved by one shift, which divides a chunk
 _STEP_UM = 0.5  # between the shifts whose weights are worked out
 _NEAREST = 24  # contacts that a value is drawn from
 _NUGGET, _NUGGET_SHARPNESS = 0.03, 8  # a weak, narrow second kernel, which keeps the first invertible
+_NEAR, _FARTHEST = 0.5, 2.5  # pitches past the end of the probe, between which its last contacts fade out
 _LEAST_WEIGHT = 0.003  # a smaller one is not worth its time
 
 
@@ -57,6 +58,9 @@ class Kriging:
                 ..., 0
             ]
             values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1)  # noise must not grow
+            # Past the end of the probe, several places would copy its last contacts, and share their noise.
+            beyond = np.abs(moved[:, 1] - np.clip(moved[:, 1], *np.quantile(self._positions[:, 1], [0, 1])))
+            values *= np.clip((_FARTHEST - beyond / self._length) / (_FARTHEST - _NEAR), 0, 1)[:, None]
             order = np.argsort(-np.abs(values), axis=1, kind="stable")
             values, columns = (np.take_along_axis(one, order, 1) for one in (values, columns))
             counts = (np.abs(values) > _LEAST_WEIGHT).sum(1)
