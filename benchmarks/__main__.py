@@ -21,6 +21,7 @@ from benchmarks.hybrids import hybrids
 from benchmarks.imports import read_import
 from benchmarks.kernels import kernels
 from benchmarks.live import live
+from benchmarks.motion import motion
 from benchmarks.nielsen import nielsen
 from benchmarks.replay import replay
 from benchmarks.report import keep_section, write_report
@@ -51,6 +52,7 @@ _SECTIONS: dict[str, Callable[[Lab, Scope], list[Table]]] = {
     "threads": scaling.threads,
     "neuropixels": scaling.neuropixels,
     "replay": replay,
+    "motion": motion,
     "speed": speed.speed,
     "release": release.release,
     "stability": release.stability,

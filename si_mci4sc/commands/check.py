@@ -113,7 +113,7 @@ def _our_params(session: Session, stretch: _Stretch) -> dict[str, Any]:
     own = masked[(masked["cause"] == STIMULUS) & (masked["segment_index"] == stretch.segment)]
     own = own[(own["start"] >= stretch.first) & (own["stop"] <= stretch.last)]
     periods = ((np.column_stack([own["start"], own["stop"]]) - stretch.first) / rate).tolist()
-    fresh = dict.fromkeys(("model", "dask_scheduler", "artefact_times", "n_jobs", "num_units"))
+    fresh = dict.fromkeys(("model", "motion", "dask_scheduler", "artefact_times", "n_jobs", "num_units"))
     params = {name: value for name, value in session.params.items() if name not in fresh}
     return params | {"exclude_periods": periods or None, "keep_mua": True, "progress_bar": False}
 

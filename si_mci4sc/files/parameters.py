@@ -36,7 +36,7 @@ def _once(pairs: Iterable[tuple[str, Any]], where: str) -> dict[str, Any]:
 
 def _plain(name: str, value: Any) -> tuple[str, Any]:
     name = name.strip().casefold().replace("-", "_").replace(" ", "_")
-    if not isinstance(value, str) or name in ("model", "dask_scheduler", *LISTS):
+    if not isinstance(value, str) or name in ("model", "motion", "dask_scheduler", *LISTS):
         return name, value
     word, number = value.strip().casefold(), lone_number(value)
     if number is not None:

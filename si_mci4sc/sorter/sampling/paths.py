@@ -49,8 +49,9 @@ class Chain:
         steps, posterior = self._steps(speed), np.zeros_like(self._likelihoods)
         _forward(self._likelihoods, steps, posterior)
         _backward(self._likelihoods, steps, posterior, np.ones((2, posterior.shape[1]), np.float32))
-        near = np.clip(posterior.argmax(1)[:, None] + np.arange(-_MODE_UM, _MODE_UM + 1), 0, posterior.shape[1] - 1)
-        return np.asarray(np.average(near, 1, np.take_along_axis(posterior, near, 1) + np.float32(1e-30)))
+        near = posterior.argmax(1)[:, None] + np.arange(-_MODE_UM, _MODE_UM + 1)
+        weights = np.take_along_axis(np.pad(posterior, ((0, 0), (_MODE_UM, _MODE_UM))), near + _MODE_UM, 1)
+        return np.asarray(np.average(near, 1, weights))
 
 
 @inner_kernel

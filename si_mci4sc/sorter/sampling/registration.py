@@ -122,15 +122,16 @@ def _registered(places: np.ndarray, times: Floats, spread_um: float) -> _Course:
         return still
     knots, course = _knots(places, times), still._replace(shifts=_block_by_block(places, times, spread_um))
     counts = np.bincount(knots, minlength=len(times))
+    loosened = _LOOSENED * np.isinf(spread_um)
     for index in range(_ROUNDS):
         grid = np.arange(np.floor(course.shifts.min()) - _LEEWAY_UM, course.shifts.max() + _LEEWAY_UM)
         priors = np.outer(counts, ((grid - np.median(course.shifts)) / spread_um) ** 2 / 2).astype(np.float32)
         chain = Chain(times, _held_out(places, knots, course.shifts, grid) - priors)
         evidence, speed = max(
-            (chain.evidence(speed), speed) for speed in ([_LOOSE_SPEED] if index < _LOOSENED else SPEEDS)
+            (chain.evidence(speed), speed) for speed in ([_LOOSE_SPEED] if index < loosened else SPEEDS)
         )
         before, course = course, _Course(grid[0] + chain.course(speed), speed)
-        if (course.shifts - before.shifts).std() < _SETTLED_UM and index >= _LOOSENED:
+        if (course.shifts - before.shifts).std() < _SETTLED_UM and index >= loosened:
             break
     is_better = evidence > _held_out(places, knots, still.shifts, np.zeros(1)).sum(dtype=float)
     return course._replace(shifts=course.shifts - np.median(course.shifts)) if is_better else still

@@ -56,9 +56,24 @@ def _ours(params: dict[str, Any], results: Results) -> str:
     )
     text += f", and waveforms of {np.ptp(results.template_times_ms):.1f} ms were learned from events over "
     text += f"{params['detect_threshold']:g} noise SDs (seed {params['seed']})."
-    if len(results.motion_um):
-        text += f" Motion of {np.ptp(results.motion_um, axis=0).max():.0f} µm was undone."
-    return text
+    return f"{text} {on_motion(results)}".strip()
+
+
+def on_motion(results: Results) -> str:
+    """Say for each shank what motion was estimated, whether it was undone, and what that gains."""
+    if (estimates := results.motion_estimates) is None or not len(estimates):
+        return (
+            f"Motion of {np.ptp(results.motion_um, axis=0).max():.0f} µm was undone." if len(results.motion_um) else ""
+        )
+    sentences, shanks = [], np.unique(estimates["shank"])
+    for shank in shanks:
+        own, where = estimates[estimates["shank"] == shank], f" on shank {shank}" * bool(shanks.any())
+        sentences.append(
+            f"Motion over {np.ptp(own['shift_um']):.0f} µm was estimated{where}. Undoing it changes the log likelihood "
+            f"of a held-out spike by {own['gain'][0]:+.2f}, "
+            + ("so it was undone." if own["used"][0] else "which is no clear gain, so it was not undone.")
+        )
+    return " ".join(sentences)
 
 
 def section(

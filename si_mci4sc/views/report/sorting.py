@@ -138,7 +138,8 @@ def write_report(
     }
     maps = [unit_plots.probe_map(contacts := contacts_of(analyzer), places, ids)]
     if figures.has_traces and np.ptp(contacts[:, 1]):
-        maps.append(unit_plots.drift(contacts, places, seconds, results))
+        lengths = [analyzer.get_num_samples(segment) for segment in range(analyzer.get_num_segments())]
+        maps.append(unit_plots.drift(contacts, places, np.cumsum([0, *lengths]) / analyzer.sampling_frequency, results))
     band = f"band-passed from {BAND[0]:g} to {BAND[1]:g} Hz"
     overlaps = f"The recorded trace, {band}, under the mean waveforms of the two units that the sorter found in it."
     sections = [
@@ -150,7 +151,7 @@ def write_report(
         ),
         decisions.section(figures.proposals, ids),
         *([check_plots.section(extras.check, table)] if extras.check else []),
-        Section("Probe and drift", plots=maps),
+        Section("Probe and drift", methods.on_motion(results) if results else "", plots=maps),
         Section(
             "Trace and residual",
             f"A busy stretch, {band}. A spike left in the residual was missed, or given to the wrong unit."

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Floats, Ints, spread
 from si_mci4sc.methods.pouzat.noise import QUANTILES
 from si_mci4sc.sorter.engine.results import Results
 from si_mci4sc.views.report.glimpse import Collision, UnitGlimpse
@@ -100,16 +100,24 @@ def _tall(contacts: Floats) -> int:
     return int(np.clip(np.ptp(contacts[:, 1]) / 2, 280, 900))
 
 
-def drift(contacts: Floats, units: Mapping[int, Place], seconds: float, results: Results | None) -> Plot:
-    """The depth of some spikes over time, and the motion that the sorter undid."""
+def drift(contacts: Floats, units: Mapping[int, Place], starts_s: Floats, results: Results | None) -> Plot:
+    """Plot the depth of some spikes over time, and any motion. `starts_s` are those of the segments, and the end."""
     span = contacts[:, 1].min() - 15, contacts[:, 1].max() + 15
-    plot = Plot("Drift: the centre of mass of spikes", "s", "y, µm", 740, _tall(contacts), (0, seconds), span)
+    plot = Plot("Drift: the centre of mass of spikes", "s", "y, µm", 740, _tall(contacts), (0, starts_s[-1]), span)
     step = max(sum(len(unit.depths) for unit in units.values()) // _DRIFT_POINTS, 1)
     for index, unit in units.items():
         plot.dots(unit.seconds[: len(unit.depths) : step], unit.depths[::step], colour(index), 2)
     if results is not None and len(results.motion_um):
         depths = results.motion_depths_um if len(results.motion_depths_um) > 1 else np.mean(span)
-        plot.lines(results.motion_times_s, (results.motion_um + depths).T, INK, 1.5, "motion that was undone")
+        shown = spread(len(results.motion_um), _DRIFT_POINTS // max(results.motion_um.shape[1], 4))
+        plot.lines(
+            results.motion_times_s[shown], (results.motion_um[shown] + depths).T, INK, 1.5, "motion that was undone"
+        )
+    if results is not None and (estimates := results.motion_estimates) is not None:
+        for index, shank in enumerate(np.unique((refused := estimates[~estimates["used"]])["shank"])):
+            own, name = refused[refused["shank"] == shank], "an estimate that was not used" * (not index)
+            times = starts_s[own["segment_index"]] + own["sample_index"] / results.sampling_frequency
+            plot.lines(times, own["shift_um"] + np.mean(span), GREY, 1.5, name, dashed=True)
     return plot
 
 

@@ -6,7 +6,7 @@ import pytest
 import spikeinterface.core as si
 
 import si_mci4sc
-from si_mci4sc import LiveSorter
+from si_mci4sc import LiveSorter, read_results
 from si_mci4sc.analysis.hybrid.scores import to_nearest, trains_of
 from si_mci4sc.simulation import TETRODE, Cell, poisson_train, simulate, tetrode_cells
 from tests.helpers import accuracies, column_probe, run_examples, scattered_cells
@@ -126,7 +126,8 @@ def test_it_follows_a_probe_that_goes_on_moving_whatever_the_blocks(sort, tmp_pa
     traces, truth = moving[0].get_traces(start_frame=320_000), moving[1].frame_slice(320_000, 440_000)
     live = LiveSorter(tmp_path / "probe")
     spikes = pushed(live, traces)
-    assert accuracy(truth, spikes).mean() > 0.95 and abs(live._live.following.drift._shift - 12) < 4
+    moved = live._live.following.drift._shifts - read_results(tmp_path / "probe").motion_um[-1]
+    assert accuracy(truth, spikes).mean() > 0.95 and np.abs(moved - 12).max() < 4
     assert np.array_equal(spikes, pushed(LiveSorter(tmp_path / "probe", 2), traces, range(777, 120_000, 1501)))
 
 
