@@ -21,7 +21,7 @@ from si_mci4sc.sorter.engine.folders import ANALYZER, automatic_folder
 from si_mci4sc.sorter.engine.model import Model
 
 _SORTING, _EXTENSIONS = f"{ANALYZER}/sorting", f"{ANALYZER}/extensions"
-_OURS = "quality", "belongs_with", "main_channel_id"  # properties
+_OURS = "quality", "sorter_label", "belongs_with", "main_channel_id"  # properties
 _OF_THE_TESTS = "pouzat_verdict", "pouzat_expected_accuracy"
 
 

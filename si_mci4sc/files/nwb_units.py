@@ -29,6 +29,7 @@ _WAVEFORM_CHANNELS = 16  # the nearest to a unit's largest
 _RENAMED = {"pouzat_expected_accuracy": "expected_accuracy", "pouzat_verdict": "verdict"}
 _COLUMNS = {  # of the table of units, and what each means
     "quality": "The sorter's label: good for a single cell, mua for other activity.",
+    "sorter_label": "The same, with noise for an artefact.",
     "pouzat_expected_accuracy": "Hits / (hits + misses + false spikes), by the noise model.",
     "expected_accuracy": "Hits / (hits + misses + false spikes), by its confidences and its refractory period.",
     "below_threshold": "The estimated share of its cell's spikes that never crossed the rig's threshold.",

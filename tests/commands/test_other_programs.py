@@ -8,9 +8,11 @@ import pytest
 import spikeinterface.core as si
 import spikeinterface.extractors as se
 
+from benchmarks.troubles import troubled
 from si_mci4sc import read_results
 from si_mci4sc.analysis.curation import phy_folder
 from si_mci4sc.commands import publishing
+from tests import rigs
 from tests.commands.curating import RAW, contents, curate, refused, run, units_of
 from tests.helpers import Page
 from tests.programs import Gui, Phy, labels
@@ -240,3 +242,20 @@ def test_a_phy_folder_is_added_to_a_curated_result(folder):
     assert not (folder / "phy").exists() and not (folder / "kept").exists()
     curate(folder, "--phy", merges=[{"unit_ids": [0, 1]}])
     assert list(shown_by_phy(folder)) == [2, 3, 4, 5, 6] and "no new edits" in curate(folder)
+
+
+def test_an_artefact_is_noise_in_the_table_and_in_phy_and_stays_until_a_person_decides(tmp_path):
+    traces = np.rint(troubled("light", seconds=12)[0].get_traces() / 0.195).astype(np.int16)
+    run("sort", rigs.raw(tmp_path, traces), *RAW, "--phy", "-o", folder := tmp_path / "out")
+    table = pd.read_csv(folder / "units.csv", index_col="unit")
+    first, second, *_ = noise = table.index[table.sorter_label == "noise"].tolist()
+    assert set(table.quality[noise]) == {"mua"} and (table.sorter_label == "good").sum() == 6
+    assert set(shown_by_phy(folder)) == set(table.index) - set(noise)
+    Phy(folder).label(0, "mua").label(first, "good").save()
+    curate(folder)
+    curate(folder, removed=[1])
+    assert units_of(folder) == dict.fromkeys(table.index.drop(1), "") | {0: "mua", first: "good"}
+    assert Phy(folder).columns["group"][second] == "noise"
+    Phy(folder).label(first, "noise").save()
+    curate(folder)
+    assert set(units_of(folder)) == set(table.index) - {1, first}

@@ -113,7 +113,7 @@ def test_a_bad_parameter_is_named_and_leaves_no_folder(tetrode, tmp_path, params
     ("traces", "rate", "message"),
     [
         (np.zeros((5000, 4)), 2500, "LFP"),
-        (np.zeros((5000, 64)), 30_000, "no probe"),
+        (np.zeros((5000, 600)), 30_000, "no probe"),
         (np.zeros((5, 20_000), np.int8), 30_000, "limit is 8192"),
         (np.full((5000, 4), np.nan), 30_000, "NaN"),
     ],

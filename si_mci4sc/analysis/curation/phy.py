@@ -15,7 +15,7 @@ from si_mci4sc.analysis.curation.log import Log, View
 from si_mci4sc.analysis.curation.merging import Saved, taken_in
 from si_mci4sc.analysis.curation.phy_folder import GROUP, UNSORTED, VERSION, PhyFolder, table_of
 from si_mci4sc.analysis.curation.phy_showing import NO_LABELS, Grades, showing
-from si_mci4sc.analysis.curation.state import GRADES, REMOVED, Labels, State, graded, stamp
+from si_mci4sc.analysis.curation.state import GRADES, NOISE, REMOVED, Labels, State, graded, stamp
 from si_mci4sc.sorter.engine.folders import PHY
 from si_mci4sc.sorter.engine.results import BETWEEN, QUALITY
 
@@ -60,10 +60,25 @@ def _view(folder: PhyFolder, **notes: Any) -> View:
     return View(State(folder.clusters, units), {"version": min(versions, default=None)} | notes)
 
 
-def _without_noise(shown: State) -> State:
-    """Phy removes nothing, so a cluster that any column of quality calls noise counts as removed."""
+def _without_noise(shown: State, now: State, grades: Grades) -> State:
+    """Phy removes nothing, so a cluster that any column of quality calls noise counts as removed.
+
+    That does not hold for the group of a present unit that the sorter calls noise, unless Phy's log shows it as chosen.
+    """
+    ours = {
+        one
+        for one, unit in shown.same_units(now).items()
+        if grades.get(unit) == NOISE and QUALITY not in now.units[unit]
+    }
     units = {
-        cluster: {QUALITY: [word for column, cell in cells.items() if _is_quality(column) for word in _grades(cell)]}
+        cluster: {
+            QUALITY: [
+                word
+                for column, cell in cells.items()
+                if _is_quality(column) and not (cluster in ours and column == _GROUPS)
+                for word in _grades(cell)
+            ]
+        }
         for cluster, cells in shown.units.items()
     }
     return State(shown.owners, units).without_noise()
@@ -141,7 +156,11 @@ class Phy:
     def _edits(self, grades: Grades) -> Saved:
         before, after, now = self._base.state, self._saved, self.log.state
         same, present, spikes = after.same_units(before), after.same_units(now), after.spikes()
-        was_kept, kept, changes = _without_noise(before), _without_noise(after), dict[int, Labels]()
+        was_kept, kept, changes = (
+            _without_noise(before, now, grades),
+            _without_noise(after, now, grades),
+            dict[int, Labels](),
+        )
         columns = {f"{name}/{heading}" for name, table in self.folder.tables.items() for heading in table} | {_MOVED}
         ungrouped = [cluster for cluster, cells in after.units.items() if _GROUPS not in cells]
         bare = np.unique(before.owners[np.isin(after.owners, ungrouped)])  # sources that have passed no group on

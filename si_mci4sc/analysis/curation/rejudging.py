@@ -193,6 +193,7 @@ def _results(
         mixing_matrix=mixing,
         quality=np.where(judged.is_good, "good", "mua"),
         belongs_with=np.where(judged.partners == np.arange(len(was)), -1, judged.partners),
+        is_noise=None if automatic.is_noise is None else np.append(automatic.is_noise, False)[was],
         firing_laws=laws,
         format_version=Results.format_version,
     )

@@ -25,6 +25,7 @@ from si_mci4sc.files.formats.streams import (
     leave_out,
     readable,
 )
+from si_mci4sc.plugin.inputs.channels import UNUSED_SITE, flagged_in
 
 _SYNC = "-SYNC"  # ends the name of the stream of a probe's sync channels
 _JOINED = "cat"  # in place of a trigger's number, in what CatGT writes
@@ -182,6 +183,9 @@ def _opened(path: Path, files: list[_File], stream: str, reading: Reading) -> Ba
         recording = recording.select_channels(ids[is_wanted])
     if stream.endswith((".ap", ".lf")):
         recording = _with_probe(recording, first.meta)
+        if len(flags := flagged_in(parse_spikeglx_meta(first.meta))) == recording.get_num_channels():
+            recording.set_property(UNUSED_SITE, flags)
+            recording._main_properties = [*recording._main_properties, UNUSED_SITE]
     # Wires may be on an NI card's analog inputs, but never in its digital word.
     recording.set_property(NO_ELECTRODE, ["#XD" in str(one) for one in recording.channel_ids])
     return recording

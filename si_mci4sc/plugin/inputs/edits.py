@@ -26,9 +26,8 @@ _PLACES = {PHY: PHY, GUI: GUI_FILE}  # where each program saves
 
 
 def grades_of(results: Results) -> dict[int, str]:
-    """Return the sorter's quality of each unit, by its id."""
-    quality = ["good"] * len(results.unit_ids) if results.quality is None else results.quality.tolist()
-    return dict(zip(results.unit_ids.tolist(), quality, strict=True))
+    """Return the sorter's label of each unit, by its id."""
+    return dict(zip(results.unit_ids.tolist(), results.sorter_label.tolist(), strict=True))
 
 
 def programs_in(home: Path) -> list[str]:

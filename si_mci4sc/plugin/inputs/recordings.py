@@ -17,17 +17,19 @@ from spikeinterface.preprocessing.phase_shift import PhaseShiftRecording
 from si_mci4sc.analysis.curation.state import State, stamp
 from si_mci4sc.base.storage import ANY_FILE, disk_space
 from si_mci4sc.base.trains import Spikes
+from si_mci4sc.plugin.inputs.channels import UNUSED_SITE
 from si_mci4sc.plugin.inputs.geometry import channel_groups, contact_positions
 from si_mci4sc.plugin.spike_band import as_recorded
 from si_mci4sc.sorter.engine.results import Results
 from si_mci4sc.sorter.traces.faults import EXCLUDED, FAULT, STIMULUS, observed
+from si_mci4sc.sorter.traces.geometry import MOST_TOGETHER
 
 if TYPE_CHECKING:
     from si_mci4sc.sorter.traces.source import Source
 
 LEAST_RATE = 7000.0
 MOST_CHANNELS = 8192
-_MOST_WITHOUT_PROBE = 16
+_MOST_WITHOUT_PROBE = 512
 # Modules whose recordings keep no state between reads. Many other readers share a position in an open file.
 _THREAD_SAFE = (
     "spikeinterface.core.binary",
@@ -66,13 +68,16 @@ def check_recording(recording: BaseRecording) -> None:
         raise ValueError("The recording has no samples or no channels. Check how it was loaded or sliced.")
     if channels > MOST_CHANNELS:
         raise ValueError(f"The recording has {channels} channels, and the limit is {MOST_CHANNELS}. Sort it in parts.")
-    largest = np.bincount(channel_groups(recording)).max()
-    if largest > _MOST_WITHOUT_PROBE and not recording.has_probe():
+    if channels > _MOST_WITHOUT_PROBE and lacks_positions(recording):
         raise ValueError(
-            f"The recording has {largest} channels in one group and no probe; more than {_MOST_WITHOUT_PROBE} need "
-            "their positions. Attach a probe with set_probe or --probe, or name the tetrodes with set_channel_groups "
-            "or --group-size."
+            f"The recording has {channels} channels and no probe; over {_MOST_WITHOUT_PROBE} need their positions. "
+            "Attach a probe with set_probe or --probe, or name the tetrodes with set_channel_groups or --group-size."
         )
+
+
+def lacks_positions(recording: BaseRecording) -> bool:
+    """Tell whether a recording has no probe, and too many channels in a group for all to be neighbours."""
+    return not recording.has_probe() and np.bincount(channel_groups(recording)).max() > MOST_TOGETHER
 
 
 def check_sorting(sorting: BaseSorting | None, recording: BaseRecording) -> None:
@@ -105,9 +110,9 @@ def _stated_delays(recording: BaseRecording) -> np.ndarray | None:
 
 @contextmanager
 def dumping_delays(recording: BaseRecording) -> Iterator[None]:
-    """Have SpikeInterface's dump of a recording hold its `inter_sample_shift`, which the user may have set."""
+    """Have SpikeInterface's dump of a recording hold the properties that a sorter reads, which a user may set."""
     usual = recording._main_properties
-    recording._main_properties = [*usual, *["inter_sample_shift"] * ("inter_sample_shift" in recording._properties)]
+    recording._main_properties = [*usual, *{"inter_sample_shift", UNUSED_SITE}.intersection(recording._properties)]
     try:
         yield
     finally:
@@ -142,20 +147,33 @@ def file_of(recording: BaseRecording) -> str:
 
 
 def as_source(
-    recording: BaseRecording, mask_artefacts: bool = True, given: np.ndarray | None = None, aligns: bool = False
+    recording: BaseRecording,
+    mask_artefacts: bool = True,
+    given: np.ndarray | None = None,
+    aligns: bool = False,
+    positions: np.ndarray | None = None,
 ) -> "Source":
-    """The recording with its geometry and gains, and the faults that the user has `given`.
+    """Return the recording with its geometry and gains, and the faults that the user has `given`.
 
     If it `aligns`, channels that were sampled in turn are brought into step. What is fitted to be used on the traces
-    themselves, or models the noise between channels at every lag, has no use for that.
+    themselves, or models the noise between channels at every lag, has no use for that. A recording that
+    `lacks_positions` gets those that are given, or else those that its spikes suggest.
     """
     from si_mci4sc.sorter.traces.source import Source
+    from si_mci4sc.sorter.traces.wiring import placed_by_their_spikes
 
     recording = as_recorded(recording)
-    delays = _stated_delays(recording) if aligns else None
-    positions, gains = contact_positions(recording), recording.get_channel_gains()
+    delays, gains = _stated_delays(recording) if aligns else None, recording.get_channel_gains()
     options = mask_artefacts, given, delays, _is_thread_safe(recording), file_of(recording)
-    return Source(recording, positions, gains, *options)
+
+    def placed_at(positions: np.ndarray) -> Source:
+        source = Source(recording, positions, gains, *options)
+        source.seeks_gain_steps, source.has_positions = True, not lacks_positions(recording)
+        return source
+
+    if (source := placed_at(contact_positions(recording))).has_positions:
+        return source
+    return placed_at(placed_by_their_spikes(source) if positions is None else positions)
 
 
 def as_spikes(sorting: BaseSorting) -> Spikes:
@@ -219,6 +237,7 @@ def sorting_of(results: Results, channel_ids: np.ndarray, segments: int) -> Base
     sorting.annotate(**{STAMP: stamp(results.spikes, State.of(results))})
     if results.quality is not None and len(results.quality):
         sorting.set_property("quality", results.quality)
+        sorting.set_property("sorter_label", results.sorter_label)
     if results.belongs_with is not None and len(results.belongs_with):
         sorting.set_property(
             "belongs_with", np.append(results.unit_ids, -1)[np.minimum(results.belongs_with, len(results.unit_ids))]

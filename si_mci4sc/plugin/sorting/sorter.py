@@ -22,8 +22,8 @@ from spikeinterface.sorters.basesorter import BaseSorter
 
 from si_mci4sc.base.locking import locked
 from si_mci4sc.base.params import validated
-from si_mci4sc.base.storage import whole_files
-from si_mci4sc.plugin.inputs.channels import auxiliary_channels
+from si_mci4sc.base.storage import load_arrays, whole_files
+from si_mci4sc.plugin.inputs.channels import auxiliary_channels, leave_out_sites
 from si_mci4sc.plugin.inputs.link import RecordingLost, find_recording, link
 from si_mci4sc.plugin.inputs.periods import given_masks, outside
 from si_mci4sc.plugin.inputs.recordings import (
@@ -170,12 +170,13 @@ class Sorter(BaseSorter):  # type: ignore[misc]
         if not (sorter_output_folder.parent / LINK).exists():
             link(sorter_output_folder.parent, recording)
         given = given_masks(recording, checked.artefact_times, checked.exclude_periods)
-        source = as_source(recording, checked.mask_artefacts, given, aligns=True)
-        source.stated_motion = stated(recording, checked.motion) if checked.motion else None
+        positions = None
         if checked.model:
-            checked = checked.model_copy(
-                update={"model": cls._own_copy(checked.model, recording, sorter_output_folder)}
-            )
+            model = cls._own_copy(checked.model, recording, sorter_output_folder)
+            checked = checked.model_copy(update={"model": model})
+            positions = load_arrays(Path(model, MODEL_FILE), ["positions"])["positions"]
+        source = as_source(recording, checked.mask_artefacts, given, aligns=True, positions=positions)
+        source.stated_motion = stated(recording, checked.motion) if checked.motion else None
         if len(others := recording.channel_ids[auxiliary_channels(recording)]):
             warnings.warn(
                 f"Channels {', '.join(map(str, others))} seem to be no electrodes, and are sorted all the same. "
@@ -183,6 +184,7 @@ class Sorter(BaseSorter):  # type: ignore[misc]
                 stacklevel=2,
             )
         with checked.workers(cls.sorter_name, checked.dask_scheduler) as workers:
+            leave_out_sites(source, recording, checked.band, workers)
             results = cls._sorted(source, checked, workers, sorter_output_folder)
         notes = outside(recording, artefact_times=checked.artefact_times, exclude_periods=checked.exclude_periods)
         results = replace(results, warnings=(*notes, *results.warnings))

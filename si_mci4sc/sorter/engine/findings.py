@@ -14,7 +14,7 @@ from si_mci4sc.sorter.traces.faults import TONE, join_faults
 from si_mci4sc.sorter.traces.motion import Motion, samples_of
 from si_mci4sc.sorter.traces.source import Source
 
-BY_UNIT = "firing_laws", "belongs_with"  # the extras that have an entry for each unit
+BY_UNIT = "firing_laws", "belongs_with", "is_noise"  # the extras that have an entry for each unit
 
 
 class Findings(NamedTuple):

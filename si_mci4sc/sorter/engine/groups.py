@@ -148,6 +148,7 @@ def joined_results(parts: Sequence[Results], groups: Sequence[Tile], ids: Ints |
         num_events=all_of("num_events", sum),
         firing_laws=all_of("firing_laws", np.concatenate),
         quality=all_of("quality", np.concatenate),
+        is_noise=all_of("is_noise", np.concatenate),
         unexplained=unexplained,
         unexplained_share=None
         if unexplained is None

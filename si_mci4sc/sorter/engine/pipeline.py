@@ -33,6 +33,7 @@ from si_mci4sc.sorter.traces.chunks import Grid
 from si_mci4sc.sorter.traces.motion import knots_of
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.grouping import BACKGROUND
+from si_mci4sc.sorter.units.parts import NO_CELL
 
 FIRST_MODEL = "first-model.npz"  # as learned before the last pass
 _ALL_PARTS = -1, -1  # the key of their faults, which other processes may have found
@@ -130,6 +131,7 @@ def _findings(model: Model, spikes: np.ndarray, records: dict[str, Any], source:
     times = (np.arange(model.window.length) - model.window.before) * 1000 / model.whitener.grid.rate
     is_good, units = model.is_good[: model.units.max(initial=-1) + 1], model.units[reported]
     partners = np.append(model.units, BACKGROUND)[model.partners[: len(is_good)]]
+    records["is_noise"] = (model.roles[: len(is_good)] == NO_CELL) & ~is_good
     records["motion_estimates"] = model.motion_estimates
     records["belongs_with"] = np.where(partners == np.arange(len(partners)), -1, partners)
     return Findings(spikes, templates, units, is_good, times, model.noise_covariance, model.motion, records, int(clear))

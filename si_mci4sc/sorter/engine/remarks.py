@@ -5,14 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from si_mci4sc.sorter.engine.results import Results
+from si_mci4sc.sorter.sampling.sites import DEAD, OUTSIDE, UNUSED
 from si_mci4sc.sorter.traces.faults import NOISE
 from si_mci4sc.sorter.traces.motion import ESTIMATE
 from si_mci4sc.sorter.traces.source import Source
+from si_mci4sc.sorter.traces.wiring import is_miswired
 
 _SHORT_SECONDS = 10.0
 _LARGE_SHARE, _FEW = 0.05, 12  # of the clear events, and events
 _OFTEN_LOUD = 0.1  # share of the recording
 _NAMED = 10  # channels, at most
+_LEFT_OUT = {  # the last stands for all that the others do not
+    UNUSED: "the rig's reference or unused sites",
+    OUTSIDE: "outside the brain, with a loud noise and no spikes",
+    DEAD: "dead, or often stuck or NaN",
+}
 _CAUSES = {
     "NaN": "NaN or infinity",
     "gap": "zero-filled gaps or lost packets",
@@ -59,9 +66,7 @@ def _remarks(source: Source, results: Results, mua_left_out: int) -> tuple[str, 
             f"exactly, first from {repeats['start'][0] / source.rate:.3f} s of segment {repeats['segment_index'][0]}, "
             "as in a looped clip. Their spikes are listed, but count only once in finding and judging the units."
         )
-    if len(broken := np.flatnonzero(source.survey.broken)):
-        named = ", ".join(map(str, broken[:_NAMED])) + ", ..." * (len(broken) > _NAMED)
-        notes.append(f"Left out as dead, or often stuck or NaN: {len(broken)} of the channels, at index {named}.")
+    notes += _on_channels(source)
     if source.stated_motion:
         tried = np.zeros(0, ESTIMATE) if results.motion_estimates is None else results.motion_estimates
         if len(refused := np.unique(tried["shank"][~tried["used"]])):
@@ -97,3 +102,29 @@ def _remarks(source: Source, results: Results, mua_left_out: int) -> tuple[str, 
             )
         notes.append(f"{results.sorter_name} found no spikes of single neurons, so the sorting is empty. {reason}")
     return tuple(notes)
+
+
+def _on_channels(source: Source) -> list[str]:
+    """Remark on the channels that were left out, on their places, and on their gain."""
+    notes, is_left = [], source.survey.broken.copy()
+    for cause, why in _LEFT_OUT.items():
+        if len(channels := np.flatnonzero(is_left & (cause == DEAD or source.left_out.get(cause, False)))):
+            named = ", ".join(map(str, channels[:_NAMED])) + ", ..." * (len(channels) > _NAMED)
+            notes.append(f"Left out as {why}: {len(channels)} of the channels, at index {named}.")
+            is_left[channels] = False
+    if not source.has_positions:
+        notes.append(
+            "The channels have no positions, so those that see the same spikes were taken for neighbours. "
+            "If you know the probe or the tetrodes, give them, and sort again."
+        )
+    elif is_miswired(source):
+        notes.append(
+            "The channel map contradicts the traces: channels that see the same spikes lie far apart in it. "
+            "Cells may be counted more than once. Check the probe's wiring, or sort without a probe."
+        )
+    if len(steps := source.gain_steps):
+        notes.append(
+            f"The gain steps to {steps['factor'][0]:.3g} times the first at {steps['start'][0] / source.rate:.3f} s of "
+            f"segment {steps['segment_index'][0]}. Every step was undone, so amplitudes are at the first gain."
+        )
+    return notes

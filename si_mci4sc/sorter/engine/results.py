@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats, Ints
+from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.storage import FORMAT_VERSION, check_version, load_arrays, save_arrays, writing
 from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.traces.faults import FAULT
@@ -76,6 +76,9 @@ class Results:
     quality : (units,) or None
         "good" for a single cell, and "mua" for other activity. The good units come first, unless a model
         was reused. None before format 3.
+    is_noise : (units,) or None
+        Whether each is an artefact, and no cell's. Its `quality` is "mua", and its `sorter_label` "noise". None before
+        format 6, from cut-outs, and from the published variant.
     belongs_with : (units,) or None
         For a unit that is probably a piece of another's cell, and so is mua: that other unit. -1 for the rest. None
         before format 5, and from the published variant.
@@ -134,6 +137,7 @@ class Results:
     cluster_numbers: np.ndarray | None = None
     motion_shanks: Ints | None = None
     motion_estimates: np.ndarray | None = None
+    is_noise: Bools | None = None
 
     @cached_property
     def templates(self) -> Floats:
@@ -144,6 +148,12 @@ class Results:
     def unit_ids(self) -> Ints:
         """The ids of the units, as in the sorting."""
         return np.arange(self.mixing_matrix.shape[1]) if self.ids is None else self.ids
+
+    @property
+    def sorter_label(self) -> np.ndarray:
+        """For each unit, "good", "mua" or "noise": its `quality`, with artefacts told from other activity."""
+        quality = ["good"] * len(self.unit_ids) if self.quality is None else self.quality
+        return np.where(False if self.is_noise is None else self.is_noise, "noise", np.asarray(quality, str))
 
     @property
     def manual_quality(self) -> np.ndarray:
@@ -172,6 +182,7 @@ class Results:
             sparse_templates=self.sparse_templates.select(kept),
             template_units=owners[kept],
             quality=None if self.quality is None else self.quality[units],
+            is_noise=None if self.is_noise is None else self.is_noise[units],
             firing_laws=None if self.firing_laws is None else self.firing_laws[units],
             belongs_with=None if self.belongs_with is None else numbers[self.belongs_with[units]],
         )

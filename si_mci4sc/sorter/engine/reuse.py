@@ -36,7 +36,9 @@ def check_same_probe(model: Model, source: Source) -> None:
         fault = f"has {source.channels} channels, and the model {len(model.positions)}"
     elif abs(source.rate / rate - 1) > 1e-3:
         fault = f"is sampled at {source.rate:g} Hz, and the model at {rate:g} Hz"
-    elif not any(_are_same(source.positions, stored) for stored in (model.positions, standard(model.positions))):
+    elif source.has_positions and not any(
+        _are_same(source.positions, stored) for stored in (model.positions, standard(model.positions))
+    ):
         fault = "has its channels at other positions, or in another order, than the model"
     elif source.has_gains == np.isnan(model.gains).any():
         fault = "and the model's own must both have gains, or both have none"

@@ -7,6 +7,7 @@ from si_mci4sc.base.arrays import Bools, Floats
 
 UM_IN = {"um": 1.0, "mm": 1e3, "m": 1e6}
 APART_UM = 1e4  # along x, between groups that each have their own axes
+MOST_TOGETHER = 16  # wires that can share one position, and so all be neighbours
 _PITCHES_UM = 5.0, 500.0  # between nearest contacts, on any probe that is built
 _THINNEST_UM = 15.0  # a shank
 

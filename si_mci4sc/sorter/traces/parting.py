@@ -36,7 +36,7 @@ def parted(source: Source, electrodes: Sequence[Ints], folder: Path, workers: Wo
         raw = source.as_recorded(segment, first, min(stop + margin, length))
         for path, own in zip(paths, electrodes, strict=True):
             _write(path, raw[start - first : stop - first, own], int(source.origins[segment]) + start)
-        faults = source.mend(raw.astype(np.float32, order="C"), segment, first)
+        faults = source.mend(source.at_one_gain(raw, segment, first), segment, first)
         return np.asarray(faults[(faults["cause"] == ARTEFACT) & (faults["start"] < stop) & (faults["stop"] > start)])
 
     step = max(_BLOCK_VALUES // source.channels, round(_LEAST_BLOCK_S * source.rate))

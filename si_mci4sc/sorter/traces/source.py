@@ -15,6 +15,7 @@ from si_mci4sc.base.storage import ANY_FILE, whole_files
 from si_mci4sc.sorter.traces.bridging import covered, hold
 from si_mci4sc.sorter.traces.delays import still_lag
 from si_mci4sc.sorter.traces.faults import ARTEFACT, EXCLUDED, FAULT
+from si_mci4sc.sorter.traces.gain_steps import GAIN_STEP, find_gain_steps
 from si_mci4sc.sorter.traces.repeats import find_repeats
 from si_mci4sc.sorter.traces.survey import SURVEYED_MS, Survey
 
@@ -22,6 +23,15 @@ _SURVEYED, _TRIED = 40, 10_000  # pieces, and the places at which they are sough
 _PATCH = 32  # channels
 _COMPARED = 4  # neighbours of each channel, to see whether it lags them
 _LEAST_FOR_A_PROBE = 8  # channels: fewer may be wires far apart, on each of which a cell can be large
+_KNOWN = (
+    "survey",
+    "delays",
+    "repeats",
+    "stated_motion",
+    "seeks_gain_steps",
+    "gain_steps",
+    "left_out",
+)  # which another process is sent
 
 
 class Recording(Protocol):
@@ -106,7 +116,9 @@ class Source:
 
     has_traces = True
     dead_ms = 0.0  # after a spike, within which no other can be seen. Only cut-outs have any
+    has_positions = True  # or else they are made up
     stated_motion: StatedMotion | None = None
+    seeks_gain_steps = False
 
     def __init__(
         self,
@@ -134,6 +146,7 @@ class Source:
         self.has_gains = gains is not None
         self.gains = np.ones(self.channels) if gains is None else np.asarray(gains, float)
         self.positions = np.zeros((self.channels, 2)) if positions is None else np.asarray(positions, float)
+        self.left_out: dict[str, Bools] = {}  # for each cause, the channels that are read as 0
         self._together = int(np.unique(self.positions, axis=0, return_counts=True)[1].max(initial=0))
 
     @cached_property
@@ -149,9 +162,7 @@ class Source:
     def __reduce__(self) -> tuple[Any, ...]:
         gains = self.gains if self.has_gains else None
         options = self.mask_artefacts, self.given, self._stated_delays, self._is_thread_safe, self._file
-        known = {
-            name: vars(self)[name] for name in ("survey", "delays", "repeats", "stated_motion") if name in vars(self)
-        }
+        known = {name: vars(self)[name] for name in _KNOWN if name in vars(self)}
         return Source, (self._recording, self.positions, gains, *options), known
 
     def of_channels(self, channels: Ints, copy: Copy | None = None, artefacts: np.ndarray | None = None) -> "Source":
@@ -170,7 +181,8 @@ class Source:
         options = self.mask_artefacts, given, stated, self._is_thread_safe, self._file
         part = Source(recording, self.positions[channels], self.gains[channels] if self.has_gains else None, *options)
         part.delays, part.repeats = None if self.delays is None else self.delays[channels], self.repeats
-        part._lock, part.stated_motion = self._lock, self.stated_motion
+        part._lock, part.stated_motion, part.gain_steps = self._lock, self.stated_motion, self.gain_steps
+        part.left_out = {cause: own[channels] for cause, own in self.left_out.items()}
         return part
 
     def part(self, segments: range) -> "Source":
@@ -183,6 +195,11 @@ class Source:
             Source(_Segments(self._recording, segments), self.positions, gains, *options),
             slice(segments.start, segments.stop),
         )
+        part.left_out, part.gain_steps = (
+            self.left_out,
+            self.gain_steps[np.isin(self.gain_steps["segment_index"], segments)],
+        )
+        part.gain_steps["segment_index"] -= segments.start
         if stated := self.stated_motion:
             part.stated_motion = StatedMotion(stated.depths, stated.samples[own], stated.shifts[own])
         return part
@@ -192,7 +209,30 @@ class Source:
         """Of pieces from all over the recording."""
         is_one_group = self._together in (1, self.channels)
         span = float(self.distances.max()) if self.channels >= _LEAST_FOR_A_PROBE or not is_one_group else 0.0
-        return Survey.of(self.pieces(), self.rate, self.gains, span)
+        survey = Survey.of(self.pieces(), self.rate, self.gains, span)
+        return survey.without(np.any([survey.broken, *self.left_out.values()], 0))
+
+    def leave_out(self, causes: dict[str, Bools]) -> None:
+        """Read some channels as 0 from now on, for each of some causes."""
+        self.left_out = self.left_out | causes
+        if "survey" in vars(self):
+            self.survey = self.survey.without(np.any([self.survey.broken, *causes.values()], 0))
+
+    @cached_property
+    def gain_steps(self) -> np.ndarray:
+        """A table of the stretches whose gain is another than at first, if such are sought. Reading undoes that."""
+
+        def read(start: int, stop: int) -> Floats:
+            spans = np.clip([start - self.origins[:-1], stop - self.origins[:-1]], 0, self.lengths).T
+            return np.vstack(
+                [self.as_recorded(segment, *span) for segment, span in enumerate(spans.tolist()) if span[1] > span[0]]
+            )
+
+        length = round(SURVEYED_MS * self.rate / 1000)
+        if not self.seeks_gain_steps or self.origins[-1] <= _SURVEYED * length:
+            return np.zeros(0, GAIN_STEP)
+        starts = np.array([self.origins[segment] + start for segment, start in self._spots(_SURVEYED)])
+        return find_gain_steps(read, np.minimum(starts, self.origins[-1] - length), length, self.origins)
 
     @cached_property
     def delays(self) -> Floats | None:
@@ -222,31 +262,43 @@ class Source:
             )
         return is_new
 
-    def pieces(self) -> list[Floats]:
-        """Short (samples, channels) stretches from all over the recording."""
-        length, pieces = round(SURVEYED_MS * self.rate / 1000), []
+    def pieces(self, count: int = _SURVEYED) -> list[Floats]:
+        """Return short (samples, channels) stretches from all over the recording."""
+        length = round(SURVEYED_MS * self.rate / 1000)
+        return [self.read(segment, start, start + length) for segment, start in self._spots(count)]
+
+    def _spots(self, count: int) -> list[tuple[int, int]]:
+        """Choose the segment and the start of some pieces, outside any excluded periods."""
+        length, spots = round(SURVEYED_MS * self.rate / 1000), []
         for point in (np.arange(1, _TRIED + 1) * GOLDEN_RATIO % 1 * self.origins[-1]).astype(np.int64):
             segment = int(np.searchsorted(self.origins, point, "right") - 1)
             start = int(max(min(point - self.origins[segment], self.lengths[segment] - length), 0))
             if not self.share_excluded(segment, start, start + length):
-                pieces.append(self.read(segment, start, start + length))
-            if len(pieces) == _SURVEYED:
+                spots.append((segment, start))
+            if len(spots) == count:
                 break
-        if not pieces:
+        if not spots:
             raise ValueError("exclude_periods leave next to nothing of the recording. Exclude less.")
-        return pieces
+        return spots
 
     def as_recorded(self, segment: int, start: int, stop: int) -> np.ndarray:
         """Return some samples within a segment as (samples, channels), in the recording's own type."""
         with self._lock, whole_files(self._file):
             return np.asarray(self._recording.get_traces(segment_index=segment, start_frame=start, end_frame=stop))
 
+    def at_one_gain(self, raw: np.ndarray, segment: int, start: int) -> Floats:
+        """Copy samples that were read from a start to float32, with any steps of the gain undone."""
+        traces = np.array(raw, dtype=np.float32, order="C")
+        for _, *span, factor in self.gain_steps[self.gain_steps["segment_index"] == segment].tolist():
+            traces[slice(*np.maximum(np.subtract(span, start), 0))] /= factor
+        return traces
+
     def read(self, segment: int, start: int, stop: int) -> Floats:
         """Samples `start` to `stop` as (samples, channels) float32, mirrored past the segment's ends."""
         length = self.lengths[segment]
         first = min(max(start, 0), length - 1)
         last = max(min(stop, length), first + 1)
-        traces = np.array(self.as_recorded(segment, first, last), dtype=np.float32, order="C")
+        traces = self.at_one_gain(self.as_recorded(segment, first, last), segment, first)
         if (first, last) == (start, stop):
             return traces
         before = max(first - start, 0)

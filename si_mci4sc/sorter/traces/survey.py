@@ -1,6 +1,6 @@
 """Learn what is usual for each channel, and by that find and bridge the faults of raw traces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ _FLAT_MS = 1.0  # a shorter plateau is a clipped spike, and is sorted
 _GUARD_MS = 1.0  # before saturation, and twice as long after it
 _LOCAL = 0.25  # share of a large probe's channels, below which only they are blanked
 _BROKEN = 0.25  # share of the time from which a channel is left out
+_NEVER = 2**40  # equal samples
 _WIDE_UM = 100.0  # no cell is large all along so much of a probe
 _BRIEF_MS, _SAME_LEVEL = 2.0, 2.0  # a fault across which the level goes on, within so many noise SDs
 
@@ -57,10 +58,18 @@ class Survey:
         is_noisy = moving.any(0) & (usual(stuck) < _BROKEN)
         own = stuck - np.median(stuck[:, is_noisy], axis=1, keepdims=True) if is_noisy.any() else 0 * stuck
         broken = ~moving.any(0) & moving.any() | is_noisy & (own.mean(0) > _BROKEN)
-        least = np.where(is_noisy & ~broken, np.maximum(shortest, chance), 2**40).astype(np.int64)
+        least = np.where(is_noisy & ~broken, np.maximum(shortest, chance), _NEVER).astype(np.int64)
         noise = usual(sizes) * (is_noisy & ~broken)
         straightness = Straightness.of([p for p in pieces if np.ptp(p, axis=0).any()] or pieces, np.flatnonzero(noise))
         return cls(rate, noise, least, broken, gains, span_um >= _WIDE_UM, straightness)
+
+    def without(self, broken: Bools) -> "Survey":
+        """Return the survey with some more channels left out."""
+        if np.array_equal(broken, self.broken):
+            return self
+        return replace(
+            self, noise=self.noise * ~broken, least_flat=np.where(broken, _NEVER, self.least_flat), broken=broken
+        )
 
     def mend(self, traces: Floats, artefacts: bool, known: Ints | None = None) -> np.ndarray:
         """Bridge the faults of (samples, channels) traces, in place, and list them. A mask has all `channels`.

@@ -105,7 +105,7 @@ def _shown(table: pd.DataFrame, channels: list[Any]) -> pd.DataFrame:
 
 
 def _card(unit: int, row: dict[str, Any], drawn: dict[str, Any]) -> Section:
-    text = f"Marked {row['quality']}. " if "quality" in row else ""
+    text = f"Marked {row.get('sorter_label', row['quality'])}. " if "quality" in row else ""
     if row.get("manual_quality"):
         text += f"Labelled {row['manual_quality']} in curation. "
     if row.get("belongs_with") is not None:

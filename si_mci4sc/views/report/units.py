@@ -96,7 +96,7 @@ def with_labels(measures: pd.DataFrame, sorting: BaseSorting) -> pd.DataFrame:
     def present(units: Iterable[object]) -> pd.Series:  # some may have been merged or removed since
         return pd.Series([ids.get(str(one).removesuffix(".0")) for one in units], dtype=object)
 
-    for name in ("quality", *(name for name in sorting.get_property_keys() if name.startswith(MANUAL))):
+    for name in ("quality", "sorter_label", *(name for name in sorting.get_property_keys() if name.startswith(MANUAL))):
         if (words := sorting.get_property(name)) is not None and words.ndim == 1:
             table[name] = words
     if (partners := sorting.get_property("belongs_with")) is not None:
