@@ -24,7 +24,7 @@ from si_mci4sc.files.stimuli import Clock, read_artefact_times, read_periods
 from si_mci4sc.plugin.inputs.geometry import channel_groups
 from si_mci4sc.plugin.inputs.link import fingerprint, repoint
 from si_mci4sc.plugin.inputs.periods import outside, spans_of, within
-from si_mci4sc.plugin.inputs.recordings import as_source, check_recording
+from si_mci4sc.plugin.inputs.recordings import as_source, check_recording, lacks_positions
 from si_mci4sc.plugin.sorting.resuming import resume
 from si_mci4sc.plugin.sorting.sorters import SORTERS
 from si_mci4sc.sorter.engine.folders import PHY, SORTING, output_folder
@@ -93,7 +93,8 @@ def run_sort(
         run_name = output.check(run, entries, inputs, facts)
         check_gains(recording)
         channels, rate = recording.get_num_channels(), recording.sampling_frequency
-        if not (recording.has_probe() or geometry.group_size or channel_groups(recording).any()) and channels > 1:
+        is_placed = recording.has_probe() or geometry.group_size or channel_groups(recording).any()
+        if channels > 1 and not (is_placed or lacks_positions(recording)):  # the sorter itself warns of those
             warnings.warn(
                 "No probe was given, so all channels are neighbours, and the map shows them on a ring.", stacklevel=1
             )

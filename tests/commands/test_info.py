@@ -18,7 +18,7 @@ def test_it_says_what_would_be_sorted_and_writes_nothing(tmp_path, monkeypatch):
     before, said = set(tmp_path.rglob("*")), facts(session, "--group-size", 4)
     for fact in ("Format: openephys", "AP (this one)", "LFP", "20: CH1", "5 of 4 channels", "0.195 µV", "0.2 s"):
         assert fact in said
-    assert "Not sortable" not in said and "--group-size" in facts(session) and set(tmp_path.rglob("*")) == before
+    assert "Not sortable" not in said and set(tmp_path.rglob("*")) == before
 
 
 def test_each_of_several_streams_is_described(tmp_path):

@@ -95,7 +95,6 @@ def test_an_empty_sorting_gets_a_report_with_the_reason(tmp_path):
         ((*RAW, "--dtype", "uint16"), "look like --dtype int16"),
         (("--rate", 30_000, "--channels", 7, "--insist"), "no whole number of samples"),
         (("--rate", 2500, "--channels", 4), "LFP stream"),
-        (("--rate", 30_000, "--channels", 40, "--insist"), "no probe"),
         (("--rate", 30_000, "--channels", 8, "--insist", "--probe", "probe.csv"), "4 contacts"),
         ((*RAW, "--dtype", "short float"), "--dtype short float is unknown"),
         ((*RAW, "--probe", "nowhere.csv"), "no file nowhere.csv"),

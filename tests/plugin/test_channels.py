@@ -110,6 +110,11 @@ def test_a_step_of_the_noise_alone_is_no_step_of_the_gain(noise):
     assert not len(as_source(recorded(TRACES + extra)).gain_steps)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hiss_that_comes_and_goes_is_no_step_of_the_gain(seed):
+    assert not len(as_source(troubled("hiss", seconds=20, seed=seed)[0]).gain_steps)
+
+
 def test_files_of_two_gains_are_sorted_as_one(sort):
     recording, truth = simulate(tetrode_cells(), seconds=16)
     traces = recording.get_traces() * np.where(np.arange(480_000) >= 270_000, 5, 1)[:, None]
@@ -123,4 +128,5 @@ def test_files_of_two_gains_are_sorted_as_one(sort):
 def test_the_command_sorts_wires_of_unknown_places(tmp_path):
     flags = "--rate", RATE, "--channels", 36, "--gain", 0.5, "--jobs", 1, "-o", tmp_path / "out"
     done = command("sort", rigs.raw(tmp_path, LAZY.get_traces()), *flags)
-    assert done.exit_code == 0 and "Found 8 units" in done.output and "no positions" in done.output, done.output
+    assert done.exit_code == 0 and "no positions" in done.output and "on a ring" not in done.output, done.output
+    assert_only_the_cells(TRUTH, si.load(tmp_path / "out" / "sorting"))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+from scipy import ndimage
 
 from si_mci4sc.base.arrays import Floats, Ints, robust_sd, spread
 
@@ -14,8 +15,9 @@ GAIN_STEP = np.dtype([("segment_index", "<i8"), ("start", "<i8"), ("stop", "<i8"
 _CHANNELS = 16  # that are looked at
 _LEAST_LOG, _STEADY = np.log(1.3), 0.15  # of a step; and the share of that by which the noise may vary on either side
 _LEAST_PIECES = 3  # on either side
-_COMPARED, _LARGEST = 100, 0.2  # pieces on either side in which spikes are compared, and the share of those that count
+_COMPARED, _LARGEST = 100, 0.1  # pieces on either side in which spikes are compared, and the share of those that count
 _ALIKE = 0.3  # of the noise's log step, by which that of the spikes may differ
+_SMOOTHED, _CLEAR_SD = 9, 5.5  # samples over which a slope is taken, and noise SDs from which it is a spike's
 
 Read = Callable[[int, int], Floats]  # from a start and a stop, with the segments end to end, to (samples, channels)
 
@@ -41,12 +43,12 @@ def find_gain_steps(read: Read, starts: Ints, length: int, origins: Ints) -> np.
     for first, cut, last in zip(ends, cuts, ends[2:], strict=False):
         before, after = np.median(levels[first:cut], 0), np.median(levels[cut:last], 0)
         step, spans = float(np.median(after - before)), (starts[[first, cut - 1]], starts[[cut, last - 1]])
-        peaks = [
+        (early, early_snr), (late, late_snr) = (
             _peaks([changes(at, at + length)[:, is_live] for at in np.linspace(span[0], span[1], _COMPARED, dtype=int)])
             for span in spans
-        ]
-        telling = np.maximum(peaks[0] - before, peaks[1] - after) ** 8  # the channels with the clearest spikes
-        if abs(np.average(peaks[1] - peaks[0], weights=telling) / step - 1) < _ALIKE:
+        )
+        is_telling = np.minimum(early_snr, late_snr) > _CLEAR_SD  # the peaks of a noise would step with it
+        if is_telling.any() and abs(np.mean((late - early)[is_telling]) / step - 1) < _ALIKE:
             at = _sample_of(
                 lambda *span: changes(*span)[:, is_live], starts[cut - 1], starts[cut] + length, length, before, after
             )
@@ -65,10 +67,11 @@ def _cuts(levels: Floats) -> list[int]:
     return cuts
 
 
-def _peaks(pieces: list[Floats]) -> Floats:
-    """Return the log size of each channel's largest spikes."""
-    sizes = np.array([np.abs(piece[2:] + piece[1:-1] + piece[:-2]).max(0) for piece in pieces])
-    return np.asarray(np.log(np.maximum(np.quantile(sizes, 1 - _LARGEST / 2, axis=0), 1e-30)))
+def _peaks(pieces: list[Floats]) -> tuple[Floats, Floats]:
+    """Return the log size of each channel's largest spikes, and their size over the noise around them."""
+    slopes = [ndimage.convolve1d(piece, np.hanning(_SMOOTHED), 0) for piece in pieces]
+    sizes, sds = np.maximum([[np.abs(one).max(0), robust_sd(one, 0, centre=0)] for one in slopes], 1e-30).swapaxes(0, 1)
+    return np.quantile(np.log(sizes), 1 - _LARGEST, axis=0), np.quantile(sizes / sds, 1 - _LARGEST, axis=0)
 
 
 def _sample_of(changes: Read, start: int, stop: int, length: int, before: Floats, after: Floats) -> int:
