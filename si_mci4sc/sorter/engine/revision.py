@@ -17,8 +17,9 @@ from si_mci4sc.sorter.engine.stored_table import StoredTable
 from si_mci4sc.sorter.engine.suspects import Suspects, unseen_suspects
 from si_mci4sc.sorter.learning.borders import kept_at_borders
 from si_mci4sc.sorter.learning.clusters import Cluster
-from si_mci4sc.sorter.learning.rounds import Learner, Round
-from si_mci4sc.sorter.learning.templates import VARIABILITY, Fitted, fit_template
+from si_mci4sc.sorter.learning.discovery import by_template
+from si_mci4sc.sorter.learning.rounds import Learner, Method, Round
+from si_mci4sc.sorter.learning.templates import Fitted, fit_template, variability_of
 from si_mci4sc.sorter.learning.tiles import Tile
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE, MAX_RANK, Template
 from si_mci4sc.sorter.table.passes import even_shares
@@ -27,7 +28,6 @@ from si_mci4sc.sorter.table.snippets import Snippets
 from si_mci4sc.sorter.table.time_locked import reunited
 from si_mci4sc.sorter.traces.chunks import STEP
 
-_SCARCE = 60  # spikes that a template was learned from: so few may be those of two cells
 _AMPLE, _MORE = 400, 1.5  # spikes that leave little noise in a template; and how many times more are worth a new fit
 _LEAST_NEW = 18  # of a new cell: the collisions of a whole recording make smaller clusters by chance
 _UNCHANGED = 0.8  # of a template's spikes, and of a cluster's: with so many in common, the template stays as it is
@@ -99,12 +99,13 @@ class Reviser:
         as_matched, homes = table.rows.copy(), [one.channels[0] for one in model.templates]
         snippets = Snippets.of(reunited(table, model.templates, learner.layout), learner.layout)
         is_telling, labels = np.isin(snippets.chunks, self.telling), snippets.records["template"]
-        by_template = rows_by_label(np.where(is_telling, labels, NO_TEMPLATE) - NO_TEMPLATE, len(homes) + 1)[1:]
-        has_more = np.array(list(map(len, by_template))) > _MORE * self._spikes_learned_from
-        is_scarce = np.append(has_more & (self._spikes_learned_from < _SCARCE) & (model.norms > CLEAR_OF_NOISE), False)
+        own_rows = rows_by_label(np.where(is_telling, labels, NO_TEMPLATE) - NO_TEMPLATE, len(homes) + 1)[1:]
+        has_more = np.array(list(map(len, own_rows))) > _MORE * self._spikes_learned_from
+        variability = variability_of([snippets[rows] for rows in own_rows], workers)
+        is_mixed = workers.distribute(partial(_is_mixed, learner.method, variability), [snippets[rows] for rows in own_rows])
         is_large = table.rows["size"][snippets.records["row"]] > CLEAR_OF_NOISE / 2
-        open_ = snippets[is_telling & np.where(labels == NO_TEMPLATE, is_large, is_scarce[labels])]
-        clusters = learner.regroup(open_, VARIABILITY[1], Round(1, LEAST_SPIKES, 1))
+        open_ = snippets[is_telling & np.where(labels == NO_TEMPLATE, is_large, np.append(is_mixed, False)[labels])]
+        clusters = learner.regroup(open_, variability, Round(1, LEAST_SPIKES, 1))
         suspects = {one: Suspects.of(one, snippets, as_matched, model.templates) for one in _novel(clusters, open_)}
         new = [one for one, own in suspects.items() if own.spikes >= _LEAST_NEW]
         is_lost = 2 * sum(_by_template(one.snippets, len(homes)) for one in new) > _by_template(open_, len(homes))
@@ -113,10 +114,15 @@ class Reviser:
         is_own = np.isin(homes, tile.core)
 
         better = np.flatnonzero(has_more & is_own & ~is_lost & model.can_be_refitted).tolist()
-        refits = workers.map(lambda u: _refitted(model.templates[u], snippets[by_template[u]], learner), better)
+        refits = workers.map(lambda u: _refitted(model.templates[u], snippets[own_rows[u]], learner), better)
         fits = [fit._replace(template=fit.template.untracked()) for fit in learned.fits]
         marks = [suspects[one] for one in learned.clusters]
         return _Changes(fits, marks, np.flatnonzero(is_lost & is_own), dict(zip(better, refits, strict=True)))
+
+
+def _is_mixed(method: Method, variability: float, snippets: Snippets) -> bool:
+    """Tell whether the score divides the spikes of one template."""
+    return any(len(method.divide(Cluster.of(own), variability=variability, least=LEAST_SPIKES)) > 1 for own in by_template(snippets))
 
 
 def _novel(clusters: list[Cluster], snippets: Snippets) -> list[Cluster]:

@@ -16,10 +16,9 @@ from si_mci4sc.sorter.engine.classification import Classifier
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.stored_table import StoredTable
 from si_mci4sc.sorter.engine.tiling import of_kept_templates, tile_models
-from si_mci4sc.sorter.learning.clusters import Cluster
 from si_mci4sc.sorter.learning.discovery import by_template
 from si_mci4sc.sorter.learning.rounds import ROUNDS, TABLE_BYTES, Learner
-from si_mci4sc.sorter.learning.templates import fit_template, usual_variability
+from si_mci4sc.sorter.learning.templates import variability_of
 from si_mci4sc.sorter.learning.tiles import Tile
 from si_mci4sc.sorter.sampling.sample import learning_chunks
 from si_mci4sc.sorter.table.passes import even_shares
@@ -29,7 +28,6 @@ from si_mci4sc.sorter.traces.chunks import Chunk, Grid
 from si_mci4sc.sorter.traces.source import Source
 
 _SHARE, _TIMES = 0.22, (1.5, 4)  # of the recording; and the least and the most times as long as the first sample
-_VARIED = 32  # clusters, which show how much a cell's spikes vary
 SECOND_COSTS = {"classifying a second sample": 1.0, "learning again": 0.2}  # for each chunk, against classifying it
 
 
@@ -59,7 +57,6 @@ def _learn_tile(
 ) -> Model:
     learner, layout = replace(learner, workers=workers), learner.layout
     snippets = Snippets.of(reunited(table.to_learn_from(tile.channels), model.templates, layout), layout)
-    commonest = sorted(by_template(snippets), key=len)[-_VARIED:]
-    variability = usual_variability(workers.map(lambda own: fit_template(Cluster.of(own), duration), commonest))
+    variability = variability_of(by_template(snippets), workers)
     learned = learner.fit(learner.regroup(snippets, variability, ROUNDS[-1]), duration)
     return model.select(np.zeros(0, np.int64)).with_own_units(learned.fits)

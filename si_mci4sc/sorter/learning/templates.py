@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.base.arrays import Floats, middle, robust_sd, spread
+from si_mci4sc.base.trains import LEAST_SPIKES
 from si_mci4sc.base.vectors import LANES
+from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.learning.clusters import CORE, Cluster, denoised, features_of
 from si_mci4sc.sorter.learning.score import principal_axes
 from si_mci4sc.sorter.matching.templates import LEAST_VARIANCE, MAX_RANK, Template, make_template
@@ -17,6 +19,7 @@ VARIABILITY = 0.04, 0.12  # of a cell's size: the least and the most that its sh
 _LARGE, _TELLING = 12.0, 7e6  # noise SDs, and spikes times their fourth power: from here a variation of 6 % shows
 _SOME_VARY_MORE = 1.3  # the allowance on the median of such cells
 _AVERAGED, _SIZED, _GLIMPSED = 1000, 400, 50  # snippets, at most: in a template, its sizes, and a first median
+_VARIED = 32  # clusters, which show how much a cell's spikes vary
 _OUTLIER_SD = 4
 _AMPLITUDE_SD = 0.03  # no cell is steadier than this
 _CUT_OFF, _HIDDEN_SD = 6.0, 0.7  # noise SDs: the threshold hides how much a fainter cell's amplitudes vary
@@ -74,6 +77,12 @@ def usual_variability(fits: list[Fitted]) -> float:
     """The most that one cell's shape varies in this recording, as its large cells show."""
     seen = [one.variability for one in fits if not np.isnan(one.variability)]
     return float(np.clip(_SOME_VARY_MORE * np.median(seen), *VARIABILITY)) if seen else VARIABILITY[1]
+
+
+def variability_of(sets: list[Snippets], workers: Workers) -> float:
+    """Return the `usual_variability` of the commonest of some templates, given the snippets of each."""
+    commonest = [own for own in sorted(sets, key=len)[-_VARIED:] if len(own) >= LEAST_SPIKES]
+    return usual_variability(workers.map(lambda own: fit_template(Cluster.of(own), 1), commonest))
 
 
 def variations(features: Floats, mean: Floats) -> Floats:

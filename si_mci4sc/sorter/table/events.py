@@ -11,7 +11,7 @@ import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, Scalar, spread
 from si_mci4sc.base.kernels import add_mixture, inner_kernel, kernel
-from si_mci4sc.base.trains import count_between
+from si_mci4sc.base.trains import close_pairs, count_between
 from si_mci4sc.base.vectors import LANES, filled, load, onward, store
 from si_mci4sc.sorter.matching.bank import Bank, Matches
 from si_mci4sc.sorter.sampling.detection import BUMP, MIXED, noise_around
@@ -30,6 +30,7 @@ from si_mci4sc.sorter.traces.chunks import MARGIN, WORKING_RATE, Chunk
 from si_mci4sc.sorter.traces.source import Source
 
 _SAME_TIME, _SAME_PLACE = 10, 12  # samples, and nearest channels
+_AT_ONCE, RESERVE = 4, 8  # samples within which spikes coincide, and how many times as many of those get a waveform
 _ILL_FITTED_TIME = 24  # samples, around a spike that fits badly: two templates may have shared a broad one
 _CLEAR = 10.0  # SDs of its local noise: such a spike is no part of its neighbour, if the two leave only noise
 # But on so many channels two templates may well fit a larger cell: on more they do not by chance, and on fewer no test
@@ -114,9 +115,11 @@ def tabulate(
     is_event &= count_between(masked, times - _SAME_TIME, times + _SAME_TIME) == 0  # its waveform is not known
     unexplained = np.flatnonzero(is_event & is_unexplained)
     unexplained = unexplained[np.argsort(-events.energies[unexplained], kind="stable")[: quota.unexplained]]
-    is_its_turn = _TURN * (chunk.number + np.arange(len(quota.shares))) % 1 < quota.shares
     fitting = np.flatnonzero(is_event & ~is_unexplained)
-    fitting = fitting[is_its_turn[spikes.template[fitting]]]
+    turns, shares = _TURN * (chunk.number + spikes.template[fitting]) % 1, quota.shares[spikes.template[fitting]]
+    # A rare cell may hide among the coincidences of common ones. More of those get a waveform, in reserve.
+    is_cut = turns < shares * np.where(_are_coincident(layout, times[:count], channels[:count])[fitting], RESERVE, 1)
+    fitting, stands_for = fitting[is_cut], np.where(turns < shares, 1, -1)[is_cut] / shares[is_cut]
     # A template that does not fit says little of when and where its event peaks.
     misfits = unexplained[unexplained < count]
     times[misfits], channels[misfits] = events.peaks[misfits].T
@@ -125,13 +128,22 @@ def tabulate(
     loud = loud[spread(len(loud), quota.unexplained // 2)]
 
     chosen, counts = np.concatenate([fitting, unexplained, loud]), [len(unexplained), len(loud)]
-    stands_for = np.append(1 / quota.shares[spikes.template[fitting]], np.repeat([1, 0], counts))
+    stands_for = np.append(stands_for, np.repeat([1, 0], counts))
     at = times[chosen] + (stands_for == 0) * _BESIDE * np.sign(samples / 2 - times[chosen])
-    features, scales = _features(layout, data, np.where(stands_for > 0, chosen, len(rows)), at, channels[chosen])
+    features, scales = _features(layout, data, np.where(stands_for != 0, chosen, len(rows)), at, channels[chosen])
     waveforms = np.zeros(len(chosen), WAVEFORM)
     waveforms["row"], waveforms["time"], waveforms["channel"] = chosen, at, channels[chosen]
     waveforms["scale"], waveforms["stands_for"] = scales, stands_for
     return SpikeTable(rows, waveforms, features)
+
+
+def _are_coincident(layout: Layout, times: Floats, channels: Ints) -> Bools:
+    """Tell which spikes lie at almost the same time and place as another."""
+    order, is_coincident = np.argsort(times), np.zeros(len(times), bool)
+    for pair in close_pairs(times[order], _AT_ONCE):
+        slots = layout.slots[*channels[own := order[np.array(pair)]]]
+        is_coincident[own[:, (slots >= 0) & (slots < _SAME_PLACE)]] = True
+    return is_coincident
 
 
 def _events(

@@ -42,7 +42,7 @@ WAVEFORM = np.dtype(
         ("time", "<f4"),  # where it was cut: at its row's, or at its own peak if no template fits it
         ("channel", "<i2"),
         ("scale", "<f4"),  # noise SDs in one step of its features
-        ("stands_for", "<f4"),  # so many rows, since only a share have a waveform. 0: noise beside it. -1: withdrawn
+        ("stands_for", "<f4"),  # so many rows, since only a share have a waveform. 0: noise beside it. < 0: in reserve
     ]
 )
 

@@ -14,12 +14,12 @@ from si_mci4sc.base.trains import close_pairs, count_between
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.matching.bank import build_bank
 from si_mci4sc.sorter.matching.templates import Template
-from si_mci4sc.sorter.table.events import features_of_fits, quantised
+from si_mci4sc.sorter.table.events import RESERVE, features_of_fits, quantised
 from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.table.rows import NO_TEMPLATE, SpikeTable, matches_of
 from si_mci4sc.sorter.traces.chunks import CHUNK
 
-_EXACT, _IN_STEP = 1.0, 7.0  # samples around a lag: within which parts recur, and cells that fire in step do
+_EXACT, _IN_STEP = 1.0, 3.0  # samples around a lag: within which parts recur, and cells that fire in step do
 _LONGEST = 12  # samples between parts. What follows later is a tail, or a spikelet
 REACH = _LONGEST + _IN_STEP
 _SIGNIFICANT = 0.02  # the chance of so many exact lags, were they half of those in step, as a jitter of 0.07 ms gives
@@ -49,9 +49,9 @@ def time_locked(rows: np.ndarray, layout: Layout) -> Ints:
     return found[:, count_between(centres, keys - _EXACT, keys + _EXACT) > 0]
 
 
-def _wholes(rows: np.ndarray, layout: Layout) -> tuple[Ints, Bools]:
+def _wholes(rows: np.ndarray, locked: Ints) -> tuple[Ints, Bools]:
     """Number the events that the rows make up, and tell which rows lie in one that was tabulated as several."""
-    parts, locked = np.flatnonzero(rows["part_of"]), time_locked(rows, layout)
+    parts = np.flatnonzero(rows["part_of"])
     links = np.hstack([locked, [parts, parts + rows["part_of"][parts]]])
     graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (len(rows), len(rows)))
     count, wholes = sparse.csgraph.connected_components(graph, directed=False)
@@ -61,7 +61,9 @@ def _wholes(rows: np.ndarray, layout: Layout) -> tuple[Ints, Bools]:
 def reunited(table: SpikeTable, templates: Sequence[Template], layout: Layout) -> SpikeTable:
     """Give each spike in parts one waveform, which is unexplained and holds them all. The table is changed in place."""
     rows, cut = table.rows, table.waveforms
-    wholes, is_in_parts = _wholes(rows, layout)
+    wholes, is_in_parts = _wholes(rows, locked := time_locked(rows, layout))
+    called_up = np.flatnonzero(np.isin(cut["row"], locked) & (cut["stands_for"] != 0))
+    cut["stands_for"][called_up] = np.maximum(np.abs(cut["stands_for"][called_up]) / RESERVE, 1)
     affected = np.flatnonzero(is_in_parts[cut["row"]] & (cut["stands_for"] > 0))
     if not len(affected):
         return table
