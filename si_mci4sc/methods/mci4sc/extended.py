@@ -1,6 +1,6 @@
 """The default method, step by step as in docs/method.md. `pouzat_em` and `ubd_lite` borrow its steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Floats, spread
+from si_mci4sc.base.arrays import Floats, Ints, spread
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.classification import Classifier
@@ -19,12 +19,13 @@ from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.pipeline import sort_with_model
 from si_mci4sc.sorter.engine.second_sample import learned_again, second_sample
 from si_mci4sc.sorter.engine.tiling import joined_tiles, tile_models
+from si_mci4sc.sorter.learning.clusters import Cluster
 from si_mci4sc.sorter.learning.rounds import ROUND_COSTS, Learned, Learner, Method
 from si_mci4sc.sorter.learning.templates import VARIABILITY
 from si_mci4sc.sorter.learning.tiles import LARGEST_CORE, Tile, TileReader, tiles_of
 from si_mci4sc.sorter.matching.peeling import explain
 from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE, Template, Window, make_template
-from si_mci4sc.sorter.sampling.extent import CROWDED_MS, USUAL_MS, extent_ms
+from si_mci4sc.sorter.sampling.extent import CROWDED_MS, USUAL_MS, extent_ms, reached_channels
 from si_mci4sc.sorter.sampling.holding import InFiles, InScratch
 from si_mci4sc.sorter.sampling.residual import without_spikes
 from si_mci4sc.sorter.sampling.sample import Reader, learning_chunks
@@ -39,7 +40,6 @@ from si_mci4sc.sorter.units.artefacts import find_artefacts
 
 _MEASURED, _SAME_LENGTH = 24, 16  # clusters that decide the window, and samples that are not worth starting again for
 _GLANCED = 2  # chunks
-_BUSY_HZ = 120.0  # on one channel
 _NOISE_FREE = 0.15  # a local noise below this is the nominal one that the whitener gives a simulation
 _TOO_QUIET, _QUIETER = 0.75, 1.1  # the median local noise that raises doubt, and the fall of the SD that confirms it
 
@@ -105,7 +105,7 @@ def learn(
         model, read = joined_tiles(models, tiles, conditioned.read, conditioned.noise_covariance)
         conditioned = conditioned._replace(read=read, noise_covariance=model.noise_covariance)
     if longer:
-        layout = Layout.of(source, model.whitener, model.window, params.radius_um)
+        layout = model.layout(source, params.radius_um)
         learner = Learner(conditioned.read, layout, params.detect_threshold, workers, method or Method())
         model = learned_again(model, learner, tiles, longer, folder / "second-sample")
     return replace(model, motion_estimates=estimates), conditioned
@@ -124,24 +124,25 @@ def learn_sample(
 ) -> tuple[Model, Conditioned]:
     """Learn all channels of a sample together, as `learn` does for each tile.
 
-    Its first round may show that the spikes outlast the window. Or they are too many for the noise to be measured
+    Its first round may show that the spikes outlast the window or the radius. Or they are too many for the noise to be measured
     between them: that is then measured in the residual, again after each round that lowers it. Unless the sample
     `is_last`, a second one takes the place of its last round.
     """
     source, chunks, grid = conditioned.read.source, conditioned.chunks, conditioned.read.whitener.grid
 
-    def learner_for(window: Window) -> Learner:
-        layout = Layout.of(source, conditioned.read.whitener, window, params.radius_um)
+    def learner_for(window: Window, spans: Sequence[Ints] = ()) -> Learner:
+        layout = Layout.of(source, conditioned.read.whitener, window, params.radius_um, spans)
         return Learner(conditioned.read, layout, params.detect_threshold, workers, method or Method())
 
     learner = learner_for(_window(grid, params, USUAL_MS))
     learned = next(rounds := learner.rounds(chunks, params.seed))
-    window = _window(grid, params, _needed_ms(chunks, learner, learned))
-    is_long = window.length > learner.layout.window.length + _SAME_LENGTH
+    needed_ms, spans = _extent(chunks, learner, learned)
+    is_long = _window(grid, params, needed_ms).length > learner.layout.window.length + _SAME_LENGTH
     noise = _quieter_noise(learner, learned) if not is_long and _may_be_crowded(chunks, learner, learned) else None
-    if is_long or noise:
+    if is_long or noise or spans:
         conditioned = condition(source, chunks, noise, workers, conditioned.folder) if noise else conditioned
-        learner = replace(learner_for(window if is_long else _window(grid, params, CROWDED_MS)), is_crowded=not is_long)
+        window = _window(grid, params, needed_ms if is_long else CROWDED_MS if noise else USUAL_MS)
+        learner = replace(learner_for(window, spans), is_crowded=bool(noise))
         learned = next(rounds := learner.rounds(chunks, params.seed))
     for index in range(1, len(learner.schedule) - (not is_last)):
         if noise and (quieter := _quieter_noise(learner, learned)):
@@ -163,29 +164,37 @@ def _window(grid: Grid, params: SharedParams, extent: tuple[float, float]) -> Wi
     return Window.of(grid, params.ms_before or extent[0], params.ms_after or extent[1])
 
 
-def _needed_ms(sample: list[Chunk], learner: Learner, learned: Learned) -> tuple[float, float]:
-    """Return the time that the clear clusters need around their peaks, less artefacts unless all seem such."""
+def _extent(sample: list[Chunk], learner: Learner, learned: Learned) -> tuple[tuple[float, float], list[Ints]]:
+    """Return the time that the clear clusters need around their peaks, and spans of channels that the layout lacks.
+
+    Artefacts are left out, unless all clusters seem such.
+    """
     trains = [one.snippets.train for one in learned.clusters]
     is_artefact = find_artefacts(learner.read.whitener, [fit.template for fit in learned.fits], trains)
     is_clear = np.array([one.norm > CLEAR_OF_NOISE for one in learned.clusters], bool)
     clear = [learned.clusters[u] for u in np.flatnonzero(is_clear & ~(is_artefact & (is_clear & ~is_artefact).any()))]
-    numbers, clusters = [chunk.number for chunk in sample], []
-    for one in (clear[index] for index in spread(len(clear), _MEASURED)):
-        chunks, times = one.snippets.chunks, one.snippets.times
-        events = Events.at(np.searchsorted(numbers, chunks), (times - chunks + 0.5) * CHUNK)
-        clusters.append((events, one.channels[:QUARTET]))
-    return extent_ms(learner.read, sample, clusters, learner.workers)
+    numbers, read, layout = [chunk.number for chunk in sample], learner.read, learner.layout
+
+    def events_of(cluster: Cluster) -> Events:
+        chunks, times = cluster.snippets.chunks, cluster.snippets.times
+        return Events.at(np.searchsorted(numbers, chunks), (times - chunks + 0.5) * CHUNK)
+
+    some = [(events_of(clear[index]), clear[index].channels[:QUARTET]) for index in spread(len(clear), _MEASURED)]
+    largest = [one for one in sorted(clear, key=lambda one: -one.norm) if layout.slots[one.channels[0]].min() < 0]
+    outside = [(events_of(one), np.flatnonzero(layout.slots[one.channels[0]] < 0)) for one in largest[:_MEASURED]]
+    spans = [
+        np.array([home, *one.channels, *beyond])
+        for one, beyond in zip(largest, reached_channels(read, sample, outside, learner.workers), strict=False)
+        for home in [*one.channels[:QUARTET], *beyond] * bool(len(beyond))
+    ]
+    return extent_ms(read, sample, some, learner.workers), spans
 
 
 def _may_be_crowded(sample: list[Chunk], learner: Learner, learned: Learned) -> bool:
-    """Whether clear spikes are very many at one place, or the local noise shows that some were taken for noise."""
-    clear = [fit.template for fit in learned.fits if fit.template.norm > CLEAR_OF_NOISE]
-    rates = np.bincount([one.channels[0] for one in clear], [one.rate for one in clear], 1)
+    """Tell whether the local noise, once the spikes are matched, shows that some of them were taken for noise."""
     chunks = [sample[index] for index in spread(len(sample), _GLANCED)]
     noise = np.median(np.append(learner.snippets(learned, chunks, 0).records["noise"] if learned.fits else [], 1))
-    return bool(
-        noise > _NOISE_FREE and (noise < _TOO_QUIET or rates.max() * learner.read.whitener.grid.rate > _BUSY_HZ)
-    )
+    return bool(_NOISE_FREE < noise < _TOO_QUIET)
 
 
 def _quieter_noise(learner: Learner, learned: Learned) -> tuple[Conditioner, Floats] | None:
@@ -215,7 +224,7 @@ def in_units(
     model: Model, read: Reader, chunks: list[Chunk], params: SharedParams, workers: Workers
 ) -> tuple[Model, np.ndarray]:
     """A model with its templates grouped into units by their spikes in a sample, and the rows of those."""
-    layout = Layout.of(read.source, read.whitener, model.window, params.radius_um)
+    layout = model.layout(read.source, params.radius_um)
     rows = Classifier.of(model, read, layout).rows(chunks, workers)
     units = grouped(model, [rows], read.source, chunks, workers, params.correct_motion)
     return units, relabelled_rows(rows, model, units)

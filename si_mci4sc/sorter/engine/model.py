@@ -123,6 +123,10 @@ class Model:
         """Return a template as the default matcher needs it, to judge a new cluster by."""
         return self.templates[index]
 
+    def layout(self, source: Source, radius_um: float) -> Layout:
+        """Lay out a table's waveforms on all channels within a radius, and as far as the templates reach."""
+        return Layout.of(source, self.whitener, self.window, radius_um, [one.channels for one in self.templates])
+
     def reader(self, source: Source) -> Reader:
         """Of chunks as this model describes them."""
         return Reader(source, self.whitener, self.motion)

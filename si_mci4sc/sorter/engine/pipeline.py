@@ -28,7 +28,6 @@ from si_mci4sc.sorter.learning.tiles import tiles_of
 from si_mci4sc.sorter.matching.first_run import compiled_ahead
 from si_mci4sc.sorter.sampling.holding import discard_samples
 from si_mci4sc.sorter.sampling.sample import Reader, learning_chunks
-from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.traces.chunks import Grid
 from si_mci4sc.sorter.traces.motion import knots_of
 from si_mci4sc.sorter.traces.source import Source
@@ -76,7 +75,7 @@ def sort_with_model(
                 model, read = learn_model(parts)
             model.save(path)
     model = kind.load(path)
-    read, layout = read or model.reader(source), Layout.of(source, model.whitener, model.window, params.radius_um)
+    read, layout = read or model.reader(source), model.layout(source, params.radius_um)
     learner = Learner(read, layout, params.detect_threshold, Workers(), method or Method())
     reviser = Reviser(model, learner, len(telling) if is_given else second or first, np.array(telling)[:, 2])
     classifier = Classifier.of(model, read, layout, reviser.shares(model))

@@ -85,10 +85,8 @@ class _Splicer:
             channels = np.unique(np.concatenate([channels, *(model.templates[u].channels for u in near)]))
         read, model = TileReader.of_tile(whole.read, channels), model.select(near)
         templates = [replace(one, channels=np.searchsorted(channels, one.channels)) for one in model.templates]
-        layout = Layout.of(read.source, read.whitener, model.window, radius_um)
-        classifier = Classifier.of(
-            replace(model, whitener=read.whitener, templates=templates), read, layout, whole.quota.shares[near]
-        )
+        model = replace(model, whitener=read.whitener, templates=templates)
+        classifier = Classifier.of(model, read, model.layout(read.source, radius_um), whole.quota.shares[near])
         return cls(classifier, touched, channels, near)
 
     def __call__(self, stretches: list[Stretch]) -> Classified:

@@ -102,7 +102,9 @@ class Reviser:
         own_rows = rows_by_label(np.where(is_telling, labels, NO_TEMPLATE) - NO_TEMPLATE, len(homes) + 1)[1:]
         has_more = np.array(list(map(len, own_rows))) > _MORE * self._spikes_learned_from
         variability = variability_of([snippets[rows] for rows in own_rows], workers)
-        is_mixed = workers.distribute(partial(_is_mixed, learner.method, variability), [snippets[rows] for rows in own_rows])
+        is_mixed = workers.distribute(
+            partial(_is_mixed, learner.method, variability), [snippets[rows] for rows in own_rows]
+        )
         is_large = table.rows["size"][snippets.records["row"]] > CLEAR_OF_NOISE / 2
         open_ = snippets[is_telling & np.where(labels == NO_TEMPLATE, is_large, np.append(is_mixed, False)[labels])]
         clusters = learner.regroup(open_, variability, Round(1, LEAST_SPIKES, 1))
@@ -122,7 +124,10 @@ class Reviser:
 
 def _is_mixed(method: Method, variability: float, snippets: Snippets) -> bool:
     """Tell whether the score divides the spikes of one template."""
-    return any(len(method.divide(Cluster.of(own), variability=variability, least=LEAST_SPIKES)) > 1 for own in by_template(snippets))
+    return any(
+        len(method.divide(Cluster.of(own), variability=variability, least=LEAST_SPIKES)) > 1
+        for own in by_template(snippets)
+    )
 
 
 def _novel(clusters: list[Cluster], snippets: Snippets) -> list[Cluster]:

@@ -59,7 +59,7 @@ def stitched(
     if all(path.exists() for path in paths) and len(order) <= np.iinfo(ROW["template"]).max:
         places = np.full(sum(counts), NO_TEMPLATE)
         places[order] = np.arange(len(order))
-        layout, table = Layout.of(source, model.whitener, model.window, radius_um), StoredTable(())
+        layout, table = model.layout(source, radius_um), StoredTable(())
         for path, section, own in zip(paths, sections, np.split(places, np.cumsum(counts)[:-1]), strict=True):
             move = partial(_owned, section=section, places=own, old=load_layout(path), new=layout)
             table += StoredTable.of([path]).then(move)

@@ -38,13 +38,18 @@ class _Parts(NamedTuple):
     are_usual: Bools  # whether all have their usual amplitudes
 
 
+def telling_of(bank: Bank) -> Floats:
+    """Return from 0 to 1 how much it tells that others add up to each template. On one wire, any two nearly do."""
+    return np.asarray(1 - 1 / bank.width**2)
+
+
 def without_sums(bank: Bank, templates: list[Template], clusters: list[Cluster]) -> tuple[Bools, list[Template]]:
     """Which of a bank's first templates, whose clusters are given, are no sums; and all, with those sums' spikes."""
     count, rates = len(clusters), np.array([one.rate for one in templates])
     noise, snippets = np.array([[one.noise, len(one)] for one in clusters]).reshape(-1, 2).T
     own, norms, sizes = rates[:count, None], bank.size[:count], bank.size / bank.size[:count, None]
     could_be_part = (sizes > _LEAST_PART) & (sizes < _LARGEST_PART) & (norms[:, None] > CLEAR_OF_NOISE)
-    has_places = bank.channels.shape[1] > 2  # on a wire, a cell can look like any sum
+    telling = telling_of(bank)[:count]
     is_calm = np.append(noise <= noise_factor(np.array(RAISED)), np.ones(len(rates) - count, bool))
 
     parts, left, are_usual = _parts(bank, templates, could_be_part & (sizes < 1) & (is_calm | ~is_calm[:count, None]))
@@ -54,10 +59,10 @@ def without_sums(bank: Bank, templates: list[Template], clusters: list[Cluster])
     crowding = np.minimum((parts * elsewhere).sum(1) * bank.basis.shape[3], 1)  # further spikes in a window
     is_expected = own[:, 0] < _BY_CHANCE * (elsewhere**parts).prod(1)
     is_sum = parts.any(1) & ((parts == 0) | (elsewhere > FAR_COMMONER * own)).all(1)
-    is_sum &= (is_expected | has_places) & (left < _LEFT + (_LEFT_IN_A_CROWD - _LEFT) * crowding)
+    is_sum &= left < (_LEFT + (_LEFT_IN_A_CROWD - _LEFT) * crowding) * np.maximum(is_expected, telling)
 
-    by_calm, left, _ = _parts(bank, templates, could_be_part & is_calm & (noise[:, None] > _LOUD) & has_places)
-    has_field = by_calm.any(1) & (left < np.minimum(_FREEDOMS * noise, (_LEFT_IN_A_FIELD * norms) ** 2))
+    by_calm, left, _ = _parts(bank, templates, could_be_part & is_calm & (noise[:, None] > _LOUD))
+    has_field = by_calm.any(1) & (left < np.minimum(_FREEDOMS * noise, (_LEFT_IN_A_FIELD * telling * norms) ** 2))
     parts[has_field], is_sum = by_calm[has_field], is_sum | has_field
 
     gained = own[is_sum, 0] @ parts[is_sum]

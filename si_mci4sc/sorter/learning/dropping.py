@@ -1,9 +1,11 @@
-"""What the score loses without a template: its spikes are matched again by the commoner ones, alone or together.
+"""Drop the templates that the score does not need.
 
-That drops sums of two cells, copies of one, and the peaks of a loud noise, for which silence does as well.
+Some of a template's spikes are matched again without it. If one other template takes them, dropping is merging, and
+the two are scored as any pair is. If they fall to a sum of others, or to silence, the score loses what they do.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +13,15 @@ import numpy as np
 from si_mci4sc.base.arrays import Bools, Floats, Ints, spread
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.learning.clusters import Cluster
-from si_mci4sc.sorter.learning.collisions import BANNED, FAR_COMMONER
+from si_mci4sc.sorter.learning.collisions import BANNED, FAR_COMMONER, telling_of
+from si_mci4sc.sorter.learning.regrouping import gain_apart
 from si_mci4sc.sorter.matching.bank import Bank, Library, Matches
 from si_mci4sc.sorter.matching.local_noise import UNRULY
 from si_mci4sc.sorter.matching.peeling import explain, spikes_of, surprise
-from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE
-from si_mci4sc.sorter.table.events import FAST_HZ
+from si_mci4sc.sorter.matching.templates import CLEAR_OF_NOISE, best_lag
 from si_mci4sc.sorter.table.features import Layout
-from si_mci4sc.sorter.table.rows import RAISED, noise_factor
+from si_mci4sc.sorter.table.rows import NO_TEMPLATE, RAISED, noise_factor
 from si_mci4sc.sorter.table.snippets import Snippets
-from si_mci4sc.sorter.traces.chunks import WORKING_RATE
 from si_mci4sc.sorter.traces.noise_bursts import BIN
 
 _TRIED, _BATCH = 11, 8  # spikes of each template, and templates whose spikes are matched at once, side by side
@@ -33,6 +34,8 @@ _COMMON = 60  # or of so many, if it has more
 _SPIKES, _QUANTILES = (30, 150), (0.3, 0.7)
 _SAME_PEAK, _ALIKE = 2, 0.85  # samples and cosine, within which a template is another's copy or its mirror image
 _MIRRORED = 0.45  # images for each spike, from which a template in a raised noise is that noise's peaks
+_SUM_ERROR = 0.12  # of a sum's size: what templates that were learned beside it, and cut off by its window, leave of it
+_SMALLER = 0.97  # than a sum, which each of its parts is at most
 
 
 class _Trial(NamedTuple):
@@ -41,8 +44,8 @@ class _Trial(NamedTuple):
     fitted_on: int  # so many
 
 
-def needed(library: Library, clusters: list[Cluster], workers: Workers) -> Ints:
-    """Which of a library's first templates, whose clusters are given, the score needs. Any further ones are known."""
+def needed(library: Library, clusters: list[Cluster], variability: float, workers: Workers) -> Ints:
+    """Return which of a library's first templates, whose clusters are given, to keep. Any further ones are known."""
     order = np.argsort([one.channels[0] for one in clusters], kind="stable")  # neighbours share their rivals
     trials = {u: _Trial(u, clusters[u].snippets.at_most(_TRIED), len(clusters[u])) for u in order.tolist()}
     library.prepare(workers)
@@ -56,11 +59,21 @@ def needed(library: Library, clusters: list[Cluster], workers: Workers) -> Ints:
         return dict(zip(templates, (gains for batch in found for gains in batch), strict=True))
 
     is_first = np.isin(np.arange(_TRIED), spread(_TRIED, _TRIED_FIRST))
-    gains = tried(list(trials), is_first, 2 * _BATCH)
-    doubted = [u for u, own in gains.items() if own.min() < _BEYOND_DOUBT and len(own) < len(trials[u].snippets)]
-    gains |= {u: np.append(gains[u], more) for u, more in tried(doubted, ~is_first, _BATCH).items()}
-    typical = [np.quantile(gains[u], np.interp(len(one), _SPIKES, _QUANTILES)) for u, one in enumerate(clusters)]
-    return np.flatnonzero(np.greater(typical, 0))
+    found = tried(list(trials), is_first, 2 * _BATCH)
+    doubted = [u for u, own in found.items() if own[:, 0].min() < _BEYOND_DOUBT and len(own) < len(trials[u].snippets)]
+    found |= {u: np.vstack([found[u], more]) for u, more in tried(doubted, ~is_first, _BATCH).items()}
+    typical = [np.quantile(found[u][:, 0], np.interp(len(one), _SPIKES, _QUANTILES)) for u, one in enumerate(clusters)]
+    is_needed = np.greater(typical, 0)
+
+    heirs = {u: int(np.median(own[:, 1])) for u, own in found.items() if not is_needed[u]}
+    heirs = {u: v for u, v in heirs.items() if 0 <= v < len(clusters) and (found[u][:, 1] == v).mean() > 0.5}
+    pairs = [(clusters[v], clusters[u]) for u, v in heirs.items()]
+    is_needed[list(heirs)] = workers.distribute(partial(_are_two, variability=variability), pairs)
+    return np.flatnonzero(is_needed)
+
+
+def _are_two(pair: tuple[Cluster, Cluster], variability: float) -> bool:
+    return gain_apart(*pair, best_lag(*pair)[0], variability, 0) > 0
 
 
 def _price(trial: _Trial, bank: Bank) -> float:
@@ -75,7 +88,9 @@ class _Rematch:
     first_known: int
 
     def __call__(self, trials: list[_Trial]) -> list[Floats]:
-        """Return for each trial the log likelihood that each spike gains by its template, less the price."""
+        """Return for each trial (spikes, 2): the log likelihood that each gains by its template, less the price, and
+        the one template that would take it otherwise, if there is such.
+        """
         whole, tried = self.library.bank, [trial.template for trial in trials]
         near = np.flatnonzero(whole.is_rival[tried].any(0))
         bank, rates = whole.select(near), np.array([self.library.templates[u].rate for u in near.tolist()])
@@ -93,16 +108,28 @@ class _Rematch:
         # Only commoner or known templates may stand in, or two halves of one would both go.
         standing = np.argsort(np.argsort(rates, kind="stable")) + len(rates) * is_known
         is_commoner = standing[:, None] > standing[owners]
-        is_far = (rates[:, None] > FAR_COMMONER * rates[owners]) | is_known[:, None]
-        by_others = _cost_by_commoner(bank, owners, waveforms, noise, is_commoner, is_far, snippets.layout)
+        by_others, heirs, _ = _cost_with(bank, owners, waveforms, noise, is_commoner, snippets.layout)
+        # A sum of two cells can hide behind another such sum, and be commoner than either part alone.
+        is_part = (rates[:, None] > FAR_COMMONER * rates[owners]) | is_known[:, None]
+        is_part |= (bank.size[:, None] < _SMALLER * bank.size[owners]) & (bank.size > CLEAR_OF_NOISE)[:, None]
+        if len(again := np.flatnonzero(bank.size[owners] > 2 * CLEAR_OF_NOISE)):
+            costs, _, used = _cost_with(
+                bank, owners[again], waveforms[:, again], noise[again], is_part[:, again], snippets.layout
+            )
+            costs -= (_SUM_ERROR * (telling_of(bank) * bank.size)[owners[again]]) ** 2 / noise[again]
+            is_sum = (used > 1) & (costs < by_others[again])
+            by_others[again[is_sum]], heirs[again[is_sum]] = costs[is_sum], NO_TEMPLATE
         # Those explain other cells' small spikes in a waveform too, so they may do that beside its own template.
-        # In a raised noise they would only fit more of that, and among fast cells a sum would pass.
-        is_quiet = ~is_loud & (rates.max() * WORKING_RATE < FAST_HZ)
-        if len(again := np.flatnonzero((by_others - own <= 2 * prices) & (by_noise > 2 * prices) & is_quiet)):
+        # In a raised noise they would only fit more of that.
+        if len(again := np.flatnonzero((by_others - own <= 2 * prices) & (by_noise > 2 * prices) & ~is_loud)):
             is_allowed = standing[:, None] >= standing[owners[again]]
-            together = _cost_with(bank, owners[again], waveforms[:, again], noise[again], is_allowed, snippets.layout)
+            together = _cost_with(bank, owners[again], waveforms[:, again], noise[again], is_allowed, snippets.layout)[
+                0
+            ]
             own[again] = np.minimum(own[again], together)
-        return np.split(np.minimum(by_others - own, by_noise) / 2 - prices, np.cumsum(counts)[:-1])
+        heirs = np.where((heirs >= 0) & (by_noise > 2 * prices), near[heirs], NO_TEMPLATE)
+        gains = np.minimum(by_others - own, by_noise) / 2 - prices
+        return np.split(np.column_stack([gains, heirs]), np.cumsum(counts)[:-1])
 
 
 def _waveforms(snippets: Snippets, homes: Ints) -> Floats:
@@ -127,23 +154,12 @@ def _cost_alone(bank: Bank, owners: Ints, waveforms: Floats, noise: Floats) -> F
     return np.asarray(left / noise + surprise(bank, Matches(owners, owners, weights, noise)))
 
 
-def _cost_by_commoner(
-    bank: Bank, owners: Ints, waveforms: Floats, noise: Floats, is_commoner: Bools, is_far: Bools, layout: Layout
-) -> Floats:
-    """The same by the templates that are commoner than each one's owner, of which some are far commoner."""
-    costs = _cost_with(bank, owners, waveforms, noise, is_commoner, layout)
-
-    # A sum of two cells can hide behind another such sum. So where it could be one, the far commoner try alone too.
-    is_rival = bank.is_rival[:, owners] & is_commoner & (bank.size > CLEAR_OF_NOISE)[:, None]
-    could_be_sum = ((is_rival & is_far).sum(0) >= 2) & (bank.size[owners] > 2 * CLEAR_OF_NOISE)
-    if len(again := np.flatnonzero(could_be_sum & (is_rival & ~is_far).any(0))):
-        alone = _cost_with(bank, owners[again], waveforms[:, again], noise[again], is_far[:, again], layout)
-        costs[again] = np.minimum(costs[again], alone)
-    return costs
-
-
-def _cost_with(bank: Bank, owners: Ints, waveforms: Floats, noise: Floats, is_allowed: Bools, layout: Layout) -> Floats:
-    """The same, as the matcher explains each with the templates that are allowed for it."""
+def _cost_with(
+    bank: Bank, owners: Ints, waveforms: Floats, noise: Floats, is_allowed: Bools, layout: Layout
+) -> tuple[Floats, Ints, Ints]:
+    """Match each waveform with the templates that are allowed for it. Return -2 log likelihood, the template that
+    takes it if only one does, and the number of spikes.
+    """
     channels, count, length = waveforms.shape
     slot, span = BIN * -(-2 * length // BIN), slice(length // 2, length // 2 + length)
     traces, variances = np.zeros((channels, count + 1, slot), np.float32), np.full((len(bank.rank), count + 1), BANNED)
@@ -154,7 +170,9 @@ def _cost_with(bank: Bank, owners: Ints, waveforms: Floats, noise: Floats, is_al
     left = (traces[:, :-1, span] @ layout.components.T) ** 2
     left *= np.arange(left.shape[2]) < layout.counts[bank.channels[owners, 0]].T[..., None]
     priors = np.bincount(slots, surprise(bank, found), count) - _synchrony(bank, found.template, slots, owners)
-    return np.asarray(left.sum((0, 2)) / noise + priors)
+    heirs, used = np.full(count + 1, NO_TEMPLATE), np.bincount(slots, minlength=count)
+    heirs[slots] = found.template
+    return left.sum((0, 2)) / noise + priors, np.where(used == 1, heirs[:count], NO_TEMPLATE), used
 
 
 def _synchrony(bank: Bank, templates: Ints, slots: Ints, owners: Ints) -> Floats:

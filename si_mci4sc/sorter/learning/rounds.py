@@ -186,7 +186,9 @@ class Learner:
         )
         if not is_cell.all():
             library, trains = self.library([*templates, *known]), [trains[u] for u in cells]
-        kept = np.setdiff1d(needed(library, clusters, self.workers), self._within_others(templates, trains))
+        kept = np.setdiff1d(
+            needed(library, clusters, usual_variability(fits), self.workers), self._within_others(templates, trains)
+        )
         fits = [fits[u]._replace(template=templates[u]) for u in kept]
         return Learned(library.select(kept), fits, [clusters[u] for u in kept], usual_variability(fits))
 

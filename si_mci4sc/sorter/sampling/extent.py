@@ -1,4 +1,4 @@
-"""How long a recording's spikes last. Those of muscles and of invertebrates outlast a neuron's window."""
+"""How long a recording's spikes last, and how far they reach. Those of muscles outdo a neuron's in both."""
 
 from collections.abc import Sequence
 
@@ -14,6 +14,7 @@ from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, Chunk
 USUAL_MS, LONGEST_MS = (2.0, 3.0), 6.0  # before and after the peak
 CROWDED_MS = 0.8, 1.2  # where cells fire so fast that the usual window always holds their next spike
 _AVERAGED = 60  # spikes of each cluster
+_TRAVELS = 30  # samples either side of its peak, within which a spike shows on far channels
 _SMOOTHED = 11  # samples over which power is averaged
 _ABOVE = 4.0  # times the median power, which is that of the surroundings, from which a sample is the spike's
 _PAUSE_MS, _AGAIN = 1.5, 0.7  # what follows so long a silence, and is so like the spike, is the second of a doublet
@@ -22,22 +23,41 @@ _LONG_SHARE = 0.5  # of the clusters, or more: some may be artefacts
 _LEFT_OUT, _SPARE_MS = 0.005, 0.5  # share of a spike's energy on either side, and the time that is added to the rest
 
 
-def extent_ms(
-    read: Reader, chunks: list[Chunk], clusters: Sequence[tuple[Events, Ints]], workers: Workers
-) -> tuple[float, float]:
-    """Return the window for some clusters, given their events in some chunks and their strongest channels."""
+def _sweeps(
+    read: Reader, chunks: list[Chunk], clusters: Sequence[tuple[Events, Ints]], half: int, workers: Workers
+) -> list[Floats]:
+    """Cut (events, channels, samples) around some events of each cluster, on its given channels."""
     clusters = [(events.at_most(_AVERAGED), channels) for events, channels in clusters]
 
     def cut(index: int) -> list[Floats]:
         traces, sweeps = read(chunks[index]), []
         for events, channels in clusters:
-            firsts = np.round(events.time[events.chunk == index]).astype(np.int64) - MARGIN
-            sweeps.append(sweeps_at(traces, channels, np.clip(firsts, 0, CHUNK - 2 * MARGIN), 2 * MARGIN))
+            firsts = np.round(events.time[events.chunk == index]).astype(np.int64) - half
+            sweeps.append(sweeps_at(traces, channels, np.clip(firsts, 0, CHUNK - 2 * half), 2 * half))
         return sweeps
 
     by_chunk = workers.map(cut, sorted({int(index) for events, _ in clusters for index in events.chunk}))
+    return [np.concatenate(sweeps) for sweeps in zip(*by_chunk, strict=True)]
+
+
+def reached_channels(
+    read: Reader, chunks: list[Chunk], clusters: Sequence[tuple[Events, Ints]], workers: Workers
+) -> list[Ints]:
+    """Return for each cluster those of its given channels on which most of its spikes show clearly."""
+    reached = []
+    for (_, channels), sweeps in zip(clusters, _sweeps(read, chunks, clusters, _TRAVELS, workers), strict=True):
+        # What three spikes in four show is no other cell's that fires in step.
+        shown = np.clip(0, *np.quantile(sweeps, [0.25, 0.75], axis=0))
+        reached.append(channels[np.linalg.norm(shown, axis=1) > _OUTSIDE_SD])
+    return reached
+
+
+def extent_ms(
+    read: Reader, chunks: list[Chunk], clusters: Sequence[tuple[Events, Ints]], workers: Workers
+) -> tuple[float, float]:
+    """Return the window for some clusters, given their events in some chunks and their strongest channels."""
     # A median shows what keeps its lag in most events, and so not the next spike of a burst.
-    waveforms = [np.median(np.concatenate(sweeps), axis=0) for sweeps in zip(*by_chunk, strict=True)]
+    waveforms = [np.median(sweeps, axis=0) for sweeps in _sweeps(read, chunks, clusters, MARGIN, workers)]
     needs = [needed_ms(waveform, read.whitener.grid.rate / 1000) for waveform in waveforms]
     long = [need for need in needs if need != USUAL_MS]
     if not long or len(long) < _LONG_SHARE * len(needs):

@@ -26,16 +26,13 @@ from si_mci4sc.sorter.table.rows import (
     in_half_precision,
     noise_factor,
 )
-from si_mci4sc.sorter.traces.chunks import MARGIN, WORKING_RATE, Chunk
+from si_mci4sc.sorter.traces.chunks import MARGIN, Chunk
 from si_mci4sc.sorter.traces.source import Source
 
 _SAME_TIME, _SAME_PLACE = 10, 12  # samples, and nearest channels
 _AT_ONCE, RESERVE = 4, 8  # samples within which spikes coincide, and how many times as many of those get a waveform
 _ILL_FITTED_TIME = 24  # samples, around a spike that fits badly: two templates may have shared a broad one
 _CLEAR = 10.0  # SDs of its local noise: such a spike is no part of its neighbour, if the two leave only noise
-# But on so many channels two templates may well fit a larger cell: on more they do not by chance, and on fewer no test
-# could tell that cell from their sum. Collisions are likelier again if any cell fires at so many Hz.
-_TETRODE, FAST_HZ = (3, 4), 40.0
 _FAR_SMALLER = 0.2  # of an event's size: the late spikes of a burst, and spikelets, are larger
 _MISFIT_SAMPLES = 40  # of the nearest four channels, on which the misfit is measured
 _MISFIT_SD, _OWN_MISFIT = 4.5, 0.15  # what a template may leave: SDs of the noise's energy, and a share of the size
@@ -99,7 +96,7 @@ def tabulate(
     channels = np.concatenate([bank.channels[spikes.template, 0], peaks[:, 1].astype(np.int64)])
     sizes = np.concatenate([spikes.amplitude * bank.size[spikes.template], peaks[:, 2]])
     data = _Chunk.of(residual, bank, spikes, len(times))
-    events = _events(source, layout, bank, data, traces, times, channels, sizes)
+    events = _events(source, layout, data, traces, times, channels, sizes)
 
     rows = np.zeros(len(times), ROW)
     rows["chunk"], rows["time"], rows["channel"], rows["size"] = chunk.number, times, channels, sizes
@@ -149,7 +146,6 @@ def _are_coincident(layout: Layout, times: Floats, channels: Ints) -> Bools:
 def _events(
     source: Source,
     layout: Layout,
-    bank: Bank,
     data: _Chunk,
     traces: Floats,
     times: Floats,
@@ -170,8 +166,6 @@ def _events(
 
     spans = np.where(energies > allowed, _ILL_FITTED_TIME, _SAME_TIME)
     is_sure = (sizes > _CLEAR * np.sqrt(noise_factor(noise))) & (energies < by_noise)
-    if bank.rates.max(initial=0) * WORKING_RATE < FAST_HZ:
-        is_sure[: len(data.spikes.start)] &= ~np.isin(bank.width, _TETRODE)[data.spikes.template]
     order, parents = np.argsort(times, kind="stable"), np.full(len(times), -1)
     _find_parts(data, order, times, channels, sizes, spans, is_sure, layout.slots, *layout.window, parents)
     _measure(data, np.flatnonzero(data.first_part >= 0), times, near, BUMP, buffer, mixtures, measures)

@@ -1,5 +1,6 @@
 """How a waveform is stored: as weights of shared temporal components, on the channels around its largest."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -70,11 +71,14 @@ class Layout:
     dead_ms: float = 0.0  # after a row, within which its electrode can have no other
 
     @classmethod
-    def of(cls, source: Source, whitener: Conditioner, window: Window, radius_um: float) -> "Layout":
-        """For spikes that are seen within a radius."""
-        return cls.among(
-            window, source.nearest(source.channels), _reach(source, whitener, radius_um), source.nearest(1).shape[1]
-        )
+    def of(
+        cls, source: Source, whitener: Conditioner, window: Window, radius_um: float, spans: Iterable[Ints] = ()
+    ) -> "Layout":
+        """Lay out spikes that are seen within a radius, and from the first channel of each span on all of it."""
+        is_seen = _reach(source, whitener, radius_um)
+        for span in spans:
+            is_seen[span[0], span] = True
+        return cls.among(window, source.nearest(source.channels), is_seen, source.nearest(1).shape[1])
 
     @classmethod
     def among(cls, window: Window, nearest: Ints, is_seen: Bools, together: int = 1) -> "Layout":

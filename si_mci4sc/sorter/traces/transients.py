@@ -15,7 +15,7 @@ _EQUAL_SHARE, _ROUGHLY_EQUAL_SHARE = 0.9, 0.7  # of the largest channel's size
 _STEP_SHARE = 0.8  # of its height, by which a step rises in one sample
 _STEP_RATE = 19_000.0  # Hz, below which a spike too may rise in one sample
 _AROUND_MS, _CALM_SHARE = 20.0, 0.6  # either side of an artefact, and the quantile that gives the noise there
-_BRIEF_MS = 3.0
+_BRIEF_MS, _ONE_COURSE = 3.0, 0.9  # of an artefact on a wide probe; and the share of its energy in one waveform
 # It lasts while it changes by so many noise SDs, with pauses as short as those of a ringing amplifier,
 _LASTING_SIZE, _PAUSE_MS = 4.0, 0.5
 _SETTLING_SLOPE, _SETTLING_MS = 1.5, 1.0  # and then while it keeps such a slope over so long
@@ -46,7 +46,8 @@ def find_transients(traces: Floats, noise: Floats, gains: Floats, rate: float, i
             continue
         if _is_no_spike(watched[start : stop + lag].T, noise[live] * np.abs(gains[live]), lag, rate):
             spans.append((start + lag // 2, settled[np.searchsorted(settled, stop)] + lag // 2))
-        elif is_wide and np.ptp(large) < _BRIEF_MS * per_ms:  # its slow tail can be weighed
+        elif is_wide and np.ptp(large) < _BRIEF_MS * per_ms and _is_from_afar(watched[start : stop + lag], lag):
+            # Its slow tail can be weighed.
             spans.append((large[0] - 2 * lag, large[-1] + 3 * lag))
     return np.reshape(spans, (-1, 2)).astype(np.int64)
 
@@ -65,6 +66,13 @@ def _large_on_most(traces: Floats, channels: Ints, limits: Floats, lag: int) -> 
     changes = np.abs(traces[times + lag, channels] - traces[times, channels])
     is_large[times[:, 0]] = (changes > limits[channels]).sum(1) >= least
     return is_large
+
+
+def _is_from_afar(event: Floats, lag: int) -> bool:
+    """Tell whether (samples, channels) have one course on all channels. A spike that is as wide changes on its way."""
+    changes = event[lag:] - event[:-lag]
+    energies = np.linalg.svd(changes, compute_uv=False) ** 2
+    return bool(energies[0] > _ONE_COURSE * (energies.sum() - changes.size))
 
 
 def _is_no_spike(event: Floats, scales: Floats, lag: int, rate: float) -> bool:
