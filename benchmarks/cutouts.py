@@ -36,13 +36,13 @@ class Cut(NamedTuple):
     cells: Ints
 
 
-def cut_out(recording: BaseRecording, truth: BaseSorting, on_peak: bool = False) -> Cut:
+def cut_out(recording: BaseRecording, truth: BaseSorting, on_peak: bool = False, threshold: float = _THRESHOLD) -> Cut:
     """As a rig would, where any wire falls below the threshold. Of two cells in one cut-out, it is the larger's."""
     rate = recording.sampling_frequency
     filter_ = signal.butter(3, [300, 6000], "band", fs=rate, output="sos")
     traces, per_ms = signal.sosfiltfilt(filter_, recording.get_traces(), axis=0).astype(np.float32), rate / 1000
     lowest, kept = (traces / robust_sd(traces[::10], 0)).min(1), [-np.inf]
-    for crossing in 1 + np.flatnonzero((lowest[1:] < -_THRESHOLD) & (lowest[:-1] >= -_THRESHOLD)):
+    for crossing in 1 + np.flatnonzero((lowest[1:] < -threshold) & (lowest[:-1] >= -threshold)):
         if crossing - kept[-1] >= _DEAD_MS * per_ms and 3 * per_ms < crossing < len(traces) - 3 * per_ms:
             kept.append(int(crossing))
     crossings = np.array(kept[1:], np.int64)

@@ -29,12 +29,26 @@ class Rig:
             )
             self.cells = [Cell(at, -self.rng.uniform(90, 200), self.rng.uniform(0.09, 0.18), rate=8) for at in places]
         self.trains = [poisson_train(cell.rate, seconds, self.rng) for cell in self.cells]
+        self.make_room()
+
+    def make_room(self) -> None:
+        """Start with nothing wrong, once the positions are known."""
         self.unscored: list[tuple[Cell, Floats]] = []
-        self.time = np.arange(round(seconds * RATE))[:, None] / RATE
+        self.spikelets: list[tuple[Cell, Floats]] = []
+        self.parts: list[tuple[Cell, Floats]] = []  # of the cells' spikes
+        self.time = np.arange(round(self.seconds * RATE))[:, None] / RATE
         self.extra = np.zeros((len(self.time), len(self.positions)), np.float32)
         self.drift: Callable[[float, Cell], float] | None = None
         self.garble: Callable[[Floats], Floats] = lambda traces: traces  # on the way from the electrodes to the file
         self.pickup = self.rng.uniform(0.6, 1, len(self.positions))  # of what comes from afar
+
+    def about(self, value: float, factor: float = 1.5) -> float:
+        """Return a usual value. A random scene draws one within a factor of it."""
+        return value
+
+    def neuron(self, position: tuple[float, float, float], peak: float, width_ms: float) -> Cell:
+        """Make a further cell, of the same kind as the others."""
+        return Cell(position, peak, width_ms)
 
     def during(self, share: float, seconds: float) -> Floats:
         """(samples, 1): 1 in periods of some length that take up about a share of the time, and else 0."""
@@ -55,12 +69,16 @@ class Rig:
 
     def follow(self, cell: int, times: Floats, jitter: float) -> None:
         """Let a cell fire near some times, and keep a third of its own spikes."""
-        train = np.sort(np.append(self.trains[cell][::3], self.rng.normal(times, jitter)))
+        train = np.sort(
+            np.append(self.trains[cell][:: round(self.about(3, 2.5))], self.rng.normal(times, self.about(jitter, 1.8)))
+        )
         self.trains[cell] = train[(np.diff(train, prepend=0) > _REFRACTORY) & (train < self.seconds - 0.005)]
 
     def record(self) -> tuple[BaseRecording, BaseSorting]:
         """With the true spikes."""
-        cells, trains = zip(*zip(self.cells, self.trains, strict=True), *self.unscored, strict=True)
+        cells, trains = zip(
+            *zip(self.cells, self.trains, strict=True), *self.unscored, *self.spikelets, *self.parts, strict=True
+        )
         clean, truth = simulate(
             cells, self.positions, seconds=self.seconds, trains=trains, drift=self.drift, seed=self.seed
         )
@@ -115,7 +133,9 @@ def ripples(rig: Rig) -> None:
 
 def buzz(rig: Rig) -> None:
     """A dimmer's sharp pulse at every half wave of the mains, while a lamp is on."""
-    rig.extra += 120 * rig.during(0.3, 3) * np.exp(-(((rig.time % 0.01 - 0.005) / 1.5e-4) ** 2)) * rig.pickup
+    rig.extra += (
+        120 * rig.during(0.3, 3) * np.exp(-(((rig.time % 0.01 - 0.005) / rig.about(1.5e-4, 2)) ** 2)) * rig.pickup
+    )
 
 
 def licks(rig: Rig) -> None:
@@ -135,16 +155,33 @@ def pulse_times(seconds: float) -> Floats:
 def light(rig: Rig) -> None:
     """Pulses of 10 ms, with a photoelectric edge at either end. The first cell answers most after 3 ms."""
     after = np.arange(900) / RATE
-    edge, pulses = 500 * (np.exp(-after / 0.002) - np.exp(-after / 1e-4)), pulse_times(rig.seconds)
+    edge, pulses = (
+        500 * (np.exp(-after / rig.about(0.002, 3)) - np.exp(-after / rig.about(1e-4, 3))),
+        pulse_times(rig.seconds),
+    )
     for at in pulses:
         rig.add(at, -edge)
         rig.add(at + 0.01, 0.8 * edge)
-    rig.follow(0, pulses[rig.rng.random(len(pulses)) < 0.85] + 0.003, 3e-4)
+    rig.follow(0, pulses[rig.rng.random(len(pulses)) < 0.85] + rig.about(0.003), 3e-4)
 
 
 def synchrony(rig: Rig) -> None:
     """Two neighbours share half their spikes, within 0.1 ms."""
     rig.follow(2, rig.trains[1][::2], 1e-4)
+
+
+def driven(rig: Rig) -> None:
+    """One cell drives a neighbour, which answers most of its spikes after 1.3 ms."""
+    answered = rig.trains[0][rig.rng.random(len(rig.trains[0])) < rig.about(0.55)]
+    rig.follow(1, answered + rig.about(0.0013, 2.5), 1.2e-4)
+
+
+def two_parts(rig: Rig) -> None:
+    """The axon's start fires about half a ms before the soma, with a smaller and briefer spike."""
+    cell, leads = rig.cells[0], rig.about(1) * rig.rng.uniform(3e-4, 7e-4, len(rig.trains[0]))
+    at = np.add(cell.position, rig.rng.normal(0, [12, 12, 2]))
+    first = replace(cell, position=tuple(at), peak=rig.about(0.45) * cell.peak, width_ms=0.7 * cell.width_ms)
+    rig.parts.append((first, rig.trains[0] - leads))
 
 
 def far_apart(rig: Rig) -> None:
@@ -172,19 +209,27 @@ def population(rig: Rig) -> None:
 def purkinje(rig: Rig) -> None:
     """Simple spikes at 60 Hz, and as the last cell complex ones: the same peak, then two to four spikelets."""
     x, y = rig.positions[len(rig.positions) // 2]
-    cell, climbing = Cell((x + 8, y + 8, 18), -240, 0.15, 0.3), poisson_train(2, rig.seconds - 0.02, rig.rng, 0.05)
-    simple = poisson_train(60, rig.seconds, rig.rng)
+    cell = rig.neuron((x + 8, y + 8, 18), -rig.about(240), 0.15)
+    climbing, interval, size = (
+        poisson_train(rig.about(2), rig.seconds - 0.02, rig.rng, 0.05),
+        rig.about(0.0017, 1.25),
+        rig.about(1, 1.4),
+    )
+    simple = poisson_train(rig.about(60), rig.seconds, rig.rng)
     is_paused = np.searchsorted(climbing, simple + _REFRACTORY) > np.searchsorted(climbing, simple - 0.02)
-    rig.cells, rig.trains = [*rig.cells, cell, replace(cell, peak=-260)], [*rig.trains, simple[~is_paused], climbing]
+    rig.cells, rig.trains = (
+        [*rig.cells, cell, replace(cell, peak=rig.about(13 / 12, 1.15) * cell.peak)],
+        [*rig.trains, simple[~is_paused], climbing],
+    )
     for share, chance in ((0.5, 1), (0.4, 1), (0.3, 0.7), (0.25, 0.5)):
         climbing = climbing[rig.rng.random(len(climbing)) < chance]
-        climbing = climbing + rig.rng.normal(0.0017, 0.0002, len(climbing))
-        rig.unscored.append((replace(cell, peak=share * cell.peak, width_ms=0.18), climbing))
+        climbing = climbing + rig.rng.normal(interval, rig.about(0.0002), len(climbing))
+        rig.spikelets.append((replace(cell, peak=size * share * cell.peak, width_ms=rig.about(0.18, 1.25)), climbing))
 
 
 def brainstem(rig: Rig) -> None:
     """Three cells fire steadily, at 130, 220 and 350 Hz."""
-    for cell, rate in enumerate((130, 220, 350)):
+    for cell, rate in enumerate(rig.about(usual, 1.3) for usual in (130, 220, 350)):
         train = np.cumsum(0.0013 + rig.rng.gamma(5, (1 / rate - 0.0013) / 5, round(1.2 * rate * rig.seconds)))
         rig.trains[cell] = train[train < rig.seconds - 0.005]
 
@@ -202,8 +247,8 @@ def locking(rig: Rig) -> None:
 def shocks(rig: Rig) -> None:
     """Four a second. The amplifier rings for some milliseconds, and the first cell answers most after 4.5."""
     after, pulses = np.arange(900) / RATE, np.arange(0.3, rig.seconds - 0.1, 0.25)
-    wave = 4000 * np.sign(after - 2e-4) * (after < 4e-4) + 600 * np.exp(-after / 0.001) * np.sin(
-        2 * np.pi * 1000 * after
+    wave = 4000 * np.sign(after - 2e-4) * (after < 4e-4) + 600 * np.exp(-after / rig.about(0.001)) * np.sin(
+        2 * np.pi * rig.about(1000) * after
     )
     for at in pulses:
         rig.add(at, rig.rng.choice([0.5, 1]) * (wave + 300 * np.exp(-after / 0.005)))
@@ -220,16 +265,18 @@ def packets(rig: Rig) -> None:
 
 def slip(rig: Rig) -> None:
     """The electrodes move by 10 µm at once."""
-    rig.drift = lambda time, _: 10 * (time > 0.55 * rig.seconds) - 5
+    step, at = rig.about(10, 2), rig.about(0.55, 1.4) * rig.seconds
+    rig.drift = lambda time, _: step * ((time > at) - 0.5)
 
 
 def pulse(rig: Rig) -> None:
     """The tissue moves by 8 µm either way with each heartbeat."""
-    rig.drift = lambda time, _: 8 * np.sin(2 * np.pi * 6 * time)
+    size, hz = rig.about(8, 2), rig.about(6, 3)
+    rig.drift = lambda time, _: size * np.sin(2 * np.pi * hz * time)
 
 
 _CHANGES = calm, chewing, twitches, hiss, ageing, contact, whistle, ripples, buzz, licks, light
-_FIRING = synchrony, far_apart, population, purkinje, brainstem, locking
+_FIRING = synchrony, driven, two_parts, far_apart, population, purkinje, brainstem, locking
 TROUBLES: dict[str, Callable[[Rig], None]] = {
     change.__name__.replace("_", "-"): change for change in (*_CHANGES, shocks, packets, slip, pulse, *_FIRING)
 }

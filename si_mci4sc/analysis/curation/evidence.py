@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import Bools, Floats, Ints
-from si_mci4sc.base.trains import LEAST_SPIKES, on_one_clock
+from si_mci4sc.base.arrays import Bools, Floats, Ints, rows_by_label
+from si_mci4sc.base.correlogram import REFRACTORY, Correlogram
+from si_mci4sc.base.trains import LEAST_SPIKES
+from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.labels import spikes_of_rows
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import MODEL_FILE, TABLE_FILE, Results
@@ -17,17 +19,16 @@ from si_mci4sc.sorter.learning.regrouping import gain_apart, in_question
 from si_mci4sc.sorter.learning.score import best_division
 from si_mci4sc.sorter.learning.templates import VARIABILITY
 from si_mci4sc.sorter.matching.templates import best_lag
-from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.table.rows import NO_TEMPLATE, SpikeTable
 from si_mci4sc.sorter.table.snippets import Snippets
 from si_mci4sc.sorter.traces.source import Source
-from si_mci4sc.sorter.units.pieces import are_one_train, near_pairs, odds_of_pieces
-from si_mci4sc.sorter.units.variants import coincidences, compare, odds_of_one_cell, widen
+from si_mci4sc.sorter.units.likeness import Waveforms
+from si_mci4sc.sorter.units.models import ask
+from si_mci4sc.sorter.units.one_cell import Pairs
+from si_mci4sc.sorter.units.setting import Setting
 
 _VARIABILITY = float(np.mean(VARIABILITY))
 _COMPARED = 600  # waveforms of a set
-_IN_TURNS = 0.0  # log odds for alike sets that take turns: a cell that moved, or two that did not
-_FARTHEST = 1.0  # between two means, relative to the larger, beyond which their waveforms are not scored
 
 
 class Likeness(NamedTuple):
@@ -80,16 +81,19 @@ class Evidence:
 
     @cached_property
     def times(self) -> Floats:
-        """Each spike's, in working samples on one axis."""
-        spikes = self.results.spikes
-        return np.asarray(
-            on_one_clock(spikes["segment_index"], 0) + spikes["sample_index"] / self.model.whitener.grid.ratio
-        )
+        """The time of each spike in ms, on one axis."""
+        return self.model.clock(self.results.spikes)
 
     @cached_property
-    def timeline(self) -> Timeline:
-        """Of the recording."""
-        return self.model.timeline(self.source)
+    def setting(self) -> Setting:
+        """What the decisions need to know of the recording."""
+        return self.model.setting(self.source)
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """What gathers the evidence that two sets of spikes are one cell's."""
+        trains = [self.times[own] for own in rows_by_label(self.templates, len(self.model.templates))]
+        return Pairs(Waveforms(self.setting, self.model.templates, Workers()), trains)
 
     @cached_property
     def waveforms(self) -> Ints:
@@ -115,33 +119,20 @@ class Evidence:
         return Cluster.of(self.snippets[self.waveforms[seen]].at_most(most), home)
 
     def likeness(self, a: Ints, b: Ints) -> Likeness:
-        """By their waveforms as learning scores them, or by their templates and trains as grouping does."""
+        """Compare two sets of one template by their waveforms, as learning does, and others as grouping does."""
         a, b = sorted((a, b), key=len, reverse=True)
-        trains, first, second = (self.times[a], self.times[b]), self.cluster(a), self.cluster(b)
-        own, other = (self.model.templates[self.main_template(spikes)] for spikes in (a, b))
-        one, two = (first, second) if first and second else (own, other)
+        first, second, (u, v) = self.cluster(a), self.cluster(b), map(self.main_template, (a, b))
+        one, two = (first, second) if first and second else (self.model.templates[u], self.model.templates[v])
         lag, product = best_lag(one, two)
         apart = float(np.sqrt(max(one.norm**2 + two.norm**2 - 2 * product, 0)))
-        odds = [np.inf if own is other and not (first and second) else -np.inf]
-        if first and second and apart < _FARTHEST * max(one.norm, two.norm):
-            odds.append(-gain_apart(first, second, lag, _VARIABILITY))
-        if own is not other:
-            odds += self._odds_by_templates(self.main_template(a), self.main_template(b), *trains)
-        (after, chance), (before, _) = coincidences(self.timeline, *trains), coincidences(self.timeline, *trains[::-1])
-        return Likeness(max(odds), apart, after + before, 2 * chance)
-
-    def _odds_by_templates(self, u: int, v: int, *trains: Floats) -> list[float]:
-        model, whitener, pair = self.model, self.model.whitener, [self.model.templates[u], self.model.templates[v]]
-        waveforms, sizes = [whitener.undo(one.shape, one.channels) for one in pair], np.zeros((2, self.source.channels))
-        for row, one, waveform in zip(sizes, pair, waveforms, strict=True):
-            row[one.channels] = np.ptp(waveform, axis=1) * whitener.channel_gains[one.channels]
-        agreement = float(sizes[0] @ sizes[1] / np.linalg.norm(sizes, axis=1).prod())
-        as_variant = compare(pair[0], widen(whitener, model.window, pair[0], waveforms[0]), pair[1], agreement)
-        both, per_ms = (trains[0], trains[1]), whitener.grid.rate / 1000
-        odds = [odds_of_one_cell(self.timeline, *both, as_variant)]
-        for near in near_pairs(pair):
-            odds += [odds_of_pieces(near, both, both, per_ms, self.source.dead_ms)] + [_IN_TURNS] * are_one_train(*both)
-        return odds
+        if u == v:
+            odds = -gain_apart(first, second, lag, _VARIABILITY) if first and second else np.inf
+        else:
+            pair, trains = self.pairs.waveforms.in_order(u, v), {u: self.times[a], v: self.times[b]}
+            evidence = self.pairs.waveforms.compare(*pair)[0] | self.pairs.evidence(pair, *(trains[w] for w in pair))
+            odds = float(ask("one_cell", [evidence])[0])
+        met, chance = Correlogram.of(self.times[a], self.times[b], self.source.dead_ms).within(REFRACTORY)
+        return Likeness(odds, apart, int(met), chance)
 
     def division(self, spikes: Ints) -> Bools | None:
         """The likeliest of a set into two cells, however unlikely: by its templates, or else by its waveforms."""

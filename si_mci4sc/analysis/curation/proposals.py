@@ -9,7 +9,7 @@ from si_mci4sc.analysis.curation.state import State
 from si_mci4sc.base.arrays import Bools, Ints
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.results import Results
-from si_mci4sc.sorter.units.pieces import near_pairs
+from si_mci4sc.sorter.units.waveforms import shape_sd
 
 _LISTED, _SCORED = 10, 30  # of each kind: proposals that are listed, and candidates that are scored
 _SURE = 99.0  # log odds, beyond which no more is said
@@ -34,8 +34,9 @@ def proposals(evidence: Evidence, state: State, results: Results, workers: Worke
     is_good = results.quality == "good" if results.quality is not None else np.ones(len(spikes), bool)
     partners = [] if results.belongs_with is None else results.belongs_with.tolist()
     named = {(min(pair), max(pair)) for pair in enumerate(partners) if set(pair) <= set(units)}
-    near = near_pairs([evidence.model.templates[evidence.main_template(spikes[unit])] for unit in units])
-    pairs = [(units[one.first], units[one.second]) for one in near]
+    owners = {evidence.main_template(spikes[unit]): unit for unit in units}
+    near = [pair for pair in evidence.pairs.waveforms.near_pairs() if owners.keys() >= set(pair)]
+    pairs = [(min(owners[u], owners[v]), max(owners[u], owners[v])) for u, v in near]
     pairs = sorted(pairs, key=lambda pair: not is_good[list(pair)].any())  # joining mua with mua gains little
     pairs = [*sorted(named), *[pair for pair in pairs if pair not in named][:_SCORED]]
 
@@ -57,7 +58,5 @@ def proposals(evidence: Evidence, state: State, results: Results, workers: Worke
 
 def _spread(evidence: Evidence, spikes: Ints) -> float:
     """How much a unit's spikes vary beside their amplitude and their timing, as a share of their size."""
-    template = evidence.model.templates[main := evidence.main_template(spikes)]
-    others = np.linalg.svd(np.array([template.mean, template.delay]))[2][2:]
-    elsewhere = float((evidence.templates[spikes] != main).mean())
-    return elsewhere + float(np.sqrt(np.trace(others @ template.covariance @ others.T))) / template.norm
+    main = evidence.main_template(spikes)
+    return float((evidence.templates[spikes] != main).mean()) + shape_sd(evidence.model.templates[main])

@@ -16,7 +16,8 @@ from si_mci4sc.analysis.curation.split_templates import Fits, split_templates
 from si_mci4sc.analysis.curation.state import REMOVED, State
 from si_mci4sc.base.arrays import Bools, Floats, Ints, rows_by_label
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.sorter.engine.judgement import assessed, no_cells
+from si_mci4sc.sorter.engine.judgement import assessed, doubts_of
+from si_mci4sc.sorter.engine.labels import Found, marks_of
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.ratios import amplitude_ratios
 from si_mci4sc.sorter.engine.results import BETWEEN, Results
@@ -137,11 +138,12 @@ def _judged_again(evidence: Evidence, units: Ints, has_changed: Bools, before: _
 
     spikes, owners = evidence.results.spikes.copy(), _majorities(evidence.templates, units, len(model.templates))
     spikes["template_index"], spikes["amplitude"] = evidence.templates, rows["size"] / model.norms[evidence.templates]
-    is_false = np.any(no_cells(model, spikes, evidence.source)[:2], axis=0)[evidence.templates]
+    doubts = doubts_of(model, spikes, evidence.source, workers)[0]
+    doubts = doubts._replace(elsewhere=0 * doubts.elsewhere)  # the person has decided that
     spikes["confidence"] = sure * with_other_owners(posterior_of(rows), evidence.templates, model.units, owners)
     spikes["unit_index"] = units
-    noise = rows["noise"].astype(np.float32)
-    spikes, is_good = assessed(model, spikes[is_kept], noise[is_kept], is_false[is_kept], evidence.source, count)
+    found = Found(spikes[is_kept], marks_of(rows)[is_kept])
+    spikes, is_good = assessed(model, found, doubts, evidence.source, count, workers)
 
     confidences, is_new = before.confidences.copy(), has_changed[units[is_kept]]
     confidences[np.flatnonzero(is_kept)[is_new]] = (spikes["confidence"] * is_own[is_kept])[is_new]

@@ -59,7 +59,7 @@ def split_templates(results: Results, model: Model, evidence: Evidence | None, u
     def fit(key: tuple[int, int]) -> Fitted | None:
         old, (part, own) = model.templates[key[0]], parts[key]
         if evidence and (cluster := evidence.cluster(part, _FITTED)):
-            fitted = fit_template(cluster, evidence.timeline.duration)
+            fitted = fit_template(cluster, evidence.setting.timeline.duration)
         elif key[1] == REMOVED or len(part) < largest[key[1]]:
             return None
         elif evidence:
@@ -67,7 +67,7 @@ def split_templates(results: Results, model: Model, evidence: Evidence | None, u
         else:
             sizes = np.abs(results.spikes["amplitude"])
             fitted = _of_weights(old, np.outer(sizes[part] / sizes[own].mean(), old.mean))
-        rate = len(part) / evidence.timeline.duration if evidence else old.rate * len(part) / len(own)
+        rate = len(part) / evidence.setting.timeline.duration if evidence else old.rate * len(part) / len(own)
         return fitted._replace(template=replace(fitted.template, rate=rate))
 
     return {key: fitted for key, fitted in zip(parts, workers.map(fit, list(parts)), strict=True) if fitted}

@@ -36,7 +36,6 @@ from si_mci4sc.sorter.traces.conditioning import Conditioner
 from si_mci4sc.sorter.traces.motion import ESTIMATE
 from si_mci4sc.sorter.traces.noise import measure_noise
 from si_mci4sc.sorter.traces.source import Source
-from si_mci4sc.sorter.units.artefacts import find_artefacts
 
 _MEASURED, _SAME_LENGTH = 24, 16  # clusters that decide the window, and samples that are not worth starting again for
 _GLANCED = 2  # chunks
@@ -124,9 +123,9 @@ def learn_sample(
 ) -> tuple[Model, Conditioned]:
     """Learn all channels of a sample together, as `learn` does for each tile.
 
-    Its first round may show that the spikes outlast the window or the radius. Or they are too many for the noise to be measured
-    between them: that is then measured in the residual, again after each round that lowers it. Unless the sample
-    `is_last`, a second one takes the place of its last round.
+    Its first round may show that the spikes outlast the window or outreach the radius. Or they are too many for the
+    noise to be measured between them: that is then measured in the residual, again after each round that lowers it.
+    Unless the sample `is_last`, a second one takes the place of its last round.
     """
     source, chunks, grid = conditioned.read.source, conditioned.chunks, conditioned.read.whitener.grid
 
@@ -169,8 +168,7 @@ def _extent(sample: list[Chunk], learner: Learner, learned: Learned) -> tuple[tu
 
     Artefacts are left out, unless all clusters seem such.
     """
-    trains = [one.snippets.train for one in learned.clusters]
-    is_artefact = find_artefacts(learner.read.whitener, [fit.template for fit in learned.fits], trains)
+    is_artefact = learner.are_artefacts([fit.template for fit in learned.fits], learned.clusters)
     is_clear = np.array([one.norm > CLEAR_OF_NOISE for one in learned.clusters], bool)
     clear = [learned.clusters[u] for u in np.flatnonzero(is_clear & ~(is_artefact & (is_clear & ~is_artefact).any()))]
     numbers, read, layout = [chunk.number for chunk in sample], learner.read, learner.layout

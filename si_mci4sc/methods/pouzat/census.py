@@ -11,17 +11,20 @@ from scipy import special
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, rows_by_label
 from si_mci4sc.base.trains import densest, pairs_between
+from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.model import Model
-from si_mci4sc.sorter.learning.faint import cut_off
 from si_mci4sc.sorter.matching.confidence import HEAVY_TAILS
 from si_mci4sc.sorter.sampling.timeline import Events, Timeline
-from si_mci4sc.sorter.units.artefacts import keeps_time
+from si_mci4sc.sorter.units.artefacts import share_on_a_clock
 from si_mci4sc.sorter.units.grouping import BACKGROUND, PEAK_WIDTH
+from si_mci4sc.sorter.units.missed import cut_off
 from si_mci4sc.sorter.units.parts import NO_CELL
-from si_mci4sc.sorter.units.quality import judge
+from si_mci4sc.sorter.units.quality import JUDGED, Doubts, evidence_of_units, judge
+from si_mci4sc.sorter.units.setting import Setting
 
 _LAG = 40  # working samples by which a sorter's stamp may differ from ours
 _SAME_SPIKE = 8  # and by which that may vary: 0.4 ms
+_ON_A_CLOCK = 0.65  # share of a unit's spikes, from which it is a machine's
 _MULTI_UNIT = 0.3  # contamination, from which a fitted cell is several
 _LEAST_SOURCE, _SOURCE_SD = 0.02, 4  # share of a unit's spikes, and Poisson SDs above chance, that a cell must give it
 
@@ -83,10 +86,15 @@ def _cells(timeline: Timeline, model: Model, rows: np.ndarray, events: Events, m
     clock, spikes = clock[order], events.spike[order]
 
     by_cell = rows_by_label(labels, len(names))
-    uncertainties = np.array([1 - rows["confidence"][spikes[own]].mean() for own in by_cell])
     unseen = np.array([cut_off(rows["size"][spikes[own]])[1] for own in by_cell])
-    noise = [rows["noise"][spikes[own]] for own in by_cell]
-    wrong = judge(timeline, [clock[own] for own in by_cell], uncertainties, unseen, noise).errors
+    setting, seen = Setting(model.whitener, model.window, model.positions, timeline), np.zeros(len(spikes), JUDGED)
+    for name in ("template", "size", "confidence", "noise", "misfit"):
+        seen[name] = rows[name][spikes]
+    seen["time"], doubts = clock / setting.per_ms, Doubts.none(len(model.templates))
+    evidence = evidence_of_units(
+        setting, model.templates, doubts, len(names), lambda cell: seen[by_cell[cell]], Workers()
+    )
+    wrong = judge(evidence).errors
     lost = lost_to_others(rows[spikes], labels, owners[templates[order]], owners, len(names))
     missed = 1 - (1 - unseen) * (1 - wrong) / (1 - wrong + lost)
     is_artefact = np.array([(model.roles[templates[order[own]]] == NO_CELL).mean() > 0.5 for own in by_cell], bool)
@@ -119,7 +127,7 @@ def _tally(timeline: Timeline, events: Events, cells: _Cells) -> Tally:
         if len(pairs) > chance + _SOURCE_SD * np.sqrt(chance) + 1:
             hits = min(len(np.unique(side[pairs])) for side in (mine, theirs))
             sources.append((hits, hits / (len(clock) + totals[cell] - hits), int(cell), lag, pairs))
-    is_a_clock = keeps_time(np.sort(clock), timeline.grid)
+    is_a_clock = share_on_a_clock(np.sort(clock) * 1000 / timeline.grid.rate, timeline.grid) > _ON_A_CLOCK
     if not sources:
         return Tally(events, -1, False, is_a_clock, np.nan, np.nan)
 

@@ -15,7 +15,7 @@ from si_mci4sc.methods.pouzat.noise import NoiseModel
 from si_mci4sc.methods.pouzat.params import TestParams
 from si_mci4sc.methods.pouzat.silence import FRONT_END
 from si_mci4sc.methods.pouzat.statistics import Projection, misclassification
-from si_mci4sc.sorter.engine.judgement import no_cells
+from si_mci4sc.sorter.engine.judgement import doubts_of
 from si_mci4sc.sorter.engine.labels import reported_spikes
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.matching.bank import Bank, build_bank
@@ -104,7 +104,7 @@ def _fit(source: Source, chunks: list[Chunk], noise: NoiseModel, params: TestPar
     conditioned = held_still(conditioned, FRONT_END, workers) if params.correct_motion else conditioned
     model, (read, *_) = learn_sample(conditioned, FRONT_END, workers)
     model, rows = in_units(model, read, chunks, FRONT_END, workers)
-    is_artefact = no_cells(model, reported_spikes(model, [rows], source)[0], source)[0]
+    is_artefact = doubts_of(model, reported_spikes(model, [rows], source).spikes, source, workers)[0].artefact > 0
     return Fit(replace(model, roles=np.where(is_artefact, NO_CELL, model.roles)), rows)
 
 

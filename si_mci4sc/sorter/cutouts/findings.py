@@ -13,9 +13,9 @@ from si_mci4sc.sorter.engine.ratios import amplitude_ratios
 from si_mci4sc.sorter.engine.results import Results
 from si_mci4sc.sorter.engine.sparse_templates import SparseTemplates
 from si_mci4sc.sorter.engine.spikes import EVENT, SPIKE
-from si_mci4sc.sorter.learning.faint import below_threshold
 from si_mci4sc.sorter.traces.faults import FAULT, GAP
 from si_mci4sc.sorter.units.grouping import BACKGROUND
+from si_mci4sc.sorter.units.missed import below_threshold
 
 SPIKE_OF_A_CUTOUT = np.dtype([*SPIKE.descr, ("cutout_index", "<i8"), ("height", "<f4")])
 _AT_ONCE_S, _OTHERS, _OVER_CHANCE = 5e-4, (2, 0.2), 10  # an artefact triggers so many other electrodes, or this share

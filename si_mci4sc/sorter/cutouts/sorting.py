@@ -17,10 +17,10 @@ from si_mci4sc.sorter.cutouts.noise import FREQUENCIES, whitening_response
 from si_mci4sc.sorter.cutouts.rig import SURVEYED, Rig
 from si_mci4sc.sorter.cutouts.tabulation import Whitened
 from si_mci4sc.sorter.cutouts.view import View
-from si_mci4sc.sorter.engine.changes import have_changed, rejudged
+from si_mci4sc.sorter.engine.changes import changes_of, rejudged
 from si_mci4sc.sorter.engine.folders import read_model
 from si_mci4sc.sorter.engine.judgement import judged
-from si_mci4sc.sorter.engine.labels import grouped, relabelled
+from si_mci4sc.sorter.engine.labels import Found, grouped, marks_of, relabelled
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import Results
 from si_mci4sc.sorter.learning.rounds import Learner, Round
@@ -32,7 +32,7 @@ from si_mci4sc.sorter.table.rows import NO_TEMPLATE, ROW, WAVEFORM, SpikeTable
 from si_mci4sc.sorter.table.snippets import Snippets
 from si_mci4sc.sorter.traces.chunks import Grid
 from si_mci4sc.sorter.traces.conditioning import Conditioner
-from si_mci4sc.sorter.units.parts import find_tails
+from si_mci4sc.sorter.units.parts import find_parts
 
 _ROUNDS = (10_000, 1), (20_000, 1), (40_000, 2)  # cut-outs of an electrode, at most, and sweeps of learning
 _KEPT, _TABLE_BYTES = (200, 3000), 2**27  # waveforms of a template. Between these, the table's bytes decide
@@ -87,29 +87,30 @@ def sort_electrodes(electrodes: Sequence[Electrode], workers: Workers, earlier: 
     table, notes = _joined(list(tables.values()), len(spikes), layout), tuple[str, ...]()
     if earlier:  # the matcher took each template for a cell of its own
         table = relabelled(table, replace(model, units=np.arange(len(model.templates))), model)
-        spikes = _reported(model, table, source, spikes)
-        model, spikes, notes = rejudged(model, table, layout, source, workers, (spikes, np.ones(len(spikes))), known)
+        reported = _reported(model, table, source, spikes)
+        model, spikes, notes = rejudged(
+            model, reported, changes_of(model, table, layout, workers), source, workers, known
+        )
     else:
-        model, table, spikes = _judged(replace(model, noise_covariance=noise), table, layout, source, spikes, workers)
+        model, table, spikes = _judged(replace(model, noise_covariance=noise), table, source, spikes, workers)
     return Sorted(results_of(model, source, rigs, spikes, is_noise, notes), model, table, layout, known)
 
 
 def _judged(
-    model: CutoutModel, table: SpikeTable, layout: Layout, source: Cutouts, spikes: np.ndarray, workers: Workers
+    model: CutoutModel, table: SpikeTable, source: Cutouts, spikes: np.ndarray, workers: Workers
 ) -> tuple[CutoutModel, SpikeTable, np.ndarray]:
-    """Group the templates into units, and label those by all the tests that a reused model's units must pass."""
+    """Group the templates into units, and judge those."""
     in_units = grouped(model, [table.rows[source.is_new]], source, model.whitener.grid.chunks(source), workers)
     table = relabelled(table, model, in_units)
     joined = with_confused_joined(in_units, table.rows)
     table = relabelled(table, in_units, joined)
-    spikes = _reported(joined, table, source, spikes)
-    is_good = joined.is_good & ~shared_artefacts(source, spikes, len(model.templates))
-    is_good &= ~np.append(have_changed(joined, table, layout, source, spikes, workers), False)[joined.units]
-    trains, partners = joined.trains(spikes), joined.partners.copy()
-    for part, tail in find_tails(joined.templates, trains, source.distances, joined.whitener.grid.rate / 1000).items():
-        if joined.units[part] != joined.units[tail.leader]:  # such as a cell that a second electrode sees too
-            partners[part] = tail.leader
-    model, spikes = judged(replace(joined, is_good=is_good, partners=partners), spikes, np.ones(len(spikes)), source)
+    found, partners = _reported(joined, table, source, spikes), joined.partners
+    is_good = joined.is_good & ~shared_artefacts(source, found.spikes, len(model.templates))
+    parts = find_parts(joined.setting(source), joined.templates, joined.trains(found.spikes), workers)
+    partners = np.where(
+        parts.odds > 0, parts.leaders[:, 0], partners
+    )  # such as a cell that a second electrode sees too
+    model, spikes = judged(replace(joined, is_good=is_good, partners=partners), found, source, workers)
     return model, relabelled(table, joined, model), spikes
 
 
@@ -220,7 +221,7 @@ def _learned(whitened: Whitened, learner: Learner) -> list[Fitted]:
     return fits
 
 
-def _reported(model: Model, table: SpikeTable, source: Cutouts, spikes: np.ndarray) -> np.ndarray:
+def _reported(model: Model, table: SpikeTable, source: Cutouts, spikes: np.ndarray) -> Found:
     """List the cut-outs that are in a unit as spikes, in time order. They keep the rig's times."""
     templates = table.rows["template"]
     spikes["cutout_index"], spikes["sample_index"] = np.arange(len(spikes)), np.round(source.times * source.rate)
@@ -228,4 +229,5 @@ def _reported(model: Model, table: SpikeTable, source: Cutouts, spikes: np.ndarr
     spikes["amplitude"] = table.rows["size"] / np.append(model.norms, 1)[templates]
     spikes["confidence"] = table.rows["confidence"]
     spikes = spikes[np.append(model.is_reported, False)[templates]]
-    return np.asarray(spikes[np.argsort(spikes["sample_index"], kind="stable")])
+    spikes = spikes[np.argsort(spikes["sample_index"], kind="stable")]
+    return Found(spikes, marks_of(table.rows)[spikes["cutout_index"]])

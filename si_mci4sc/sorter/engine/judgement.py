@@ -6,38 +6,26 @@ from typing import TypeVar
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, compacted, rows_by_label
-from si_mci4sc.base.trains import LEAST_SPIKES, on_one_clock
+from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.complex_spikes import count_once, with_complex_units
+from si_mci4sc.sorter.engine.labels import Found
 from si_mci4sc.sorter.engine.model import Model
-from si_mci4sc.sorter.learning.faint import below_threshold, cut_off
-from si_mci4sc.sorter.table.rows import RAISED
-from si_mci4sc.sorter.traces.faults import ARTEFACT, GAP, NAN, SATURATION, STIMULUS, join_faults
-from si_mci4sc.sorter.traces.motion import shanks_of
+from si_mci4sc.sorter.traces.faults import join_faults
 from si_mci4sc.sorter.traces.source import Source
-from si_mci4sc.sorter.units.artefacts import BESIDE_MS, RECOVERY_MS, find_artefacts, follow_exactly, lie_beside
+from si_mci4sc.sorter.units.artefacts import artefact_odds
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
-from si_mci4sc.sorter.units.parts import NO_CELL, TAIL, find_residuals, find_tails
-from si_mci4sc.sorter.units.quality import calibrated, judge
-from si_mci4sc.sorter.units.unseen import unseen_share
+from si_mci4sc.sorter.units.models import Evidence
+from si_mci4sc.sorter.units.parts import NO_CELL, SURELY, TAIL, Parts, find_parts
+from si_mci4sc.sorter.units.quality import JUDGED, Doubts, calibrated, evidence_of_units, judge
+from si_mci4sc.sorter.units.setting import Setting
 
-_STANDS_OUT = 7.0  # SDs of a raised noise, whose own peaks are often nearly as large
-_LOUDER = 1.5  # times the usual variance, from which small spikes may be its peaks
-_ABOVE_A_CROWD = 20.0  # SDs of the usual noise, which a few small cells that fire at once can add up to
-_LEAST_IN_NOISE = 60  # spikes: where much happens at once, fewer can be alike by chance
-_ONLY_IN_NOISE = 0.85  # share of a unit's spikes
 _Model = TypeVar("_Model", bound=Model)
 
 
-def judged(model: _Model, spikes: np.ndarray, noise: Floats, source: Source) -> tuple[_Model, np.ndarray]:
-    """The model with its units' quality, and the spikes to match. Good units come first, and those with no spike go.
-
-    `noise` is the local noise of each spike.
-    """
-    is_artefact, is_part, is_tail = no_cells(model, spikes, source)
-    is_false = (is_artefact | is_part)[spikes["template_index"]]
-    model = replace(model, roles=np.where(is_tail, TAIL, np.where(is_artefact, NO_CELL, model.roles)))
-    model, spikes = with_complex_units(model, spikes, ~is_artefact)
-    spikes, is_good = with_quality(model, spikes, noise, is_false, source)
+def judged(model: _Model, found: Found, source: Source, workers: Workers) -> tuple[_Model, np.ndarray]:
+    """Return the model with its units' quality, and the spikes to match. Good units come first, and empty ones go."""
+    model, found, doubts = with_roles(model, found, source, workers)
+    spikes, is_good = with_quality(model, found, doubts, source, workers)
 
     counts = np.bincount(spikes["unit_index"], minlength=len(is_good))
     mains = np.array([unit for unit in np.argsort(~is_good, kind="stable") if counts[unit]], np.int64)
@@ -50,77 +38,80 @@ def judged(model: _Model, spikes: np.ndarray, noise: Floats, source: Source) -> 
     return model, spikes
 
 
-def with_quality(
-    model: Model, spikes: np.ndarray, noise: Floats, is_false: Bools, source: Source
-) -> tuple[np.ndarray, Bools]:
-    """The spikes, each counted once and with its confidence calibrated; and which units are good by them.
+def masked_setting(model: Model, source: Source) -> Setting:
+    """Describe a recording for the decisions, with all the faults that classifying it has found."""
+    return model.setting(source).with_masks(join_faults([source.given, *source.faults.values()]))
 
-    Each spike has a local noise, and may be known to be no cell's. A unit that the model doubts stays in doubt.
-    The table that is given is used up, since it may be large.
+
+def doubts_of(model: Model, spikes: np.ndarray, source: Source, workers: Workers) -> tuple[Doubts, Parts]:
+    """Ask of each template whether it is an artefact, and whether it is a part of another's spike."""
+    setting = masked_setting(model, source)
+    trains = model.trains(spikes, source.are_new(spikes))
+    parts = find_parts(setting, model.templates, trains, workers)
+    artefacts = artefact_odds(setting, model.templates, trains, workers)
+    return Doubts(artefacts, np.maximum(parts.odds, parts.spikelet_odds), model.elsewhere, 0 * model.elsewhere), parts
+
+
+def with_roles(model: _Model, found: Found, source: Source, workers: Workers) -> tuple[_Model, Found, Doubts]:
+    """Name the templates that are artefacts or parts of spikes, and give each cell's complex spikes a unit."""
+    doubts, parts = doubts_of(model, found.spikes, source, workers)
+    homes = source.positions[[one.channels[0] for one in model.templates]]
+    # The cut-outs of each electrode keep their units, and what follows an artefact is one too.
+    is_listed = (homes != homes[parts.leaders[:, 0]]).any(1) & (not source.has_traces)
+    is_tail = (
+        (parts.odds > SURELY) & (parts.spikelet_odds < 0) & (doubts.artefact[parts.leaders[:, 0]] < 0) & ~is_listed
+    )
+    model = replace(model, roles=np.where(is_tail, TAIL, np.where(doubts.artefact > 0, NO_CELL, model.roles)))
+    model, spikes, sources = with_complex_units(model, found.spikes, parts)
+    return model, Found(spikes, found.marks), Doubts(*(one[sources] for one in doubts))
+
+
+def counted_once(model: Model, found: Found) -> Found:
+    """Leave out the parts of other spikes. The table that is given is used up, since it may be large."""
+    is_kept = count_once(model, found.spikes)
+    return Found(compacted(found.spikes, is_kept), found.marks[is_kept])
+
+
+def with_quality(
+    model: Model, found: Found, doubts: Doubts, source: Source, workers: Workers
+) -> tuple[np.ndarray, Bools]:
+    """Return the spikes, each counted once and with its confidence calibrated, and which units are good by them.
+
+    A unit that the model doubts stays in doubt.
     """
-    is_kept, count = count_once(model, spikes), model.units.max(initial=-1) + 1
-    spikes, is_good = assessed(model, compacted(spikes, is_kept), noise[is_kept], is_false[is_kept], source, count)
-    return spikes, is_good & model.is_good[:count]
+    count = model.units.max(initial=-1) + 1
+    spikes, is_good = assessed(model, counted_once(model, found), doubts, source, count, workers)
+    return spikes, is_good & model.is_good[:count] & (model.roles[:count] != NO_CELL)
 
 
 def assessed(
-    model: Model, spikes: np.ndarray, noise: Floats, is_false: Bools, source: Source, count: int
+    model: Model, found: Found, doubts: Doubts, source: Source, count: int, workers: Workers
 ) -> tuple[np.ndarray, Bools]:
-    """The same for spikes of a model's templates in any `count` units."""
-    by_unit, sure, missed = rows_by_label(spikes["unit_index"], count), np.ones(count), np.zeros(count)
-    is_cell, trains, noises, all_norms = np.zeros(count, bool), [], [], model.norms
-    shanks = shanks_of(model.positions)
-    for unit, rows in enumerate(by_unit):
-        rows = rows[source.are_new(spikes[rows])]
-        own = spikes[rows := rows[np.argsort(model.clock(spikes[rows]), kind="stable")]]
-        trains.append(model.clock(own))
-        noises.append(noise[rows])
-        if len(rows):
-            norms = all_norms[own["template_index"]]
-            sure[unit], missed[unit] = own["confidence"].mean(), missed_share(own, own["amplitude"] * norms)
-            shank = shanks[model.templates[own["template_index"][0]].channels[0]]
-            unseen = unseen_share(model.motion_estimates[model.motion_estimates["shank"] == shank], own)
-            missed[unit] += unseen * (1 - missed[unit])
-            is_cell[unit] = stands_out(norms, noise[rows]) and 2 * is_false[rows].sum() < len(rows)
-    quality = judge(model.timeline(source), trains, 1 - sure, missed, noises)
-    for rows, errors in zip(by_unit, quality.errors, strict=True):
+    """Calibrate the confidences of the spikes of any `count` units, and tell which of those units are good."""
+    quality, spikes = judge(unit_evidence(model, found, doubts, source, count, workers)), found.spikes
+    for rows, errors in zip(rows_by_label(spikes["unit_index"], count), quality.errors, strict=True):
         if len(rows):
             spikes["confidence"][rows] = calibrated(spikes["confidence"][rows], errors)
-    return spikes, quality.is_good & is_cell
+    return spikes, quality.is_good
 
 
-def missed_share(spikes: np.ndarray, sizes: Floats) -> float:
-    """Of a cell's spikes, which were too small to find. Cut-outs know their `height` over the rig's threshold."""
-    return below_threshold(spikes["height"]) if "height" in (spikes.dtype.names or ()) else cut_off(sizes)[1]
+def unit_evidence(
+    model: Model, found: Found, doubts: Doubts, source: Source, count: int, workers: Workers
+) -> list[Evidence]:
+    """Gather the evidence on the accuracy of each of `count` units. Spikes that repeat earlier ones do not count."""
+    by_unit, norms = rows_by_label(found.spikes["unit_index"], count), model.norms
+
+    def spikes_of(unit: int) -> np.ndarray:
+        rows = by_unit[unit][source.are_new(found.spikes[by_unit[unit]])]
+        own, seen = found.spikes[rows], np.zeros(len(rows), JUDGED)
+        seen["time"], seen["template"], seen["confidence"] = model.clock(own), own["template_index"], own["confidence"]
+        seen["size"], seen["height"] = own["amplitude"] * norms[own["template_index"]], _heights(own)
+        seen["noise"], seen["misfit"] = found.marks["noise"][rows], found.marks["misfit"][rows]
+        return seen[np.argsort(seen["time"], kind="stable")]
+
+    return evidence_of_units(model.setting(source), model.templates, doubts, count, spikes_of, workers)
 
 
-def no_cells(model: Model, spikes: np.ndarray, source: Source) -> tuple[Bools, Bools, Bools]:
-    """Which templates are artefacts; which are parts of larger events; and which of those surely of a spike."""
-    trains, per_ms = model.trains(spikes, source.are_new(spikes)), model.whitener.grid.rate / 1000
-    masks = join_faults([source.given, *source.faults.values()])
-    starts, stops = (
-        on_one_clock(masks["segment_index"], 0) + masks[end] / model.whitener.grid.ratio for end in ("start", "stop")
-    )
-    is_artefact = find_artefacts(model.whitener, model.templates, trains)
-    is_artefact |= follow_exactly(trains, starts[np.isin(masks["cause"], [STIMULUS, ARTEFACT])], per_ms)
-    is_cut = np.isin(masks["cause"], [ARTEFACT, SATURATION, GAP, NAN])
-    recoveries = np.where(np.isin(masks["cause"], [ARTEFACT, SATURATION]), RECOVERY_MS, BESIDE_MS)
-    is_artefact |= lie_beside(trains, starts[is_cut] - BESIDE_MS * per_ms, (stops + recoveries * per_ms)[is_cut])
-    is_part, is_tail = find_residuals(model.templates, trains, per_ms), np.zeros(len(trains), bool)
-    for part, tail in find_tails(model.templates, trains, source.distances, per_ms).items():
-        if not (tail.may_be_a_doublet and model.units[part] == model.units[tail.leader]):
-            apart = source.distances[tuple(model.templates[u].channels[0] for u in (part, tail.leader))]
-            is_listed = apart and not source.has_traces  # each electrode's cut-outs keep their units
-            is_part[part], is_tail[part] = True, not (is_artefact[tail.leader] or is_listed)
-    return is_artefact, is_part, is_tail
-
-
-def stands_out(norms: Floats, noise: Floats) -> bool:
-    """Whether a unit's spikes are enough and large enough for their local noise, by the norms of their templates.
-
-    Their own sizes would flatter them, since a template of few spikes holds some of the noise of each.
-    """
-    is_louder, is_small = noise > _LOUDER, norms**2 < _STANDS_OUT**2 * noise
-    is_rare = len(norms) < _LEAST_IN_NOISE and (~is_louder).sum() < LEAST_SPIKES
-    is_of_a_crowd = (noise > RAISED).mean() > _ONLY_IN_NOISE and np.median(norms) < _ABOVE_A_CROWD
-    return bool(not (is_rare or is_of_a_crowd) and (is_small & is_louder).mean() < 0.5)
+def _heights(spikes: np.ndarray) -> Floats | float:
+    """Return the heights of cut-outs over their rig's threshold, or 0 for spikes from a trace."""
+    return spikes["height"] if "height" in (spikes.dtype.names or ()) else 0.0

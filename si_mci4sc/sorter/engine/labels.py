@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.lib.recfunctions import repack_fields
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, rows_by_label
 from si_mci4sc.base.trains import on_one_clock
@@ -12,20 +13,37 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.spikes import EVENT, SPIKE
 from si_mci4sc.sorter.matching.confidence import with_other_owners
-from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.table.rows import NO_TEMPLATE, SpikeTable, posterior_of
 from si_mci4sc.sorter.traces.chunks import CHUNK, MARGIN, Chunk
 from si_mci4sc.sorter.traces.source import Source
-from si_mci4sc.sorter.units.grouping import Setting, group_templates
+from si_mci4sc.sorter.units.grouping import group_templates
 
 CLEAR = 6.5  # noise SDs, over up to four channels: noise alone gives a tetrode a few such events in an hour
 _EDGE = 3  # working samples past its own that a chunk reports, lest both neighbours leave a spike out
 _Model = TypeVar("_Model", bound=Model)
 
 
+class Found(NamedTuple):
+    """Spikes, and the `marks_of` their rows."""
+
+    spikes: np.ndarray
+    marks: np.ndarray
+
+
 def are_owned(times: Floats, edge: int = 0) -> Bools:
     """False for times in a chunk's margins, which its neighbours also hold."""
     return (times >= MARGIN - edge) & (times < CHUNK - MARGIN + edge)
+
+
+def trains_in(model: Model, table: Iterable[np.ndarray], source: Source, chunks: list[Chunk]) -> list[Floats]:
+    """Return in ms the ordered whitened peaks of each template's rows in some chunks. The rows are given in batches."""
+    grid, numbers, pieces = model.whitener.grid, np.array([chunk.number for chunk in chunks]), []
+    segments, starts, _ = np.array(grid.chunks(source)).T
+    for rows in table:
+        is_spike = (rows["template"] != NO_TEMPLATE) & are_owned(rows["time"]) & np.isin(rows["chunk"], numbers)
+        clock = on_one_clock(segments, starts)[rows["chunk"][is_spike]] + rows["time"][is_spike].astype(float)
+        pieces.append([clock[own] for own in rows_by_label(rows["template"][is_spike], len(model.templates))])
+    return [np.sort(np.concatenate(own)) * 1000 / grid.rate for own in zip(*pieces, strict=True)]
 
 
 def grouped(
@@ -37,24 +55,14 @@ def grouped(
     sought_motion: bool = False,
 ) -> _Model:
     """Put a model's templates in units, by their waveforms and by a table's rows in some chunks, given in batches."""
-    grid, numbers, pieces = model.whitener.grid, np.array([chunk.number for chunk in chunks]), []
-    segments, starts, _ = np.array(grid.chunks(source)).T
-    for rows in table:
-        is_spike = (rows["template"] != NO_TEMPLATE) & are_owned(rows["time"]) & np.isin(rows["chunk"], numbers)
-        clock = on_one_clock(segments, starts)[rows["chunk"][is_spike]] + rows["time"][is_spike].astype(float)
-        pieces.append([clock[own] for own in rows_by_label(rows["template"][is_spike], len(model.templates))])
-    trains = [np.sort(np.concatenate(own)) for own in zip(*pieces, strict=True)]
-    del pieces
-    setting = Setting(
-        source,
-        model.whitener,
-        model.window,
-        Timeline.of(source, grid, chunks),
-        workers,
-        sought_motion and not len(model.motion_estimates),
+    setting, trains = (
+        replace(model.setting(source, chunks), sought_motion=sought_motion),
+        trains_in(model, table, source, chunks),
     )
-    units, partners = group_templates(setting, model.templates, trains)
-    return replace(model, partners=partners).with_units(units)[0]
+    if not trains:
+        return model
+    units, kin = group_templates(setting, model.templates, trains, workers)
+    return replace(model, partners=kin.partners, elsewhere=kin.elsewhere).with_units(units)[0]
 
 
 def relabelled(table: SpikeTable, old: Model, new: Model) -> SpikeTable:
@@ -94,14 +102,19 @@ def _samples(
     return table, (table["sample_index"] >= 0) & (table["sample_index"] < np.take(source.lengths, segments))
 
 
-def reported_spikes(model: Model, table: Iterable[np.ndarray], source: Source) -> tuple[np.ndarray, Floats]:
-    """Return the spikes of a table's rows, which are given in batches, with the local noise of each."""
-    spikes, noise = [], []
+def reported_spikes(model: Model, table: Iterable[np.ndarray], source: Source) -> Found:
+    """Return the spikes of a table's rows, which are given in batches."""
+    spikes, marks = [], []
     for rows in table:
         own, is_kept = spikes_of_rows(model, rows, source)
         spikes.append(own[is_kept])
-        noise.append(rows["noise"][is_kept].astype(np.float32))
-    return np.concatenate(spikes), np.concatenate(noise)
+        marks.append(marks_of(rows)[is_kept])
+    return Found(np.concatenate(spikes), np.concatenate(marks))
+
+
+def marks_of(rows: np.ndarray) -> np.ndarray:
+    """Copy from some rows what judges their spikes beside the spike table: their `noise` and their `misfit`."""
+    return np.asarray(repack_fields(rows[["noise", "misfit"]]))
 
 
 def spikes_of_rows(model: Model, rows: np.ndarray, source: Source) -> tuple[np.ndarray, Bools]:

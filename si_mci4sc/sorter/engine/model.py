@@ -33,6 +33,7 @@ from si_mci4sc.sorter.traces.noise_bursts import find_noise_bursts, weighed
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
 from si_mci4sc.sorter.units.parts import SPIKELET, TAIL
+from si_mci4sc.sorter.units.setting import Setting
 
 GIANT, GIANT_SD = 2.5, 30.0  # times its template, and noise SDs beyond it
 _FLOOR_SD, _LEAST_SPREAD = 6.0, 0.05  # below a template's usual amplitude, whose SD is at least this share of it
@@ -66,6 +67,7 @@ class Model:
         "roles",
         "families",
         "partners",
+        "elsewhere",
     )
     by_channel: ClassVar[tuple[str, ...]] = "positions", "gains", "delays"
 
@@ -79,6 +81,7 @@ class Model:
     roles: Ints  # what it is in a complex spike, if anything: see `units.parts`
     families: Ints  # and whose that is
     partners: Ints  # a template of the unit that its own probably belongs with, or -1
+    elsewhere: Floats  # the expected share of its cell's spikes that other units have
     noise_covariance: Floats  # (channels, channels)
     positions: Floats  # (channels, 2 or 3)
     gains: Floats  # of the recording that it describes; NaN if unknown
@@ -178,8 +181,11 @@ class Model:
         return events
 
     def clock(self, table: np.ndarray) -> Floats:
-        """The times of spikes or events, in working samples on one axis."""
-        return np.asarray(on_one_clock(table["segment_index"], 0) + table["sample_index"] / self.whitener.grid.ratio)
+        """Return the times of spikes or events in ms, on one axis."""
+        grid = self.whitener.grid
+        return np.asarray(
+            (on_one_clock(table["segment_index"], 0) + table["sample_index"] / grid.ratio) * 1000 / grid.rate
+        )
 
     def trains(self, spikes: np.ndarray, is_counted: Bools | None = None) -> list[Floats]:
         """Return the `clock` times of each template's spikes in order, of all or of those that are counted."""
@@ -188,9 +194,11 @@ class Model:
             np.sort(self.clock(spikes[rows if is_counted is None else rows[is_counted[rows]]])) for rows in by_template
         ]
 
-    def timeline(self, source: Source) -> Timeline:
-        """Of all that a recording has to show."""
-        return Timeline.of(source, self.whitener.grid, self.whitener.grid.chunks_to_learn_from(source))
+    def setting(self, source: Source, chunks: list[Chunk] | None = None) -> Setting:
+        """Describe some chunks of a recording for the decisions about units, by default all that it has to show."""
+        grid, estimates = self.whitener.grid, self.motion_estimates
+        timeline = Timeline.of(source, grid, chunks or grid.chunks_to_learn_from(source))
+        return Setting(self.whitener, self.window, source.positions, timeline, estimates, bool(len(estimates)))
 
     def with_templates(self, templates: list[Template], sizes: list[Floats]) -> Self:
         """With more templates, given the sizes of their spikes. They belong to no unit yet."""
@@ -203,6 +211,7 @@ class Model:
             "roles": 0 * ones,
             "families": 0 * ones,
             "partners": -ones,
+            "elsewhere": 0 * ones,
         }
         longer: dict[str, Any] = {
             name: np.append(getattr(self, name), new).astype(getattr(self, name).dtype) for name, new in added.items()
@@ -221,7 +230,7 @@ class Model:
         """With its templates in these units and in their order, and the old index of each."""
         is_variant = ~np.isin(np.arange(len(self.templates)), units.mains)
         order = np.lexsort((units.labels, is_variant, units.labels == BACKGROUND))
-        return replace(self, units=units.labels, peak_lags=units.peak_lags, is_good=units.is_whole).select(order), order
+        return replace(self, units=units.labels, peak_lags=units.peak_lags, is_good=units.is_good).select(order), order
 
     def select(self, rows: Ints) -> Self:
         """With some of its templates."""
@@ -279,6 +288,7 @@ class Model:
         lacking |= dict.fromkeys(("roles", "families"), np.zeros(len(templates), np.int64))  # before format 4
         lacking["partners"] = np.full(len(templates), -1)  # before format 5
         lacking["motion_estimates"] = np.zeros(0, ESTIMATE)  # before format 6
+        lacking["elsewhere"] = 0 * ones
         lacking["delays"] = np.zeros(len(arrays["positions"]))
         arrays = lacking | {_RENAMED.get(name, name): values for name, values in arrays.items()}
         plain = {name: arrays[name][()] for name in cls._plain()}

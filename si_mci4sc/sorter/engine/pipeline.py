@@ -10,7 +10,7 @@ import numpy as np
 
 from si_mci4sc.base.params import SharedParams
 from si_mci4sc.base.workers import Workers
-from si_mci4sc.sorter.engine.changes import rejudged
+from si_mci4sc.sorter.engine.changes import changes_of, rejudged
 from si_mci4sc.sorter.engine.classification import SHIFTS, TABLE_BYTES, Classifier
 from si_mci4sc.sorter.engine.findings import Findings
 from si_mci4sc.sorter.engine.folders import read_results
@@ -100,15 +100,16 @@ def sort_with_model(
             model.save(path)
     with workers.progress.stage("forming units"):
         if is_given:
-            earlier, reported = (
+            earlier, found = (
                 read_results(params.model) if params.model else None,
                 reported_spikes(model, table.rows(), source),
             )
-            model, spikes, notes = rejudged(model, table.to_learn_from(), layout, source, workers, reported, earlier)
+            changes = changes_of(model, table.to_learn_from(), layout, workers)
+            model, spikes, notes = rejudged(model, found, changes, source, workers, earlier)
         else:
             in_units = grouped(model, table.rows(), source, telling, workers, params.correct_motion)
             table = table.then(partial(relabelled, old=model, new=in_units))
-            model, spikes = judged(in_units, *reported_spikes(in_units, table.rows(), source), source)
+            model, spikes = judged(in_units, reported_spikes(in_units, table.rows(), source), source, workers)
             table = table.then(partial(relabelled, old=in_units, new=model))
             model.save(folder / MODEL_FILE)
         extras["unexplained"] = np.concatenate(

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Ints, rows_by_label
+from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.groups import joined_model, joined_results
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import MODEL_FILE, TABLE_FILE, Results, load_results
@@ -20,7 +21,7 @@ from si_mci4sc.sorter.table.features import Layout
 from si_mci4sc.sorter.table.rows import NO_TEMPLATE, ROW, SpikeTable, load_layout
 from si_mci4sc.sorter.traces.source import Source
 from si_mci4sc.sorter.units.grouping import BACKGROUND, Units
-from si_mci4sc.sorter.units.parts import TAIL, find_tails
+from si_mci4sc.sorter.units.parts import SURELY, TAIL, find_parts
 
 
 def stitched(
@@ -76,9 +77,11 @@ def _echoes(model: Model, results: Results, units: Ints, origins: Ints, source: 
     """Tell which of some units fire only at exact lags from larger ones of other sections: they are the same spikes."""
     times, by_unit = model.clock(results.spikes), rows_by_label(results.spikes["unit_index"], len(results.unit_ids))
     templates, trains = [model.templates[u] for u in units], [times[by_unit[u]] for u in units]
-    is_echo = np.zeros(len(results.unit_ids), bool)
-    for part, tail in find_tails(templates, trains, source.distances, model.whitener.grid.rate / 1000).items():
-        is_echo[units[part]] = origins[units[part]] != origins[units[tail.leader]]
+    is_echo, parts = (
+        np.zeros(len(results.unit_ids), bool),
+        find_parts(model.setting(source), templates, trains, Workers()),
+    )
+    is_echo[units] = (parts.odds > SURELY) & (origins[units] != origins[units[parts.leaders[:, 0]]])
     return is_echo
 
 

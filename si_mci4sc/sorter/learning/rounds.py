@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from si_mci4sc.base.arrays import GOLDEN_RATIO, Floats, Ints
+from si_mci4sc.base.arrays import GOLDEN_RATIO, Bools, Floats, Ints
 from si_mci4sc.base.trains import LEAST_SPIKES
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.learning.assignment import reassigned
@@ -16,7 +16,8 @@ from si_mci4sc.sorter.learning.clusters import Cluster
 from si_mci4sc.sorter.learning.collisions import without_sums
 from si_mci4sc.sorter.learning.discovery import by_template, calmer, unexplained
 from si_mci4sc.sorter.learning.dropping import needed
-from si_mci4sc.sorter.learning.faint import FAINT, reaching_lower
+from si_mci4sc.sorter.learning.evoked import without_evoked_spikes
+from si_mci4sc.sorter.learning.faint import reaching_lower
 from si_mci4sc.sorter.learning.regrouping import merge, split
 from si_mci4sc.sorter.learning.templates import VARIABILITY, Allowed, Fitted, fit_template, usual_variability
 from si_mci4sc.sorter.matching.bank import DEAD_MS, Library
@@ -32,8 +33,10 @@ from si_mci4sc.sorter.table.rows import NO_TEMPLATE
 from si_mci4sc.sorter.table.snippets import Snippets
 from si_mci4sc.sorter.table.time_locked import reunited
 from si_mci4sc.sorter.traces.chunks import Chunk
-from si_mci4sc.sorter.units.artefacts import find_artefacts, without_evoked_spikes
-from si_mci4sc.sorter.units.parts import find_tails
+from si_mci4sc.sorter.units.artefacts import artefact_odds
+from si_mci4sc.sorter.units.missed import FAINT
+from si_mci4sc.sorter.units.parts import SURELY, find_parts
+from si_mci4sc.sorter.units.setting import Setting
 
 _LEAST_CHUNKS, _AMPLE = 64, 6000  # in a round, unless fewer hold so many events for each four channels
 _DETECTED, _GLIMPSED = 8000, 8  # events that the first round wants at least, and chunks in which they are counted
@@ -171,9 +174,8 @@ class Learner:
         fits = self.workers.distribute(partial(fit_template, duration=duration, allowed=self.method.allowed), clusters)
         faint = {u: fit.sizes for u, fit in enumerate(fits) if fit.template.norm < FAINT}
         templates = reaching_lower([fit.template for fit in fits], faint)
-        trains = [one.snippets.train for one in clusters]
         if not is_last:
-            is_artefact = find_artefacts(self.read.whitener, templates, trains)
+            is_artefact = self.are_artefacts(templates, clusters)
             templates = without_evoked_spikes(templates, is_artefact, self.layout.window.before)
         library = self.library([*templates, *known])
         library.prepare(self.workers)
@@ -185,25 +187,43 @@ class Learner:
             [fits[u] for u in cells],
         )
         if not is_cell.all():
-            library, trains = self.library([*templates, *known]), [trains[u] for u in cells]
+            library = self.library([*templates, *known])
         kept = np.setdiff1d(
-            needed(library, clusters, usual_variability(fits), self.workers), self._within_others(templates, trains)
+            needed(library, clusters, usual_variability(fits), self.workers), self._within_others(templates, clusters)
         )
         fits = [fits[u]._replace(template=templates[u]) for u in kept]
         return Learned(library.select(kept), fits, [clusters[u] for u in kept], usual_variability(fits))
 
-    def _within_others(self, templates: list[Template], trains: list[Floats]) -> Ints:
-        """The parts of larger spikes that those can take up. The others stay, to be subtracted and not reported."""
-        tails = find_tails(templates, trains, self.read.source.distances, self.read.whitener.grid.rate / 1000)
-        (before, length), homes = self.layout.window, [one.channels[0] for one in templates]
-        return np.array(
-            [
-                u
-                for u, (v, lag, _) in tails.items()
-                if self.layout.slots[homes[v], homes[u]] >= 0 and 0 < before + lag < length
-            ],
-            np.int64,
+    def _question(self, clusters: list[Cluster]) -> tuple[Setting, list[Floats]]:
+        """Return the setting of some clusters, and their trains in ms."""
+        source, whitener = self.read.source, self.read.whitener
+        chunks, numbers = (
+            whitener.grid.chunks(source),
+            np.unique(np.concatenate([[], *(one.snippets.chunks for one in clusters)])),
         )
+        timeline = Timeline.of(source, whitener.grid, [chunks[int(number)] for number in numbers])
+        setting = Setting(whitener, self.layout.window, source.positions, timeline)
+        return setting, [one.snippets.train / setting.per_ms for one in clusters]
+
+    def are_artefacts(self, templates: list[Template], clusters: list[Cluster]) -> Bools:
+        """Tell which templates are more likely artefacts than not, by their clusters."""
+        setting, trains = self._question(clusters)
+        return artefact_odds(setting, templates, trains, self.workers) > 0
+
+    def _within_others(self, templates: list[Template], clusters: list[Cluster]) -> Ints:
+        """Return the parts of larger spikes that those can take up. The others stay, to be subtracted unreported."""
+        setting, trains = self._question(clusters)
+        parts, homes = (
+            find_parts(setting, templates, trains, self.workers),
+            np.array([one.channels[0] for one in templates], int),
+        )
+        places = self.layout.window.before + parts.lags_ms * setting.per_ms
+        is_within = (
+            (self.layout.slots[homes[parts.leaders[:, 0]], homes] >= 0)
+            & (places > 0)
+            & (places < self.layout.window.length)
+        )
+        return np.flatnonzero((parts.odds > SURELY) & is_within)
 
     def library(self, templates: list[Template]) -> Library:
         """Of some templates."""

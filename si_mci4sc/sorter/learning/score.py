@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints
-from si_mci4sc.base.trains import REFRACTORY_MS
+from si_mci4sc.base.correlogram import REFRACTORY, Correlogram, Meetings
 from si_mci4sc.sorter.learning.lines import fit_lines
 from si_mci4sc.sorter.traces.chunks import CHUNK, STEP, WORKING_RATE
 
@@ -21,7 +21,6 @@ _AMPLITUDE, _HALVED_ON = 0.15, 0.6
 _AXES, _TRIED = 8, 3  # principal components that a line may mix, and from how many of the widest one is sought
 _FARTHEST, _AGREEING = 24, 5  # spikes among which a rare cell is sought, and that give its direction
 _PER_TREND, _MOST_TRENDS = 30, 8  # held-out spikes for each cosine of time that a mean may follow, and cosines
-_VIOLATIONS = 0.1  # of the close pairs that chance would give, which errors leave in one cell's train
 
 
 class Spikes(NamedTuple):
@@ -82,32 +81,25 @@ def gain_of_two(spikes: Spikes, second: Bools, enough: float = np.inf) -> float:
 
 def firing_gain(times: Floats, second: Bools, dead_ms: float = 0.0) -> float:
     """By how much likelier some ordered times are as two trains than as one."""
-    lags = _refractory_lags(dead_ms)
-    return _refractoriness(times[second], lags) + _refractoriness(times[~second], lags) - _refractoriness(times, lags)
+    apart = sum(_refractoriness(_meetings(times[side], dead_ms)) for side in (second, ~second))
+    return apart - _refractoriness(_meetings(times, dead_ms))
 
 
-def _refractory_lags(dead_ms: float) -> Floats:
-    """The first and the last that can be seen, in chunks."""
-    return np.asarray(np.maximum(REFRACTORY_MS, dead_ms) * WORKING_RATE / 1000 / CHUNK)
+def _meetings(times: Floats, dead_ms: float) -> Meetings:
+    """Count the violations of the refractory period among some ordered times in chunks."""
+    samples = np.round(times) * (STEP - CHUNK) + times * CHUNK
+    return Correlogram.of(samples * 1000 / WORKING_RATE, None, dead_ms).within(REFRACTORY)
 
 
-def _refractoriness(times: Floats, lags: Floats) -> float:
-    """The log odds that a train keeps a refractory period, or 0 for one that does not: it may be multi-unit."""
-    gaps = np.diff(times)
-    violations = np.count_nonzero((gaps > lags[0]) & (gaps < lags[1]))
-    return max(float((1 - _VIOLATIONS) * _by_chance(times, lags) + violations * np.log(_VIOLATIONS)), 0.0)
-
-
-def _by_chance(times: Floats, lags: Floats) -> float:
-    """The violations of a train that has no refractory period, at its rate in each chunk."""
-    pairs = np.searchsorted(times, np.floor(times + 0.5) + 0.5) - np.arange(1, len(times) + 1)
-    return float(2 * pairs.sum() * (lags[1] - lags[0]) * CHUNK / STEP)
+def _refractoriness(meetings: Meetings) -> float:
+    """Return the log odds that a train keeps a refractory period, or 0 for one that does not: it may be multi-unit."""
+    return max(meetings.refractory, 0.0)
 
 
 def _firing_bound(times: Floats, dead_ms: float) -> float:
-    """About the most that `firing_gain` can be."""
-    lags = _refractory_lags(dead_ms)
-    return (1 - _VIOLATIONS) * _by_chance(times, lags) / 2 - _refractoriness(times, lags)
+    """Return about the most that `firing_gain` can be."""
+    meetings = _meetings(times, dead_ms)
+    return _refractoriness(Meetings(0, meetings.chance / 2)) - _refractoriness(meetings)
 
 
 def _halves(times: Floats, second: Bools | None = None) -> list[Bools]:

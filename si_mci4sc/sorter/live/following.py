@@ -3,7 +3,7 @@
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, Ints, middle
-from si_mci4sc.sorter.engine.changes import MANY, RATES, has_moved
+from si_mci4sc.sorter.engine.changes import MANY, has_moved
 from si_mci4sc.sorter.live.drift import Drift
 from si_mci4sc.sorter.live.filtering import WIDE
 from si_mci4sc.sorter.live.window import Watch
@@ -18,6 +18,7 @@ ROUND = 128  # steps, after which all this is done
 _SURE = 0.9  # the confidence of a spike that a template follows
 _FOLLOWED, _FORGOTTEN, _MOST_FOLLOWED = 80, 200, 0.25  # it moves by one in so many spikes or rounds, and at most so far
 _FARTHEST = 0.6  # of its size, from where it was learned
+_RATES = 1.6  # the factor by which a rate must have changed, for a waveform that was followed to count as changed
 _JUDGED = 40  # rounds, about 5 s, after which the fit is judged,
 _REMEMBERED = 0.75  # and the share of the evidence that then stays
 _LEAST_JUDGED = 12  # spikes of a template, or events
@@ -116,7 +117,7 @@ class Following:
         energies = ((self._watch.left**2).sum((1, 2)) - own)[judged] / (weights**2 - squares)[judged]
         followed = ((self._bank.mean - self._learned)[judged] ** 2).sum(1)
         ratios = self._counts[judged] / (self._rates[judged] * self._samples)
-        energies += followed * ((ratios > RATES) | (ratios < 1 / RATES))
+        energies += followed * ((ratios > _RATES) | (ratios < 1 / _RATES))
         changed = int(has_moved(np.sqrt(np.maximum(energies, 0)), self._bank.size[judged]).sum())
         is_many = changed >= max(MANY * len(judged), min(2, self._is_good.sum()), 1)
         return f"{changed} of {len(judged)} good waveforms have changed" if is_many else ""

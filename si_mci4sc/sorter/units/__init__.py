@@ -1,5 +1,5 @@
 """Templates and their spike trains in, units out.
 
-`grouping` joins the `variants` of one cell, and templates that take turns as it moves. `artefacts` and `parts` name
-what is no cell, and `quality` estimates each unit's contamination.
+Each question has a module that gathers its evidence, with no threshold in it: `one_cell`, `parts`, `artefacts` and
+`quality`. The fitted `models` turn evidence into odds, and `grouping` joins templates by those.
 """

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import spikeinterface.core as si
 import spikeinterface.sorters as ss
+from si_mci4sc.sorter.units.unseen import unseen_share
 
 import si_mci4sc
 from benchmarks.scenes import clear_cells, sites_of
 from si_mci4sc.sorter.traces.motion import ESTIMATE
-from si_mci4sc.sorter.units.unseen import unseen_share
 from si_mci4sc.views.report.methods import on_motion
 from tests.helpers import accuracies
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from si_mci4sc.sorter.learning.faint import cut_off
+from si_mci4sc.sorter.units.missed import cut_off
 
 
 @pytest.mark.parametrize("size", [4.0, 4.5, 5.5, 6.5])

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from si_mci4sc.sorter.units.lobes import find_lobes
 
 from si_mci4sc.sorter.matching.templates import make_template
-from si_mci4sc.sorter.units.lobes import find_lobes
 from si_mci4sc.sorter.units.parts import Tail
 
 SITES, REACH = np.arange(12), 8

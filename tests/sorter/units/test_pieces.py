@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from si_mci4sc.sorter.units.pieces import are_one_train, near_pairs, odds_of_one_pause, odds_of_pieces
+from si_mci4sc.sorter.units.slips import odds_of_slips
 
 from si_mci4sc.base.trains import on_one_clock
 from si_mci4sc.simulation import poisson_train
@@ -11,8 +13,6 @@ from si_mci4sc.sorter.matching.templates import make_template
 from si_mci4sc.sorter.sampling.timeline import Timeline
 from si_mci4sc.sorter.traces.chunks import MARGIN, STEP, Chunk, Grid
 from si_mci4sc.sorter.units.parts import find_tails
-from si_mci4sc.sorter.units.pieces import are_one_train, near_pairs, odds_of_one_pause, odds_of_pieces
-from si_mci4sc.sorter.units.slips import odds_of_slips
 from tests.tables import moved, spike
 
 

@@ -3,10 +3,6 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-
-from si_mci4sc.simulation import poisson_train
-from si_mci4sc.sorter.sampling.timeline import Timeline
-from si_mci4sc.sorter.traces.chunks import MARGIN, STEP, Grid
 from si_mci4sc.sorter.units.variants import (
     Likeness,
     odds_of_one_cell,
@@ -16,6 +12,10 @@ from si_mci4sc.sorter.units.variants import (
     refractory_evidence,
     shape_evidence,
 )
+
+from si_mci4sc.simulation import poisson_train
+from si_mci4sc.sorter.sampling.timeline import Timeline
+from si_mci4sc.sorter.traces.chunks import MARGIN, STEP, Grid
 
 TIMELINE = Timeline(Grid(20_000), [], np.full(200, MARGIN + STEP))
 FIRST, OTHER = (20_000 * poisson_train(10, 210, np.random.default_rng(seed)) for seed in (0, 1))
