@@ -30,14 +30,16 @@ class Neuron(Cell):
     amplitude_sd: float = 0.03
     shape_sd: float = 0.0
     fatigue: float = 0.0  # the log of the size that a spike costs the next
-    widening: float = 0.5  # of a spike's log width, for what it loses of its log size
+    widening: float = 0.5  # the share by which a spike widens, for what it loses of its log size
     recovery_s: float = 0.02
+    abruptness: float = 1.0  # of that recovery
+    unrest: float = 0.0  # the scale of a fatigue that comes now and then, by chance
 
 
-def with_dendrites(seed: int, cell: Cell) -> tuple[Fields, Floats]:
-    """Draw a sink at the soma, and sources around it that return the current later and more slowly."""
-    rng = np.random.default_rng(seed)
-    sources = cell.position + np.vstack([np.zeros(3), rng.normal([0, 0, 8], [18, 35, 8], (3, 3))])
+def with_dendrites(kind: int, seed: int, cell: Cell) -> tuple[Fields, Floats]:
+    """Draw a sink at the soma, and sources around it that return the current later, in the way of the cell's kind."""
+    rng, around = np.random.default_rng(kind), np.random.default_rng(seed).normal([0, 0, 8], [18, 35, 8], (3, 3))
+    sources = cell.position + np.vstack([np.zeros(3), around])
     x = (MS - np.append(0, rng.uniform(-0.03, 0.15, 3))[:, None]) / (
         cell.width_ms * np.append(1, rng.uniform(0.9, 1.7, 3))
     )[:, None]
@@ -119,11 +121,11 @@ def regular_train(rate: float, seconds: float, rng: np.random.Generator) -> Floa
     return np.cumsum(0.002 + rng.gamma(order, 1 / rate / order, len(poisson_train(2 * rate, seconds, rng, 0)) + 5))
 
 
-def any_body(folder: Path | None, rng: np.random.Generator) -> Body:
-    """Choose a real cell from a folder, or draw one with dendrites if there is none."""
+def any_body(folder: Path | None, kind: int, rng: np.random.Generator) -> Body:
+    """Choose a real cell from a folder, or draw one of a kind if there is none."""
     if folder:
         return partial(as_recorded, folder, int(rng.integers(len(real_cells(folder)[0]))))
-    return partial(with_dendrites, int(rng.integers(2**31)))
+    return partial(with_dendrites, kind, int(rng.integers(2**31)))
 
 
 def add_spikes(
@@ -136,12 +138,17 @@ def add_spikes(
     channels, peak = np.sort(np.argsort(-usual.max(1))[:_SEEN_ON]), int(usual.max(0).argmax())
     steps, places = np.unique(np.round(shifts / _STEP_UM), return_inverse=True)
     gains = np.array([fields(sites[channels] - [0, step * _STEP_UM]) for step in steps]) * cell.peak / usual.max()
-    tired = np.zeros(len(times))
+    tired = rng.gamma(0.25, own.unrest, len(times))
     for back in (1, 2, 3, 4) if own.fatigue else ():
-        tired[back:] += own.fatigue * np.exp((times[:-back] - times[back:]) / own.recovery_s)
+        tired[back:] += own.fatigue * np.exp(-(((times[back:] - times[:-back]) / own.recovery_s) ** own.abruptness))
     sizes = rng.normal(1, own.amplitude_sd, (len(times), 1)) * rng.normal(1, own.shape_sd, (len(times), len(waves)))
     span = np.flatnonzero(usual.max(0) > 0.003 * usual.max())[[0, -1]]
-    spikes = times * RATE, sizes * np.exp(-tired)[:, None], 1000 * _PER_MS / RATE / np.exp(own.widening * tired), places
+    spikes = (
+        times * RATE,
+        sizes * np.exp(-tired)[:, None],
+        1000 * _PER_MS / RATE / (1 + np.minimum(own.widening * tired, 2.5)),
+        places,
+    )
     _add(
         traces,
         channels,

@@ -20,7 +20,7 @@ _MONOTONE = {
     "spikelet": ("follows_any overlap doublets violations", "apart_um"),
     "one_cell": (
         "filling meeting refractory pause order_in_15_ms order_in_100_ms witnessed_change saved_turns motion_gain",
-        "distance angle place_angle course_angle widened_angle across_um detour rivalry soonest violations wait",
+        "distance angle place_angle widened_angle widening moved_angle moving across_um detour rivalry soonest violations wait",
     ),
     "good": ("clarity size refractory presence", _FLAWS),
     "errors": (_FLAWS, "clarity refractory"),
@@ -67,7 +67,8 @@ def fit(table: Table, is_used: Bools) -> Trees:
     model = (
         HistGradientBoostingRegressor("poisson", **settings) if is_share else HistGradientBoostingClassifier(**settings)
     )
-    model.fit(table.evidence[rows], table.answers[rows])
+    counts = np.bincount(table.scenes)[table.scenes]  # the cases of one scene are much alike, so many count for less
+    model.fit(table.evidence[rows], table.answers[rows], np.minimum(np.sqrt(np.median(counts) / counts), 1)[rows])
     columns, cuts, leaves = map(np.array, zip(*(_completed(one.nodes) for (one,) in model._predictors), strict=True))
     return Trees(table.names, round(model._baseline_prediction.item(), 4), columns, cuts, leaves)
 

@@ -13,6 +13,8 @@ from benchmarks.scenes import random_path
 from benchmarks.troubles import RATE, TROUBLES
 from si_mci4sc.base.arrays import Floats
 
+_TWINS = 5  # cells that get one
+
 
 def drift(rig: Tissue) -> None:
     """The tissue moves along any path, and the less the fewer sites there are."""
@@ -34,22 +36,26 @@ def wandering(rig: Tissue) -> None:
 
 def bursts(rig: Tissue) -> None:
     """The clear cells burst, and their late spikes shrink and widen much."""
-    rng, fatigue, recovery, widening = rig.rng, rig.about(0.4, 2), rig.about(0.025, 3), rig.about(0.8, 1.8)
-    changes = {"recovery_s": recovery, "widening": widening}
-    rig.cells = [replace(cell, fatigue=min(rig.about(fatigue), 0.6), **changes) for cell in rig.cells]
+    rng, fatigue, widening = rig.rng, rig.about(0.3, 2), rig.about(1.8, 3)
+    changes = {
+        "recovery_s": rig.about(0.035, 3),
+        "abruptness": rng.choice([1, 5]),
+        "unrest": rng.choice([0, 0.15, 0.3]),
+    }
+    rig.cells = [replace(cell, fatigue=rig.about(fatigue), widening=widening, **changes) for cell in rig.cells]
     share = rng.choice([0, 0.3, 0.55])
     rig.trains = [
         random_train(rig.about(7, 2), rig.seconds, share * rng.uniform(0.5, 1.2), np.zeros(99), rng) for _ in rig.cells
     ]
 
 
-def twins(rig: Tissue) -> None:
+def twins(rig: Tissue, along_um: float = 0.0) -> None:
     """Some cells have a neighbour of nearly the same waveform, which may be smaller, wider or slower."""
-    for cell, train in list(zip(rig.cells, rig.trains, strict=True))[:4]:
-        at = np.add(cell.position, rig.rng.normal(0, [1, 1, 0.2]) * rig.about(9, 2))
+    for cell, train in list(zip(rig.cells, rig.trains, strict=True))[:_TWINS]:
+        at = np.add(cell.position, rig.rng.normal(0, [1, 1, 0.2]) * rig.about(9, 2)) + np.array([0, along_um, 0])
         smaller, widening = rig.rng.uniform(0.45, 1), rig.rng.uniform(0.85, 1.3)
         twin = rig.neuron(tuple(at), cell.peak * smaller, rig.rng.uniform(0.08, 0.2))
-        if rig.rng.random() < 0.4:
+        if rig.rng.random() < 0.25:
             twin = replace(cell, position=twin.position, peak=twin.peak, width_ms=cell.width_ms * widening)
         rig.cells.append(twin)
         rig.trains.append(rig.train(max(len(train) / rig.seconds, 1) * rig.about(0.4, 4)))
@@ -57,16 +63,17 @@ def twins(rig: Tissue) -> None:
 
 def states(rig: Tissue) -> None:
     """Neighbours take turns, as in sleep and waking or in place fields, though nothing moves."""
-    twins(rig)
+    firsts = len(rig.cells)
+    twins(rig, rig.rng.uniform(0, 30) * (len(rig.positions) > 4))
     period, leak, is_shared = (
         rig.seconds / rig.rng.choice([1, 2, 4, 12]),
         rig.rng.choice([0, 0.03, 0.1]),
         rig.rng.random() < 0.6,
     )
     for index, train in enumerate(rig.trains):
-        if is_shared and 4 <= index < len(rig.trains) - 4 and rig.rng.random() < 0.5:
+        if is_shared and _TWINS <= index < firsts and rig.rng.random() < 0.5:
             continue
-        phase = 0.5 * (index >= len(rig.trains) - 4) if is_shared else rig.rng.random()
+        phase = 0.5 * (index >= firsts) if is_shared else rig.rng.random()
         is_awake = (train / period + phase) % 1 < (0.5 if is_shared else rig.rng.uniform(0.15, 0.5))
         rig.trains[index] = train[is_awake | (rig.rng.random(len(train)) < leak)]
 
@@ -119,6 +126,14 @@ def pops(rig: Tissue) -> None:
             rig.add(at, waves[kind] * size * rng.lognormal(0, size_sd) * (-1 if rng.random() < turned else 1), gains)
 
 
+def slow_waves(rig: Tissue) -> None:
+    """A Purkinje cell's complex spikes ride on a slow wave."""
+    TROUBLES["purkinje"](rig)
+    cell, climbing = rig.cells[-1], rig.trains[-1]
+    wave = Neuron(cell.position, cell.peak * rig.rng.uniform(-0.6, 0.4), rig.about(0.9), 0)
+    rig.spikelets.append((wave, climbing + rig.about(0.003)))
+
+
 def preprocessed(rig: Tissue) -> None:
     """A script has high-passed the traces, and on a probe taken the median of the channels away."""
     high_pass = signal.butter(3, rig.about(350, 1.4), "high", fs=RATE, output="sos").astype(np.float32)
@@ -153,5 +168,5 @@ def cut_outs(rig: Tissue) -> None:
     """The rig keeps only its threshold crossings, which is done when the scene is sorted."""
 
 
-_MORE = drift, wandering, bursts, twins, states, rare, axons, muscle, pops, preprocessed, next_day, cut_outs
+_MORE = drift, wandering, bursts, twins, states, rare, axons, muscle, pops, slow_waves, preprocessed, next_day, cut_outs
 MISHAPS: dict[str, Callable[[Tissue], None]] = TROUBLES | {one.__name__.replace("_", "-"): one for one in _MORE}

@@ -20,6 +20,7 @@ from si_mci4sc import read_results, sort_cutouts
 from si_mci4sc.base.arrays import Floats, Ints, spread
 from si_mci4sc.base.storage import load_arrays, save_arrays, scratch_folder
 from si_mci4sc.base.workers import Workers
+from si_mci4sc.plugin.sorting.sorters import SORTERS
 from si_mci4sc.sorter.cutouts.electrodes import dead_time_ms
 from si_mci4sc.sorter.cutouts.sorting import CutoutModel
 from si_mci4sc.sorter.engine.changes import changes_of
@@ -93,7 +94,9 @@ def sort_scene(seed: int, real: Path | None, folder: Path) -> None:
         warnings.catch_warnings(action="ignore"),
         answering(dict.fromkeys(("artefact", "part", "spikelet", "one_cell", "good", "errors") * is_naive, never)),
     ):
-        run, kind, dead_ms, earlier = scratch / "run", Model, 0.0, None
+        is_small = len(rig.positions) <= 4 and len(rig.unscored) < 30 and kinds[0] != "brainstem"
+        name = str(rig.rng.choice(list(SORTERS), p=[0.8, 0.1, 0.1])) if is_small else "mci4sc"
+        run, kind, dead_ms, earlier = scratch / "run", SORTERS[name].model_kind(), 0.0, None
         if kinds[0] == "cut-outs":
             anyone = NumpySorting.from_unit_dict({0: np.array([len(traces) // 2])}, rate)
             waveforms, times, *_ = cut_out(recording, anyone, rig.rng.random() < 0.5, rig.about(4.8, 1.35))
@@ -107,9 +110,9 @@ def sort_scene(seed: int, real: Path | None, folder: Path) -> None:
         else:
             if kinds[0] == "next-day":
                 start_s, half, earlier = rig.seconds / 2, recording.get_num_samples() // 2, scratch / "earlier"
-                run_sorter("mci4sc", recording.frame_slice(0, half), earlier, n_jobs=1, progress_bar=False)
+                run_sorter(name, recording.frame_slice(0, half), earlier, n_jobs=1, progress_bar=False)
                 recording = recording.frame_slice(half, None)
-            run_sorter("mci4sc", recording, run, model=earlier, n_jobs=1, progress_bar=False)
+            run_sorter(name, recording, run, model=earlier, n_jobs=1, progress_bar=False)
             length = recording.get_num_samples()
         results, (table, layout) = read_results(run), SpikeTable.load(run / "sorter_output" / TABLE_FILE)
         model = kind.load(run / "sorter_output" / MODEL_FILE)

@@ -32,9 +32,12 @@ class Tissue(Rig):
     def __init__(self, layout: str, real: Path | None, is_dense: bool, rng: np.random.Generator) -> None:
         self.rng, self.layout, self.positions, self._real = rng, layout, _sites(layout, rng), real
         longest = min(360 if is_dense else 120, _MOST_WORK * (1 if is_dense else 0.6) / len(self.positions))
-        self.seconds = round(np.exp(rng.uniform(np.log(60 if is_dense else 10), np.log(longest))))
+        self.seconds = round(np.exp(rng.uniform(np.log(60 if is_dense else 8), np.log(longest))))
         self._is_simple = not (real or is_dense) and rng.random() < 0.35  # with point sources
         self._variation = rng.uniform([0.02, 0, 0], [0.1, 0.12, 0.35]) * (rng.random(3) < [1, 0.6, 0.5])
+        self._kinds = rng.integers(
+            2**31, size=rng.choice([2, 5, 1000]) if len(self.positions) > 2 else 1000
+        )  # of cells, each with a course of its own
         self._state = np.repeat(rng.normal(size=5 * self.seconds), 4) * rng.choice([0, 0.5, 1])
         self.make_room()
         few, per_site = rng.integers(3, 5 + min(len(self.positions), 6)), rng.uniform(0.2, 0.6)
@@ -60,12 +63,16 @@ class Tissue(Rig):
     def neuron(self, position: tuple[float, float, float], peak: float, width_ms: float) -> Cell:
         """Make a cell of this tissue's kind."""
         amplitude_sd, shape_sd, fatigue = self._variation * self.rng.uniform([0.7, 0.5, 0], 1.3)
+        kind = int(self.rng.choice(self._kinds))
+        usual_ms, rebound = np.random.default_rng(kind).uniform([0.08, 0.1], [0.22, 0.5])
+        if len(self._kinds) < 10 and not self._is_simple:
+            width_ms = usual_ms * self.about(1, 1.06)
         return Neuron(
             position,
             peak,
             0.13 * (width_ms / 0.13) ** 0.2 if self._real else width_ms,
-            self.rng.uniform(0.1, 0.5),
-            body=None if self._is_simple else any_body(self._real, self.rng),
+            rebound,
+            body=None if self._is_simple else any_body(self._real, kind, self.rng),
             amplitude_sd=amplitude_sd,
             shape_sd=shape_sd,
             fatigue=fatigue,

@@ -106,7 +106,7 @@ class Reviser:
             partial(_is_mixed, learner.method, variability), [snippets[rows] for rows in own_rows]
         )
         is_large = table.rows["size"][snippets.records["row"]] > CLEAR_OF_NOISE / 2
-        open_ = snippets[is_telling & np.where(labels == NO_TEMPLATE, is_large, np.append(is_mixed, False)[labels])]
+        open_ = snippets[is_telling & np.where(labels == NO_TEMPLATE, is_large, np.array([*is_mixed, False])[labels])]
         clusters = learner.regroup(open_, variability, Round(1, LEAST_SPIKES, 1))
         suspects = {one: Suspects.of(one, snippets, as_matched, model.templates) for one in _novel(clusters, open_)}
         new = [one for one, own in suspects.items() if own.spikes >= _LEAST_NEW]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from scipy.spatial.distance import cdist
 
-from si_mci4sc.base.arrays import Floats
+from si_mci4sc.base.arrays import Floats, Ints
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.matching.templates import Template, Window, best_lag
 from si_mci4sc.sorter.traces.conditioning import WAVEFORM_BLOCK, band_gain
@@ -16,13 +17,14 @@ from si_mci4sc.sorter.units.waveforms import STRONGEST, band_passed, overlaps, s
 
 _NEAREST, _LEAST_COSINE = 5, 0.5  # templates that each is compared with, of those that are at all alike
 _STRETCHES = 2 ** np.linspace(0, 2, 13)  # by which a burst may widen a spike
+_FIELD_UM = 40.0  # over which a spike stays alike
 _END_FADE = 12  # samples, lest a widened waveform end in a step
 
 
 class _Course(NamedTuple):
-    """A waveform on one channel."""
+    """A waveform on some channels."""
 
-    channels: np.ndarray
+    channels: Ints
     shape: Floats
 
 
@@ -62,9 +64,13 @@ class Waveforms:
         apart, cosine = np.sqrt(max(a.norm**2 + b.norm**2 - 2 * product, 1e-9)), product / (a.norm * b.norm)
         widened, later, stretch = self._best_widening(u, b)
         courses = [
-            _Course(np.zeros(1), self.band_passed[w][:1] / np.linalg.norm(self.band_passed[w][0])) for w in (u, v)
+            _Course(np.zeros(1, np.int64), self.band_passed[w][:1] / np.linalg.norm(self.band_passed[w][0]))
+            for w in (u, v)
         ]
-        across, along = np.abs(self._centre(a) - self._centre(b))[:2]
+        offset = self._centre(b) - self._centre(a)
+        moved = best_lag(copy := self._moved(a, offset, b.channels), b)[1] / (
+            np.linalg.norm(copy.shape) * b.norm + 1e-9
+        )
         (sd_a, reach_a), (sd_b, reach_b) = _towards(a, b, lag), _towards(b, a, -lag)
         thirds = np.delete(self._apart[[u, v]], [u, v], 1)
         likeness = {
@@ -76,11 +82,14 @@ class Waveforms:
             "place_angle": 1 - self.overlaps[u, v],
             "course_angle": 1 - best_lag(*courses)[1],  # of the waveforms on each one's largest channel
             "widened_angle": 1 - widened,  # of the smaller, and the likest widened copy of the larger
+            "widening": (1.002 - widened) / (1.002 - cosine),  # what that leaves of their angle
             "stretch": stretch,
+            "moved_angle": 1 - moved,  # of the smaller, and the larger once it is moved to its centre
+            "moving": (1.002 - moved) / (1.002 - cosine),
             "channels": self.setting.channels,
             "spread": spread_over_channels(a),
-            "along_um": along,
-            "across_um": across,
+            "along_um": abs(offset[1]),
+            "across_um": abs(offset[0]),
             "filling": (sd_a + sd_b) / apart**2,  # the share of the gap between them that their spikes' SDs span
             "meeting": (reach_a + reach_b) / apart**2,  # and that their slow changes close
             "detour": (thirds.sum(0) / apart).min(initial=3),  # the shortest way between them by a third template
@@ -91,6 +100,13 @@ class Waveforms:
 
     def _centre(self, template: Template) -> Floats:
         return np.asarray(np.average(self.setting.positions[template.channels], 0, (template.shape**2).sum(1)))
+
+    def _moved(self, template: Template, offset: Floats, channels: Ints) -> _Course:
+        """Interpolate on some channels what a template would be, had its cell moved along the probe by an offset."""
+        known = self.setting.positions[template.channels]
+        wanted = self.setting.positions[channels] - offset * (np.arange(len(offset)) == 1)
+        among, across = (np.exp(-cdist(one, known) / _FIELD_UM) for one in (known, wanted))
+        return _Course(channels, across @ np.linalg.solve(among + 0.01 * np.eye(len(known)), template.shape))
 
     def _best_widening(self, u: int, other: Template) -> tuple[float, float, float]:
         """Return the cosine of the widened copy of a template that is most like another, its lag and its stretch."""

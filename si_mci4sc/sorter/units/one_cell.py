@@ -52,6 +52,7 @@ class Pairs:
             **turns_of(np.diff(times) * setting.per_ms, is_second),
             "shift_um": np.ptp(shifts) if shifts else -1,  # between their turns, if motion was sought
             "motion_gain": course.gain if course else 0,
+            "dead_ms": setting.timeline.dead_ms,
             **self._witnessed(pair, times, is_second),
         }
 
@@ -87,6 +88,7 @@ def turns_of(gaps: Floats, is_second: np.ndarray) -> Evidence:
     return {
         "turns": np.log(changes / chance),
         "saved_turns": chance - changes,
+        "strays": (is_change[1:] & is_change[:-1]).sum() / changes,  # single spikes within the turns of the other
         "rate_ratio": np.log(longer / shorter),  # within their turns
         "wait": np.median((gaps * is_timed)[is_change]) / longer,  # what passes between segments counts as none
     }

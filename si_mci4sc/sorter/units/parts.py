@@ -77,6 +77,7 @@ def evidence_of_parts(
             "relative_size": norms[u] / leader.norm,
             "size": norms[u],
             "count": len(trains[u]),
+            "dead_ms": setting.timeline.dead_ms,  # after which a rig may cut the same spike out again
             "violations": violations.ratio,  # in its own train
             "doublets": violations.met / len(trains[u]),
         }

@@ -105,6 +105,7 @@ def evidence_of_units(
             "presence": len(np.unique(periods)) / min(_PERIODS, len(some), len(times)),
             # A cell that is silent whenever the tissue lies elsewhere may well be lost there.
             "unseen_um": _range(course.shifts_um) - _range(course.at(some["time"])) if course else 0,
+            "motion_gain": course.gain if course else 0,
             "variants": 1 - shares.max(),
             "channels": setting.channels,
             "spread": spread_over_channels(main),
