@@ -29,10 +29,12 @@ def _sites(layout: str, rng: np.random.Generator) -> Floats:
 class Tissue(Rig):
     """Its `cells` stand well out of the noise. Where it is dense, many more are `unscored`, of any size."""
 
-    def __init__(self, layout: str, real: Path | None, is_dense: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self, layout: str, real: Path | None, is_dense: bool, rng: np.random.Generator, seconds: int = 0
+    ) -> None:
         self.rng, self.layout, self.positions, self._real = rng, layout, _sites(layout, rng), real
         longest = min(360 if is_dense else 120, _MOST_WORK * (1 if is_dense else 0.6) / len(self.positions))
-        self.seconds = round(np.exp(rng.uniform(np.log(60 if is_dense else 8), np.log(longest))))
+        self.seconds = seconds or round(np.exp(rng.uniform(np.log(60 if is_dense else 8), np.log(longest))))
         self._is_simple = not (real or is_dense) and rng.random() < 0.35  # with point sources
         self._variation = rng.uniform([0.02, 0, 0], [0.1, 0.12, 0.35]) * (rng.random(3) < [1, 0.6, 0.5])
         self._kinds = rng.integers(

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 import spikeinterface.core as si
 import spikeinterface.sorters as ss
-from si_mci4sc.sorter.units.unseen import unseen_share
 
 import si_mci4sc
 from benchmarks.scenes import clear_cells, sites_of
-from si_mci4sc.sorter.traces.motion import ESTIMATE
 from si_mci4sc.views.report.methods import on_motion
 from tests.helpers import accuracies
 
@@ -111,10 +109,3 @@ def test_a_reused_model_follows_each_shank(sort, tmp_path):
     assert not si_mci4sc.get_motion(results, recording, 0).displacement[0].any()
     with pytest.raises(ValueError, match="Give `shank`"):
         si_mci4sc.get_motion(results, recording)
-
-
-def test_a_unit_lacks_the_time_in_which_the_tissue_lay_elsewhere():
-    estimates = np.zeros(100, ESTIMATE)
-    estimates["sample_index"], estimates["shift_um"] = 1000 * np.arange(100), 40 * (np.arange(100) >= 70)
-    assert unseen_share(estimates, estimates[:60]) == pytest.approx(0.3)
-    assert unseen_share(estimates, estimates[50:90]) == 0 == unseen_share(estimates[:0], estimates)

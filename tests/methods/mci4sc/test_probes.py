@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import spikeinterface.core as si
 
+from benchmarks.decisions.mishaps import muscle
+from benchmarks.decisions.tissue import Tissue
 from si_mci4sc.simulation import Cell, poisson_train, simulate, tetrode_cells
 from tests.helpers import accuracies, column_probe, scattered_cells
 
@@ -73,6 +75,26 @@ def test_a_very_large_spike_leaves_no_ghost(sort):
     cells = scattered_cells(5, 280)
     cells[2] = replace(cells[2], peak=-2000)
     sorts_well(sort, *simulate(cells, column_probe(32), seconds=12))
+
+
+def test_a_large_positive_spike_along_a_whole_probe_is_one_template(sort):
+    rng, cells = np.random.default_rng(0), scattered_cells(6, 600)
+    trains, wide = [poisson_train(8, 12, rng) for _ in cells], poisson_train(6, 12, rng)
+    along = [Cell((12, y, 40), 260 - abs(y - 300) / 2, 0.2) for y in range(0, 640, 40)]
+    recording, truth = simulate(cells + along, column_probe(64), seconds=12, trains=trains + [wide] * len(along))
+    results = sorts_well(sort, recording, truth.select_units(range(7)), least=0.98)
+    assert results.templates.any(1).sum(1).max() > 50
+
+
+def test_motor_units_on_contacts_far_apart_are_neither_masked_nor_cut_up(sort):
+    rig = Tissue("laminar", None, False, np.random.default_rng(1), seconds=12)
+    muscle(rig)
+    recording = si.NumpyRecording(rig.render()[1], 30_000)
+    recording.set_dummy_probe_from_locations(rig.positions)
+    trains = [np.round(30_000 * train[train < 11.99]).astype(int) for train in rig.trains]
+    sorting, results = sort(recording)
+    assert accuracies(si.NumpySorting.from_unit_dict(dict(enumerate(trains)), 30_000), sorting).mean() > 0.95
+    assert (results.quality == "good").sum() <= len(trains) and not len(results.masked)
 
 
 def test_a_spike_that_runs_down_an_axon_is_counted_once(sort):

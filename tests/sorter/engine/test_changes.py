@@ -1,36 +1,27 @@
 """Whether a saved template still has its cell, on made-up tables; and what users are then told."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import spikeinterface.core as si
 
 from si_mci4sc.simulation import simulate, tetrode_cells
-from si_mci4sc.sorter.engine.changes import is_same_cell
+from si_mci4sc.sorter.engine.changes import changes_of
 from si_mci4sc.sorter.learning.templates import fit_template
 from si_mci4sc.sorter.traces.chunks import STEP
 from tests.helpers import accuracies
-from tests.tables import CHUNKS, cluster_of, moved, repeated, spike
-
-THEN = spike(0, 30)
-CHANGED, OTHER = moved(THEN, spike(1, 30), 9), moved(THEN, spike(3, 30), 12)
+from tests.tables import CHUNKS, LAYOUT, WORKERS, cluster_of, moved, repeated, spike, table_of
 
 
-@pytest.mark.parametrize(
-    ("shapes", "counts", "rate_ratio", "is_same"),
-    [
-        ([THEN], [40], 0.1, True),
-        ([CHANGED], [300], 1.1, True),
-        ([CHANGED], [300], 5.0, False),
-        ([CHANGED, OTHER], [200, 100], 1.1, False),
-    ],
-    ids=["unchanged but quieter", "changed at its old rate", "changed and far busier", "two cells"],
-)
-def test_a_changed_waveform_is_its_cells_only_with_more_to_show_for_it(shapes, counts, rate_ratio, is_same):
-    template = fit_template(cluster_of(repeated([THEN], [300])[0]), CHUNKS * STEP).template
-    now = cluster_of(repeated(shapes, counts)[0], seed=1, templates=0).snippets
-    assert is_same_cell(template, now, rate_ratio) == is_same
+@pytest.mark.parametrize("distance", [0, 3, 9])
+def test_the_change_of_a_waveform_is_measured_without_the_noise_of_its_mean(distance):
+    then = spike(0, 30)
+    template = fit_template(cluster_of(repeated([then], [2000])[0]), CHUNKS * STEP).template
+    table = table_of(repeated([moved(then, spike(1, 30), distance)], [60])[0], seed=1, templates=0)
+    (change,) = changes_of(SimpleNamespace(templates=[template]), table, LAYOUT, WORKERS)
+    assert 30 * change == pytest.approx(distance, abs=1)
 
 
 def test_units_whose_cells_were_replaced_are_no_longer_good(sort, sorted_tetrode):

@@ -12,7 +12,6 @@ from si_mci4sc.base.workers import Workers
 from si_mci4sc.simulation import WIRE, poisson_train, simulate, wire_cells
 from si_mci4sc.sorter.engine.classification import Classifier
 from si_mci4sc.sorter.engine.folders import output_folder
-from si_mci4sc.sorter.engine.judgement import stands_out
 from si_mci4sc.sorter.engine.labels import relabelled_rows, reported_spikes
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.results import MODEL_FILE, TABLE_FILE
@@ -73,21 +72,6 @@ def test_of_too_many_unexplained_events_those_that_fit_worst_keep_their_waveform
     kept = SpikeTable.join(StoredTable.of([path] * 2).bounded(4).tables())
     assert kept.waveforms["row"].tolist() == [0, 1, 2, 8, 9, 10, 11, 12, 18, 19]
     np.testing.assert_array_equal(kept.features, table.features[kept.waveforms["row"] % 10])
-
-
-@pytest.mark.parametrize(
-    ("count", "norm", "noise", "expected"),
-    [
-        (20, 6, 1, True),
-        (20, 8, 2, False),
-        (20, 60, 9, False),
-        (200, 60, 9, True),
-        (200, 15, 3, False),
-        (200, 25, 16, False),
-    ],
-)
-def test_a_unit_must_stand_out_of_its_local_noise(count, norm, noise, expected):
-    assert stands_out(np.full(count, norm), np.full(count, noise)) == expected
 
 
 @pytest.mark.parametrize(("seconds", "most"), [(300, 2.5), (3600, 1.3)])

@@ -1,46 +1,45 @@
-"""Errors from confidences and refractory periods, against trains with a known share of intruders."""
+"""Errors and labels, against trains with a known share of intruders."""
 
 import numpy as np
 import pytest
 
-from si_mci4sc.simulation import poisson_train
-from si_mci4sc.sorter.sampling.timeline import Timeline
-from si_mci4sc.sorter.traces.chunks import MARGIN, STEP, Grid
-from si_mci4sc.sorter.units.quality import judge
-
-TIMELINE, SECONDS = Timeline(Grid(20_000), [], np.full(1000, MARGIN + STEP)), 1000 * STEP / 20_000
+from si_mci4sc.sorter.units.quality import JUDGED, Doubts, evidence_of_units, judge
+from tests.sorter.units.made_up import SETTING, template_of, train
+from tests.tables import WORKERS, spike
 
 
-def train(rng, rate, error):
-    rates = [rate * (1 - error)] + [rate * error / 3] * 3 * (error > 0)
-    return 20_000 * np.sort(np.concatenate([poisson_train(one, SECONDS, rng) for one in rates]))
+def judged(error=0.0, size=20.0, confidence=1.0, **doubts):
+    rng = np.random.default_rng(0)
+    times = np.sort(
+        np.concatenate([train(rate, rng) for rate in [20 * (1 - error)] + [20 * error / 3] * 3 * (error > 0)])
+    )
+    spikes = np.zeros(len(times), JUDGED)
+    spikes["time"], spikes["size"] = times, rng.normal(size, np.hypot(1, 0.05 * size), len(times))
+    spikes["confidence"], spikes["noise"], spikes["misfit"] = confidence, 1, rng.normal(0.55, 0.06, len(times))
+    known = Doubts.none(1)._replace(**{name: np.array([value]) for name, value in doubts.items()})
+    quality = judge(
+        evidence_of_units(SETTING, [template_of(spike(0, size), times)], known, 1, lambda _: spikes, WORKERS)
+    )
+    return quality.errors[0], quality.is_good[0]
+
+
+def test_a_clear_cell_is_good():
+    errors, is_good = judged()
+    assert errors < 0.02 and is_good
 
 
 def test_a_merge_that_confidences_cannot_see_breaks_the_refractory_period():
-    rng = np.random.default_rng(0)
-    errors, is_good = judge(TIMELINE, [train(rng, 10, error) for error in (0, 0.3)], np.zeros(2), np.zeros(2))
-    assert errors == pytest.approx([0, 0.3], abs=0.12) and is_good.tolist() == [True, False]
+    errors, is_good = judged(error=0.4)
+    assert errors > 0.1 and not is_good
 
 
-@pytest.mark.parametrize("factor", [1, 3])
-def test_busy_units_tell_how_far_the_confidences_of_a_quiet_one_hold(factor):
-    rng = np.random.default_rng(1)
-    trains = [train(rng, rate, 0.05 * factor) for rate in (0.5, *[20] * 8)]
-    errors, is_good = judge(TIMELINE, trains, np.full(9, 0.05), np.zeros(9))
-    assert errors[0] == pytest.approx(0.05 * factor, rel=0.35) and is_good[0] == (factor == 1)
+@pytest.mark.parametrize("flaw", [{"size": 5, "confidence": 0.7}, {"artefact": 4.0}, {"elsewhere": 0.5}], ids=str)
+def test_a_faint_unit_an_artefact_and_half_a_cell_are_not(flaw):
+    assert not judged(**flaw)[1]
 
 
-def test_clear_cells_do_not_vouch_for_a_mass_of_faint_ones():
-    rng = np.random.default_rng(2)
-    trains = [train(rng, 0.5, 0.3), *(train(rng, 20, 0.03) for _ in range(8))]
-    errors, is_good = judge(TIMELINE, trains, np.array([0.13, *[0.04] * 8]), np.array([0.1, *[0] * 8]))
-    assert errors[0] == pytest.approx(0.3, abs=0.06) and errors[1:] == pytest.approx([0.03] * 8, abs=0.02)
-    assert is_good.tolist() == [False, *[True] * 8]
-
-
-@pytest.mark.parametrize(("rate", "is_good"), [(1, True), (0.03, False)])
-def test_a_heap_of_false_spikes_in_a_loud_noise_counts_for_what_it_holds(rate, is_good):
-    own, heap = train(np.random.default_rng(3), rate, 0), 1e6 + 30.0 * np.arange(8)
-    times = np.sort(np.append(own, heap))
-    quality = judge(TIMELINE, [times], np.zeros(1), np.zeros(1), [np.where(np.isin(times, heap), 9, 1)])
-    assert quality.is_good[0] == is_good
+def test_a_unit_with_no_spikes_is_not_good():
+    evidence = evidence_of_units(
+        SETTING, [template_of(spike(0, 20), [])], Doubts.none(1), 1, lambda _: np.zeros(0, JUDGED), WORKERS
+    )
+    assert not judge(evidence).is_good[0]
