@@ -33,7 +33,7 @@ def _cases(gather: Gather, folder: Path, models: dict[str, Trees]) -> tuple[list
 
 
 def _folds(kinds: Sequence[list[str]]) -> dict[str, list[tuple[Bools, Bools]]]:
-    """Return, for two ways of holding scenes out, the scenes that each fold holds out and those that it is fitted on."""
+    """Return for two ways of holding scenes out what each fold holds out, and what it is fitted on."""
     places = [[list(MISHAPS).index(kind) % _FOLDS for kind in own] for own in kinds]
     seeds = np.arange(len(kinds)) % _FOLDS
     return {

@@ -17,7 +17,7 @@ from si_mci4sc.sorter.units.models import Evidence
 from si_mci4sc.sorter.units.parts import evidence_of_parts
 
 _FROM_CELLS = 0.35  # of a template's mean: with less, it is an artefact
-_PURE = 0.55  # of a group's spikes, from which it is a cell's
+_MIXED, _PURE = 0.35, 0.6  # of a template's spikes: between these, joining it to their cell does neither good nor harm
 ACCURATE = 0.8
 
 
@@ -54,13 +54,19 @@ def of_templates(scene: Sorted) -> list[Case]:
     # The true joins are made, the most alike first, so that groups are asked about as the sorter meets them.
     groups, is_no_cell = Groups(setting, model.templates, trains, workers), is_artefact | is_part | is_spikelet
     matches = [truth.match(train) for train in trains]
-    cells = np.array([-1 if is_no_cell[u] or one.precision < _PURE else one.cell for u, one in enumerate(matches)])
-    links = groups.links()
+    cells = np.array([-1 if is_no_cell[u] or one.precision < _MIXED else one.cell for u, one in enumerate(matches)])
+    is_mixed, links = np.array([one.precision < _PURE for one in matches]), groups.links()
     while True:
-        links = [link for link in links if not is_no_cell[list(link)].all()]
+        links = [
+            (u, v)
+            for u, v in links
+            if not (is_no_cell[[u, v]].all() or (cells[u] == cells[v] >= 0 and is_mixed[[u, v]].any()))
+        ]
         answers = [cells[u] == cells[v] >= 0 for u, v in links]
         cases += [Case("one_cell", *case) for case in zip(groups.evidence(links), answers, strict=True)]
-        if not (right := [(u, v) for u, v in groups.links() if cells[u] == cells[v] >= 0]):
+        if not (
+            right := [(u, v) for u, v in groups.links() if cells[u] == cells[v] >= 0 and not is_mixed[[u, v]].any()]
+        ):
             return cases
         links = groups.links(groups.join(right[0]))
 

@@ -31,6 +31,7 @@ class Neuron(Cell):
     shape_sd: float = 0.0
     fatigue: float = 0.0  # the log of the size that a spike costs the next
     widening: float = 0.5  # the share by which a spike widens, for what it loses of its log size
+    early_widening: float = 1.0  # of its rise, against that of its fall
     recovery_s: float = 0.02
     abruptness: float = 1.0  # of that recovery
     unrest: float = 0.0  # the scale of a fatigue that comes now and then, by chance
@@ -138,17 +139,13 @@ def add_spikes(
     channels, peak = np.sort(np.argsort(-usual.max(1))[:_SEEN_ON]), int(usual.max(0).argmax())
     steps, places = np.unique(np.round(shifts / _STEP_UM), return_inverse=True)
     gains = np.array([fields(sites[channels] - [0, step * _STEP_UM]) for step in steps]) * cell.peak / usual.max()
-    tired = rng.gamma(0.25, own.unrest, len(times))
+    tired = np.minimum(rng.gamma(0.25, own.unrest, len(times)), rng.uniform(0.5, 1.2))
     for back in (1, 2, 3, 4) if own.fatigue else ():
         tired[back:] += own.fatigue * np.exp(-(((times[back:] - times[:-back]) / own.recovery_s) ** own.abruptness))
     sizes = rng.normal(1, own.amplitude_sd, (len(times), 1)) * rng.normal(1, own.shape_sd, (len(times), len(waves)))
     span = np.flatnonzero(usual.max(0) > 0.003 * usual.max())[[0, -1]]
-    spikes = (
-        times * RATE,
-        sizes * np.exp(-tired)[:, None],
-        1000 * _PER_MS / RATE / (1 + np.minimum(own.widening * tired, 2.5)),
-        places,
-    )
+    widths = 1 + np.minimum(own.widening * tired, 2.5)[:, None] * [own.early_widening, 1]
+    spikes = times * RATE, sizes * np.exp(-tired)[:, None], 1000 * _PER_MS / RATE / widths, places
     _add(
         traces,
         channels,
@@ -171,12 +168,12 @@ def _add(
     paces: Floats,
     places: Ints,
 ) -> None:
-    """Add each spike at its time in samples. Its pace is the steps of the waves in a sample."""
+    """Add each spike at its time in samples. Its paces are the steps of the waves in a sample, before and after."""
     row = np.zeros(len(channels), np.float32)
     for n in range(len(times)):
-        first, last = times[n] - peak / paces[n], times[n] + (waves.shape[1] - 2 - peak) / paces[n]
+        first, last = times[n] - peak / paces[n, 0], times[n] + (waves.shape[1] - 2 - peak) / paces[n, 1]
         for sample in range(max(int(first) + 1, 0), min(int(last), len(traces))):
-            step, rest = divmod(peak + (sample - times[n]) * paces[n], 1)
+            step, rest = divmod(peak + (sample - times[n]) * paces[n, int(sample > times[n])], 1)
             row[:] = 0
             for k in range(len(waves)):
                 value = np.float32(sizes[n, k] * (waves[k, int(step)] * (1 - rest) + waves[k, int(step) + 1] * rest))

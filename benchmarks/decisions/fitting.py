@@ -20,7 +20,8 @@ _MONOTONE = {
     "spikelet": ("follows_any overlap doublets violations", "apart_um"),
     "one_cell": (
         "filling meeting refractory pause order_in_15_ms order_in_100_ms witnessed_change saved_turns motion_gain",
-        "distance angle place_angle widened_angle widening moved_angle moving across_um detour rivalry soonest violations wait",
+        "distance angle place_angle ratio_angle widened_angle widening moved_angle moving least_angle faint_hz "
+        "across_um detour rivalry soonest violations wait",
     ),
     "good": ("clarity size refractory presence", _FLAWS),
     "errors": (_FLAWS, "clarity refractory"),

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import signal
@@ -35,15 +36,17 @@ def wandering(rig: Tissue) -> None:
 
 
 def bursts(rig: Tissue) -> None:
-    """The clear cells burst, and their late spikes shrink and widen much."""
-    rng, fatigue, widening = rig.rng, rig.about(0.3, 2), rig.about(1.8, 3)
-    changes = {
+    """The clear cells burst, and their late spikes shrink and widen much. So may others, now and then."""
+    rng, fatigue, widening = rig.rng, rig.about(0.25, 2.5), rig.about(1.8, 2.5)
+    changes: dict[str, Any] = {
         "recovery_s": rig.about(0.035, 3),
         "abruptness": rng.choice([1, 5]),
-        "unrest": rng.choice([0, 0.15, 0.3]),
+        "unrest": rng.choice([0, 0.5, 1]),
+        "early_widening": rng.uniform(0, 1.5),
     }
-    rig.cells = [replace(cell, fatigue=rig.about(fatigue), widening=widening, **changes) for cell in rig.cells]
-    share = rng.choice([0, 0.3, 0.55])
+    changes, size = changes | {"widening": widening}, rig.about(0.5, 2)
+    rig.cells = [replace(cell, peak=size * cell.peak, fatigue=rig.about(fatigue), **changes) for cell in rig.cells]
+    share = rng.choice([0, 0, 0.3, 0.55])
     rig.trains = [
         random_train(rig.about(7, 2), rig.seconds, share * rng.uniform(0.5, 1.2), np.zeros(99), rng) for _ in rig.cells
     ]
@@ -58,16 +61,21 @@ def twins(rig: Tissue, along_um: float = 0.0) -> None:
         if rig.rng.random() < 0.25:
             twin = replace(cell, position=twin.position, peak=twin.peak, width_ms=cell.width_ms * widening)
         rig.cells.append(twin)
-        rig.trains.append(rig.train(max(len(train) / rig.seconds, 1) * rig.about(0.4, 4)))
+        rig.trains.append(
+            rig.train(max(len(train) / rig.seconds, 1) * rig.about(0.8 if along_um else 0.4, 2 if along_um else 4))
+        )
 
 
 def states(rig: Tissue) -> None:
     """Neighbours take turns, as in sleep and waking or in place fields, though nothing moves."""
     firsts = len(rig.cells)
-    twins(rig, rig.rng.uniform(0, 30) * (len(rig.positions) > 4))
+    twins(rig, rig.rng.uniform(10, 35) * (len(rig.positions) > 4))
+    for index in range(firsts, len(rig.cells)) if len(rig.positions) > 4 and rig.rng.random() < 0.6 else ():
+        like = rig.cells[index - firsts]  # in a layer, one cell is much like the next
+        rig.cells[index] = replace(like, position=rig.cells[index].position, peak=rig.about(like.peak, 1.3))
     period, leak, is_shared = (
         rig.seconds / rig.rng.choice([1, 2, 4, 12]),
-        rig.rng.choice([0, 0.03, 0.1]),
+        rig.rng.choice([0, 0.02, 0.05, 0.1]),
         rig.rng.random() < 0.6,
     )
     for index, train in enumerate(rig.trains):

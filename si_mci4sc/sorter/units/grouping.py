@@ -15,9 +15,9 @@ from si_mci4sc.sorter.units.setting import Setting
 from si_mci4sc.sorter.units.waveforms import extremum
 
 BACKGROUND = -1
-# Log odds from which two are joined, and from which one names the other. A wrong join loses a cell, and a missed one
-# only a part of it.
-_JOINED, _NAMED = 1.0, -1.5
+# The log odds from which two trains of equal length are joined: if that is wrong, both cells are lost. They fall
+# with the share of the shorter train, since the longer then stays right. And those from which one names the other.
+_JOINED, _NAMED = 2.2, -1.5
 _BEYOND_NOISE, _BELOW_MEAN = 3, 0.5  # times the spikes that noise would give; and SDs that those lie below their mean
 _OWN_NOISE = 12.0  # over their number: what their own noise adds to that mean
 PEAK_WIDTH = 4  # working samples within which noise gives one peak
@@ -48,7 +48,8 @@ class Groups:
         self.mains, self.trains, self._workers = np.arange(len(templates)), list(trains), workers
         self.peak_lags = np.array([extremum(one, setting.window.before) for one in self.waveforms.band_passed])
         near = [pair for pair in self.waveforms.near_pairs() if len(trains[pair[0]]) and len(trains[pair[1]])]
-        self._likenesses = dict(zip(near, workers.map(lambda pair: self.waveforms.compare(*pair), near), strict=True))
+        likenesses = zip(near, workers.map(lambda pair: self.waveforms.compare(*pair), near), strict=True)
+        self._likenesses = dict(sorted(likenesses, key=lambda one: one[1][0]["least_angle"]))
         self._pairs = Pairs(self.waveforms, trains)
 
     def links(self, group: int | None = None) -> list[Pair]:
@@ -83,13 +84,25 @@ def group_templates(
 ) -> tuple[Units, Kin]:
     """Group templates into units by their waveforms and their ordered trains in ms."""
     groups = Groups(setting, templates, trains, workers)
-    odds = dict(zip(links := groups.links(), ask("one_cell", groups.evidence(links)), strict=True))
-    while odds and odds[best := max(odds, key=odds.__getitem__)] > _JOINED:
-        is_joined = groups.mains == (group := groups.join(best))
-        odds = {link: value for link, value in odds.items() if not (is_joined[link[0]] or is_joined[link[1]])}
-        odds |= dict(zip(links := groups.links(group), ask("one_cell", groups.evidence(links)), strict=True))
 
-    counts, others = np.array(list(map(len, groups.trains))), np.zeros(len(templates))
+    def judged(links: list[Pair]) -> dict[Pair, tuple[float, float]]:
+        """Return for each link by how much its log odds exceed those that a join needs, and those log odds."""
+        counts, odds = (
+            [[len(groups.trains[groups.mains[u]]) for u in link] for link in links],
+            ask("one_cell", groups.evidence(links)),
+        )
+        return {
+            link: (own - _JOINED * 2 * min(both) / sum(both), own)
+            for link, both, own in zip(links, counts, odds, strict=True)
+        }
+
+    open_ = judged(groups.links())
+    while open_ and open_[best := max(open_, key=open_.__getitem__)][0] > 0:
+        members = set(np.flatnonzero(groups.mains == (group := groups.join(best))).tolist())
+        open_ = {link: own for link, own in open_.items() if members.isdisjoint(link)} | judged(groups.links(group))
+
+    odds = {link: own for link, (_, own) in open_.items()}
+    counts, held = np.array(list(map(len, groups.trains))), np.ones(len(templates))
     mains = [
         a for a in np.unique(groups.mains).tolist() if counts[a] and not _is_noise(setting, templates[a], counts[a])
     ]
@@ -97,9 +110,9 @@ def group_templates(
     units[sorted(mains, key=lambda a: (templates[a].channels[0], -templates[a].norm))] = np.arange(len(mains))
     for link in sorted(odds, key=odds.__getitem__):
         small, large = ends = sorted(groups.mains[list(link)], key=counts.__getitem__)
-        others[ends] += special.expit(odds[link]) * counts[ends[::-1]]
+        held[ends] *= 1 - special.expit(odds[link]) * counts[ends[::-1]] / counts[ends].sum()
         partners[small] = large if odds[link] > _NAMED else partners[small]
-    kin = Kin(partners, (others / np.maximum(others + counts, 1))[groups.mains])
+    kin = Kin(partners, 1 - held[groups.mains])
     ordered = np.array(sorted(mains, key=units.__getitem__), np.int64)
     return Units(units[groups.mains], groups.peak_lags, ordered, np.ones(len(templates), bool)), kin
 

@@ -13,7 +13,7 @@ from si_mci4sc.sorter.matching.templates import Template, Window, best_lag
 from si_mci4sc.sorter.traces.conditioning import WAVEFORM_BLOCK, band_gain
 from si_mci4sc.sorter.units.models import Evidence
 from si_mci4sc.sorter.units.setting import Setting
-from si_mci4sc.sorter.units.waveforms import STRONGEST, band_passed, overlaps, spread_over_channels
+from si_mci4sc.sorter.units.waveforms import STRONGEST, band_passed, faint_rates, overlaps, spread_over_channels
 
 _NEAREST, _LEAST_COSINE = 5, 0.5  # templates that each is compared with, of those that are at all alike
 _STRETCHES = 2 ** np.linspace(0, 2, 13)  # by which a burst may widen a spike
@@ -34,8 +34,13 @@ class Waveforms:
     def __init__(self, setting: Setting, templates: list[Template], workers: Workers) -> None:
         self.setting, self.templates, self.overlaps = setting, templates, overlaps(templates)
         self.band_passed = workers.map(lambda one: band_passed(setting.whitener, one), templates)
+        self._ratios = np.zeros((len(templates), len(setting.positions)))
+        for row, template, waveform in zip(self._ratios, templates, self.band_passed, strict=True):
+            sizes = np.ptp(waveform, axis=1) * setting.whitener.channel_gains[template.channels[:STRONGEST]]
+            row[template.channels[:STRONGEST]] = sizes / np.linalg.norm(sizes)
         self.norms = np.array([one.norm for one in templates])
         self.neighbours = np.argsort(np.eye(len(templates)) - self.overlaps, kind="stable")[:, : len(templates) - 1]
+        self._faint_hz = faint_rates(templates, self.overlaps) * setting.whitener.grid.rate
         self._widened: dict[int, np.ndarray] = {}
         self._products = np.zeros(self.overlaps.shape)
         # On one wire all templates overlap in full, so all are tried.
@@ -80,6 +85,7 @@ class Waveforms:
             "size": a.norm,
             "angle": 1 - cosine,
             "place_angle": 1 - self.overlaps[u, v],
+            "ratio_angle": 1 - self._ratios[u] @ self._ratios[v],  # the same before whitening, which no width changes
             "course_angle": 1 - best_lag(*courses)[1],  # of the waveforms on each one's largest channel
             "widened_angle": 1 - widened,  # of the smaller, and the likest widened copy of the larger
             "widening": (1.002 - widened) / (1.002 - cosine),  # what that leaves of their angle
@@ -94,9 +100,12 @@ class Waveforms:
             "meeting": (reach_a + reach_b) / apart**2,  # and that their slow changes close
             "detour": (thirds.sum(0) / apart).min(initial=3),  # the shortest way between them by a third template
             "rivalry": apart / thirds.min(initial=a.norm),  # over the least distance from either to a third
+            "faint_hz": self._faint_hz[u],
+            "smaller_size": b.norm,
             "noise_ratio": max(a.noise, b.noise) / min(a.noise, b.noise),
         }
-        return likeness, later if stretch > 1 else lag
+        ways = likeness["angle"], likeness["moved_angle"], likeness["widened_angle"] + likeness["ratio_angle"]
+        return likeness | {"least_angle": min(ways)}, later if stretch > 1 else lag
 
     def _centre(self, template: Template) -> Floats:
         return np.asarray(np.average(self.setting.positions[template.channels], 0, (template.shape**2).sum(1)))

@@ -14,10 +14,10 @@ from si_mci4sc.base.arrays import Bools, Floats, spread
 from si_mci4sc.base.correlogram import REFRACTORY, SOONEST, Correlogram
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.matching.templates import Template
-from si_mci4sc.sorter.units.missed import FAINT, below_threshold, cut_off
+from si_mci4sc.sorter.units.missed import below_threshold, cut_off
 from si_mci4sc.sorter.units.models import Evidence, ask
 from si_mci4sc.sorter.units.setting import Setting
-from si_mci4sc.sorter.units.waveforms import overlaps, shape_sd, spread_over_channels
+from si_mci4sc.sorter.units.waveforms import faint_rates, overlaps, shape_sd, spread_over_channels
 
 # A spike as it is judged. Its time is in ms, its size in noise SDs, and only a cut-out has a height over a threshold.
 JUDGED = np.dtype(
@@ -68,7 +68,8 @@ def evidence_of_units(
 ) -> list[Evidence]:
     """Gather the evidence on `count` units. `spikes_of` gives one's JUDGED spikes, in time order."""
     norms, rates = np.reshape([(one.norm, one.rate) for one in templates], (-1, 2)).T
-    near, courses, (times, _) = overlaps(templates) ** 4, setting.courses(), setting.chunk_times()
+    near, courses, (times, _) = overlaps(templates), setting.courses(), setting.chunk_times()
+    faint_hz = faint_rates(templates, near) * setting.whitener.grid.rate
     chances = np.array([*special.expit(doubts[:2]), *doubts[2:]])
 
     def evidence(unit: int) -> Evidence:
@@ -79,7 +80,7 @@ def evidence_of_units(
             spikes[spread(len(spikes), _LOOKED_AT)],
         )
         main, own = templates[shares.argmax()], Correlogram.of(spikes["time"], None, setting.timeline.dead_ms)
-        offsets, others = some["size"] - norms[some["template"]], near[shares.argmax()] * (shares == 0)
+        offsets, others = some["size"] - norms[some["template"]], near[shares.argmax()] ** 4 * (shares == 0)
         size, (low, middle, high) = some["size"].mean(), np.quantile(offsets, [0.1, 0.5, 0.9])
         periods = np.minimum(np.searchsorted(times, some["time"]) * _PERIODS // len(times), _PERIODS - 1)
         course, violations = courses.get(main.channels[0]), own.within(REFRACTORY)
@@ -110,7 +111,7 @@ def evidence_of_units(
             "channels": setting.channels,
             "spread": spread_over_channels(main),
             "neighbours": others.sum(),
-            "faint_hz": others @ (rates * (norms < FAINT)) * setting.whitener.grid.rate,  # of those neighbours
+            "faint_hz": faint_hz[shares.argmax()],
             "dead_ms": setting.timeline.dead_ms,
         }
 

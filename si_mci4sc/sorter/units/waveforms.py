@@ -6,6 +6,7 @@ from scipy import fft
 from si_mci4sc.base.arrays import Floats
 from si_mci4sc.sorter.matching.templates import Template, profiles_of
 from si_mci4sc.sorter.traces.conditioning import Conditioner
+from si_mci4sc.sorter.units.missed import FAINT
 
 STRONGEST = 8  # channels, which suffice to undo the whitening of the first
 _TROUGH_SHARE = 0.6  # of the peak, from which a spike is timed at its trough, as most users expect
@@ -27,6 +28,11 @@ def overlaps(templates: list[Template]) -> Floats:
     profiles = profiles_of(templates)
     profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
     return np.asarray(profiles @ profiles.T)
+
+
+def faint_rates(templates: list[Template], overlaps: Floats) -> Floats:
+    """Return for each template the rate of the faint ones at its place, which tells how dense the tissue is."""
+    return np.asarray((overlaps**4 - np.eye(len(templates))) @ [one.rate * (one.norm < FAINT) for one in templates])
 
 
 def spread_over_channels(template: Template) -> float:
