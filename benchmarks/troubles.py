@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import signal
@@ -38,7 +39,7 @@ class Rig:
         self.parts: list[tuple[Cell, Floats]] = []  # of the cells' spikes
         self.time = np.arange(round(self.seconds * RATE))[:, None] / RATE
         self.extra = np.zeros((len(self.time), len(self.positions)), np.float32)
-        self.drift: Callable[[float, Cell], float] | None = None
+        self.drift: Callable[[Any, Cell], Any] | None = None  # the µm of a cell at a time, or at several
         self.garble: Callable[[Floats], Floats] = lambda traces: traces  # on the way from the electrodes to the file
         self.pickup = self.rng.uniform(0.6, 1, len(self.positions))  # of what comes from afar
 

@@ -52,7 +52,10 @@ def of_templates(scene: Sorted) -> list[Case]:
         cases += [Case("spikelet", parts[u], is_spikelet[u])] * bool(parts[u])
 
     # The true joins are made, the most alike first, so that groups are asked about as the sorter meets them.
-    groups, is_no_cell = Groups(setting, model.templates, trains, workers), is_artefact | is_part | is_spikelet
+    groups, is_no_cell = (
+        Groups(setting, model.templates, trains, np.zeros(len(trains), bool), workers),
+        is_artefact | is_part | is_spikelet,
+    )
     matches = [truth.match(train) for train in trains]
     cells = np.array([-1 if is_no_cell[u] or one.precision < _MIXED else one.cell for u, one in enumerate(matches)])
     is_mixed, links = np.array([one.precision < _PURE for one in matches]), groups.links()

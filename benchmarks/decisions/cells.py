@@ -156,7 +156,7 @@ def add_spikes(
     )
 
 
-@numba.njit(fastmath=True)
+@numba.njit(fastmath=True)  # type: ignore[untyped-decorator]
 def _add(
     traces: Floats,
     channels: Ints,

@@ -10,7 +10,8 @@ from benchmarks.decisions.cases import Case
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.sorter.units.models import Trees
 
-_DEPTH, _TREES = 4, 200
+_DEPTH, _TREES = 4, 300
+_FEWEST_ERRORS = 0.002  # that a unit is taken to have, so that their share has a log
 # For each question: the evidence that can only speak for a yes, and that which can only speak against one.
 _LOCKED = "within_0.1_ms within_0.3_ms within_0.8_ms locked_to_any beside_any"
 _FLAWS = "artefact part elsewhere change doubt violations soonest doublets missed size_sd shape_sd unseen_um faint_hz"
@@ -19,7 +20,7 @@ _MONOTONE = {
     "part": (f"{_LOCKED} share_of_leader violations doublets", "relative_size"),
     "spikelet": ("follows_any overlap doublets violations", "apart_um"),
     "one_cell": (
-        "filling meeting refractory pause order_in_15_ms order_in_100_ms witnessed_change saved_turns motion_gain",
+        "filling meeting refractory pause avoidance order_in_15_ms order_in_100_ms witnessed_change saved_turns motion_gain",
         "distance angle place_angle ratio_angle widened_angle widening moved_angle moving least_angle faint_hz "
         "across_um detour rivalry soonest violations wait",
     ),
@@ -65,11 +66,10 @@ def fit(table: Table, is_used: Bools) -> Trees:
         "random_state": 0,
     }
     is_share = table.question == "errors"
-    model = (
-        HistGradientBoostingRegressor("poisson", **settings) if is_share else HistGradientBoostingClassifier(**settings)
-    )
+    model = HistGradientBoostingRegressor(**settings) if is_share else HistGradientBoostingClassifier(**settings)
     counts = np.bincount(table.scenes)[table.scenes]  # the cases of one scene are much alike, so many count for less
-    model.fit(table.evidence[rows], table.answers[rows], np.minimum(np.sqrt(np.median(counts) / counts), 1)[rows])
+    answers = np.log(table.answers + _FEWEST_ERRORS) if is_share else table.answers
+    model.fit(table.evidence[rows], answers[rows], np.minimum(np.sqrt(np.median(counts) / counts), 1)[rows])
     columns, cuts, leaves = map(np.array, zip(*(_completed(one.nodes) for (one,) in model._predictors), strict=True))
     return Trees(table.names, round(model._baseline_prediction.item(), 4), columns, cuts, leaves)
 

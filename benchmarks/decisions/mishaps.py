@@ -19,9 +19,9 @@ _TWINS = 5  # cells that get one
 
 def drift(rig: Tissue) -> None:
     """The tissue moves along any path, and the less the fewer sites there are."""
-    paths = [random_path(rig.seconds, rig.rng) for _ in range(2)]
+    paths = [random_path(round(rig.seconds), rig.rng) for _ in range(2)]
     scale = rig.about(0.7 if len(rig.positions) > 4 else 0.3)
-    rig.drift = lambda times, _: scale * (paths[0](times) + paths[1](times))
+    rig.drift = lambda times, _: scale * np.add(paths[0](times), paths[1](times))
 
 
 def wandering(rig: Tissue) -> None:
@@ -41,11 +41,13 @@ def bursts(rig: Tissue) -> None:
     changes: dict[str, Any] = {
         "recovery_s": rig.about(0.035, 3),
         "abruptness": rng.choice([1, 5]),
-        "unrest": rng.choice([0, 0.5, 1]),
+        "unrest": rng.choice([0, 0.5, 1]) * (len(rig.positions) > 2),
         "early_widening": rng.uniform(0, 1.5),
     }
     changes, size = changes | {"widening": widening}, rig.about(0.5, 2)
-    rig.cells = [replace(cell, peak=size * cell.peak, fatigue=rig.about(fatigue), **changes) for cell in rig.cells]
+    rig.cells = [
+        replace(cell, peak=size * cell.peak, **changes | {"fatigue": rig.about(fatigue)}) for cell in rig.cells
+    ]
     share = rng.choice([0, 0, 0.3, 0.55])
     rig.trains = [
         random_train(rig.about(7, 2), rig.seconds, share * rng.uniform(0.5, 1.2), np.zeros(99), rng) for _ in rig.cells
@@ -64,6 +66,35 @@ def twins(rig: Tissue, along_um: float = 0.0) -> None:
         rig.trains.append(
             rig.train(max(len(train) / rig.seconds, 1) * rig.about(0.8 if along_um else 0.4, 2 if along_um else 4))
         )
+
+
+def doublets(rig: Tissue) -> None:
+    """Two cells fire in pairs or triples, at nearly one interval, and the later spikes are smaller and wider."""
+    for index in range(2):
+        first, interval, share = rig.train(rig.about(3)), rig.about(0.005, 1.7), rig.rng.choice([0.6, 1])
+        first = first[np.diff(first, prepend=-1) > 0.04]
+        late = [rig.rng.normal(first + n * interval, rig.about(5e-5, 10)) for n in range(1, rig.rng.integers(2, 4))]
+        rig.trains[index] = np.sort(np.concatenate([first, *(own[rig.rng.random(len(own)) < share] for own in late)]))
+        changes: dict[str, Any] = {"fatigue": rig.about(0.5), "widening": rig.about(0.9, 2)}
+        rig.cells[index] = replace(rig.cells[index], **changes)
+
+
+def shadows(rig: Tissue) -> None:
+    """Right behind some cells lie others, which are smaller and a little wider, and may be slower."""
+    for index in range(2):
+        cell, rate = rig.cells[index], rig.about(3, 3)
+        rig.trains[index] = rig.train(rate)
+        rig.cells.append(
+            replace(cell, peak=rig.about(0.5, 1.3) * cell.peak, width_ms=rig.about(1.15, 1.15) * cell.width_ms)
+        )
+        rig.trains.append(rig.train(rate * rig.about(0.65, 2.2)))
+
+
+def crowd(rig: Tissue) -> None:
+    """Many cells of about one size run into each other."""
+    peaks = -rig.about(100) * rig.rng.uniform(0.7, 1.3, round(rig.about(25, 2.5)))
+    rig.cells = rig.cells[:1] + [rig.neuron(rig.place(15, 25), peak, rig.rng.uniform(0.09, 0.2)) for peak in peaks]
+    rig.trains = rig.trains[:1] + [rig.train(rig.about(3, 2)) for _ in peaks]
 
 
 def states(rig: Tissue) -> None:
@@ -155,7 +186,12 @@ def preprocessed(rig: Tissue) -> None:
 
 
 def next_day(rig: Tissue) -> None:
-    """Half way, all cells move and change in size, by little or much, and some fall silent or begin."""
+    """Half way, all cells move and change in size, by little or much, and some fall silent, begin or are replaced."""
+    for index in range(rig.rng.integers(3)):
+        cell, old, new = rig.cells[index], rig.trains[index], rig.train(rig.about(10, 5))
+        rig.cells.append(replace(cell, peak=rig.about(cell.peak, 1.3), width_ms=rig.about(cell.width_ms, 1.5)))
+        rig.trains[index] = old[old < rig.seconds / 2]
+        rig.trains.append(new[new > rig.seconds / 2])
     everyone, change, move = (
         [*zip(rig.cells, rig.trains, strict=True), *rig.unscored],
         rig.about(0.08, 4),
@@ -176,5 +212,22 @@ def cut_outs(rig: Tissue) -> None:
     """The rig keeps only its threshold crossings, which is done when the scene is sorted."""
 
 
-_MORE = drift, wandering, bursts, twins, states, rare, axons, muscle, pops, slow_waves, preprocessed, next_day, cut_outs
+_MORE = (
+    doublets,
+    shadows,
+    crowd,
+    drift,
+    wandering,
+    bursts,
+    twins,
+    states,
+    rare,
+    axons,
+    muscle,
+    pops,
+    slow_waves,
+    preprocessed,
+    next_day,
+    cut_outs,
+)
 MISHAPS: dict[str, Callable[[Tissue], None]] = TROUBLES | {one.__name__.replace("_", "-"): one for one in _MORE}

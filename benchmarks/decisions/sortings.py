@@ -126,7 +126,7 @@ def sort_scene(seed: int, real: Path | None, folder: Path) -> None:
             _from_cells(cells, traces, own, one.channels[0]) for own, one in zip(samples, model.templates, strict=True)
         ]
         changes = changes_of(model, table, layout, Workers()) * bool(earlier)
-        truth = truth.between(1000 * start_s, 1000 * (start_s + length / rate))
+        truth = truth.between(1000 * start_s, 1000 * (start_s + length / rate), only_known=bool(earlier))
         (kept := scratch / "kept").mkdir()
         model.save(kept / MODEL_FILE)
         known = {"kinds": kinds, "rows": table.rows, "masks": results.masked, "length": length, "dead_ms": dead_ms}

@@ -43,7 +43,7 @@ class Tissue(Rig):
         self._state = np.repeat(rng.normal(size=5 * self.seconds), 4) * rng.choice([0, 0.5, 1])
         self.make_room()
         few, per_site = rng.integers(3, 5 + min(len(self.positions), 6)), rng.uniform(0.2, 0.6)
-        peaks = -rng.uniform(60, 220, max(few, round(per_site * len(self.positions)))) * self.about(1.1)
+        peaks = -rng.uniform(60, 220, max(int(few), round(per_site * len(self.positions)))) * self.about(1.1)
         peaks[-1] *= rng.choice([1, 1, 1, 1, -0.8, 5])
         self.cells = [self.neuron(self.place(15, 30), peak, rng.uniform(0.08, 0.2)) for peak in peaks]
         usual_hz = self.about(7, 2.5 if rng.random() < 0.9 else 5)

@@ -36,9 +36,10 @@ class Truth(NamedTuple):
         cells = np.repeat(np.arange(len(trains)), list(map(len, trains)))[order]
         return cls(times[order], cells, np.sort(1000 * np.concatenate([[], *(train for _, train in rig.spikelets)])))
 
-    def between(self, start: float, stop: float) -> "Truth":
-        """Keep some time, which then counts from its start."""
+    def between(self, start: float, stop: float, only_known: bool) -> "Truth":
+        """Keep some time, which then counts from its start. Keep the cells that fired before it, or all."""
         is_kept = (self.times > start) & (self.times < stop)
+        is_kept &= np.isin(self.cells, self.cells[self.times < start]) | (not only_known)
         return Truth(self.times[is_kept] - start, self.cells[is_kept], self.spikelets - start)
 
     def match(self, train: Floats) -> Match:

@@ -8,6 +8,7 @@ from scipy import special
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.matching.templates import Template
+from si_mci4sc.sorter.units.artefacts import artefact_odds
 from si_mci4sc.sorter.units.likeness import Waveforms
 from si_mci4sc.sorter.units.models import Evidence, ask
 from si_mci4sc.sorter.units.one_cell import Pairs
@@ -41,13 +42,22 @@ class Kin(NamedTuple):
 
 
 class Groups:
-    """Templates as they are joined. A group goes by its main template, and is compared through its likest one."""
+    """Templates as they are joined. A group goes by its main template, and is compared through its likest one.
 
-    def __init__(self, setting: Setting, templates: list[Template], trains: list[Floats], workers: Workers) -> None:
+    No artefact is compared with a cell.
+    """
+
+    def __init__(
+        self, setting: Setting, templates: list[Template], trains: list[Floats], is_artefact: Bools, workers: Workers
+    ) -> None:
         self.waveforms = Waveforms(setting, templates, workers)
         self.mains, self.trains, self._workers = np.arange(len(templates)), list(trains), workers
         self.peak_lags = np.array([extremum(one, setting.window.before) for one in self.waveforms.band_passed])
-        near = [pair for pair in self.waveforms.near_pairs() if len(trains[pair[0]]) and len(trains[pair[1]])]
+        near = [
+            (u, v)
+            for u, v in self.waveforms.near_pairs()
+            if len(trains[u]) and len(trains[v]) and is_artefact[u] == is_artefact[v]
+        ]
         likenesses = zip(near, workers.map(lambda pair: self.waveforms.compare(*pair), near), strict=True)
         self._likenesses = dict(sorted(likenesses, key=lambda one: one[1][0]["least_angle"]))
         self._pairs = Pairs(self.waveforms, trains)
@@ -83,7 +93,7 @@ def group_templates(
     setting: Setting, templates: list[Template], trains: list[Floats], workers: Workers
 ) -> tuple[Units, Kin]:
     """Group templates into units by their waveforms and their ordered trains in ms."""
-    groups = Groups(setting, templates, trains, workers)
+    groups = Groups(setting, templates, trains, artefact_odds(setting, templates, trains, workers) > 0, workers)
 
     def judged(links: list[Pair]) -> dict[Pair, tuple[float, float]]:
         """Return for each link by how much its log odds exceed those that a join needs, and those log odds."""

@@ -44,6 +44,7 @@ class Pairs:
             **{name: cross.within(bins).ratio for name, bins in _BINS.items()},
             "refractory": cross.within(REFRACTORY).refractory,
             "pause": cross.within(BURST).refractory,  # as long as a motor unit's
+            "avoidance": cross.within(slice(BURST.start, BEYOND.stop)).refractory,  # as while the tissue pulses
             "own_violations": max(one.within(REFRACTORY).ratio for one in own),
             "own_bursts": max(one.within(BURST).ratio for one in own),
             **{f"order_in_{reach}_ms": order_in_bursts(a, b, reach) for reach in _BURSTS_MS},

@@ -66,7 +66,7 @@ def evidence_of_parts(
         # Shares of its spikes are less what chance would give. Most are of the first leader, and some of them all.
         return {f"within_{width}_ms": share for width, share in zip(_WIDTHS_MS, shares, strict=True)} | {
             "locked_to_any": _excess(int(is_locked.sum()), len(pooled), _WIDTHS_MS[-1]) / len(own),
-            "beside_any": _excess(np.count_nonzero(np.abs(pooled) < 3), len(pooled), 6) / len(own),
+            "beside_any": _excess(int((np.abs(pooled) < 3).sum()), len(pooled), 6) / len(own),
             "follows_any": (after - before) / len(own),  # when spikelets would come
             "share_of_leader": shares[-1] * len(trains[u]) / len(trains[leaders[0]]),
             "lag_ms": np.median(peak),

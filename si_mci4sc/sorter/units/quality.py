@@ -14,6 +14,7 @@ from si_mci4sc.base.arrays import Bools, Floats, spread
 from si_mci4sc.base.correlogram import REFRACTORY, SOONEST, Correlogram
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.matching.templates import Template
+from si_mci4sc.sorter.table.rows import RAISED
 from si_mci4sc.sorter.units.missed import below_threshold, cut_off
 from si_mci4sc.sorter.units.models import Evidence, ask
 from si_mci4sc.sorter.units.setting import Setting
@@ -49,7 +50,7 @@ class Doubts(NamedTuple):
 class Quality(NamedTuple):
     """The answers for each unit."""
 
-    errors: Floats  # the expected share of its spikes that are wrong
+    errors: Floats  # the likely share of its spikes that are wrong
     is_good: Bools
 
 
@@ -101,6 +102,7 @@ def evidence_of_units(
             "misfit": np.median(some["misfit"]),
             "worst_misfit": np.quantile(some["misfit"], 0.9),
             "noise": np.median(some["noise"]),
+            "in_noise": (some["noise"] > RAISED).mean(),
             "rate_ratio": np.log(len(spikes) / (rates @ (shares > 0) * setting.timeline.duration + 1)),  # as learned
             "bunching": own.bunching(len(spikes) ** 2 / 2, setting.duration_ms),
             "presence": len(np.unique(periods)) / min(_PERIODS, len(some), len(times)),

@@ -19,9 +19,9 @@ from si_mci4sc.sorter.cutouts.noise import whitening_response
 from si_mci4sc.sorter.cutouts.rig import Rig
 from si_mci4sc.sorter.cutouts.sorting import sort_electrodes
 from si_mci4sc.sorter.cutouts.view import View
-from si_mci4sc.sorter.learning.faint import below_threshold
 from si_mci4sc.sorter.learning.score import firing_gain
 from si_mci4sc.sorter.matching.templates import Window
+from si_mci4sc.sorter.units.missed import below_threshold
 from tests.helpers import run_examples
 from tests.sorter.cutouts.made_up import cutouts, quantised
 

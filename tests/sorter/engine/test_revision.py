@@ -5,6 +5,7 @@ import numpy as np
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.methods.mci4sc import extended
 from si_mci4sc.simulation import WIRE, Cell, poisson_train, simulate, tetrode_cells, wire_cells
+from si_mci4sc.sorter.engine import revision
 from si_mci4sc.sorter.engine.classification import Classifier
 from si_mci4sc.sorter.engine.model import Model
 from si_mci4sc.sorter.engine.rematching import Touched, rematched
@@ -62,9 +63,17 @@ def test_a_slow_cells_template_improves_with_all_its_spikes_and_its_rows_follow(
     assert np.linalg.norm(weights.mean(0) - template.mean) < 0.03 * template.norm
 
 
+def test_a_clear_cell_that_hides_in_anothers_template_is_parted_from_it_by_the_whole_table(sort, monkeypatch):
+    cells = [Cell((0, 0, 20), -85, width, rate=4) for width in (0.12, 0.16)]
+    recording, truth = simulate(cells, WIRE, seconds=300, sampling_rate=20_000, noise=11)
+    monkeypatch.setattr(extended, "second_sample", lambda *_: [])
+    assert accuracies(truth, sort(recording, learning_seconds=15)[0]).min() > 0.75
+
+
 def test_a_second_sample_parts_cells_that_the_first_takes_for_one(sort, monkeypatch):
     cells = [Cell((0, 0, 20), -85, width, rate=4) for width in (0.12, 0.16)]
     recording, truth = simulate(cells, WIRE, seconds=300, sampling_rate=20_000, noise=11)
+    monkeypatch.setattr(revision, "_is_mixed", lambda *_: False)  # which would part them too, after the last pass
     assert accuracies(truth, sort(recording, learning_seconds=15)[0]).min() > 0.8
     monkeypatch.setattr(extended, "second_sample", lambda *_: [])
     assert len(sort(recording, learning_seconds=15)[0].unit_ids) == 1

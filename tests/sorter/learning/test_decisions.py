@@ -79,7 +79,7 @@ def test_snippets_move_to_their_likeliest_cluster():
 
 def is_needed(last):
     clusters = [cluster(FIRST, 600, 1), cluster(SECOND, 500, 2), last]
-    kept = needed(library_of(clusters), clusters, WORKERS).tolist()
+    kept = needed(library_of(clusters), clusters, VARIABILITY, WORKERS).tolist()
     assert kept[:2] == [0, 1]
     return 2 in kept
 
@@ -102,13 +102,13 @@ def test_a_cell_is_kept_though_its_rivals_explain_the_small_spikes_around_it():
         cluster(small, 2000, 1),
         cluster_of(moved(FIRST, spike(3, 1), 4) + beside, seed=2),
     ]
-    assert needed(library_of(clusters), clusters, WORKERS).tolist() == [0, 1, 2]
+    assert needed(library_of(clusters), clusters, VARIABILITY, WORKERS).tolist() == [0, 1, 2]
 
 
 def test_the_peaks_of_a_loud_noise_are_dropped_and_a_cell_in_it_is_kept():
     peaks, cell = spike(2, 60), spike(3, 60)
     clusters = [cluster(shape, 50, seed, noise=10.0) for seed, shape in enumerate((peaks, -peaks, cell))]
-    assert needed(library_of(clusters), clusters, WORKERS).tolist() == [2]
+    assert needed(library_of(clusters), clusters, VARIABILITY, WORKERS).tolist() == [2]
 
 
 def test_a_rare_cell_is_discovered_among_events_no_two_of_which_agree():

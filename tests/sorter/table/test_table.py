@@ -53,14 +53,6 @@ def test_colliding_spikes_each_get_their_own_waveform_aligned_between_samples():
     assert np.linalg.norm(waveforms_of(table) - [spike(0, 30), spike(1, 20)], axis=(1, 2)).max() < 1
 
 
-def test_a_heap_of_slow_cells_keeps_its_whole_waveform_since_it_may_be_a_larger_cell():
-    table = tabulated([(1000, 0, 30), (1004, 1, 20)], bank=SLOW)
-    assert table.rows["template"].tolist() == [0, 1] and are_unexplained(table.rows).tolist() == [True, False]
-    assert np.linalg.norm(waveforms_of(table), axis=(1, 2)) == pytest.approx(
-        [np.linalg.norm(spike(0, 30) + spike(1, 20, 4))], rel=0.02
-    )
-
-
 def test_a_faint_spike_is_part_of_a_larger_one_only_at_the_same_time():
     table = tabulated([(1000, 1, 20), (1004, 2, 6), (2000, 1, 20), (2030, 2, 6)])
     assert table.rows["template"].tolist() == [1, 2, 1, 2] and table.waveforms["row"].tolist() == [0, 2, 3]

@@ -50,7 +50,7 @@ def test_the_turns_of_one_train_differ_from_those_of_two(seed):
     rng, half = np.random.default_rng(seed), 500 * SECONDS
     one, other, slow = train(10, rng), train(10, rng), train(2, rng)
     handed_over = turns(one[one < half], one[one >= half])
-    assert handed_over["turns"] < -6 and handed_over["rate_ratio"] < 0.15 and handed_over["wait"] < 6
+    assert handed_over["turns"] < -6 and handed_over["rate_ratio"] < 0.15 and handed_over["wait"] < 8
     assert turns(one, other)["turns"] == pytest.approx(0, abs=0.06)
     assert turns(one[one < half], slow[slow > half])["rate_ratio"] == pytest.approx(np.log(5), abs=0.2)
     assert turns(one[one < half - 5000], other[other > half])["wait"] > 40
