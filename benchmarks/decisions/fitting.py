@@ -14,7 +14,7 @@ _DEPTH, _TREES = 4, 300
 _FEWEST_ERRORS = 0.002  # that a unit is taken to have, so that their share has a log
 # For each question: the evidence that can only speak for a yes, and that which can only speak against one.
 _LOCKED = "within_0.1_ms within_0.3_ms within_0.8_ms locked_to_any beside_any"
-_FLAWS = "artefact part elsewhere change doubt violations soonest doublets missed size_sd shape_sd unseen_um faint_hz"
+_FLAWS = "artefact part elsewhere change both_changed doubt violations soonest doublets missed size_sd shape_sd unseen_um faint_hz"
 _MONOTONE = {
     "artefact": ("clock mirror_image alternation violations after_masks beside_masks noise amplitude_sd", "refractory"),
     "part": (f"{_LOCKED} share_of_leader violations doublets", "relative_size"),
@@ -22,7 +22,7 @@ _MONOTONE = {
     "one_cell": (
         "filling meeting refractory pause avoidance order_in_15_ms order_in_100_ms witnessed_change saved_turns motion_gain",
         "distance angle place_angle ratio_angle widened_angle widening moved_angle moving least_angle faint_hz "
-        "across_um detour rivalry soonest violations wait",
+        "other_variants across_um detour rivalry soonest violations wait",
     ),
     "good": ("clarity size refractory presence", _FLAWS),
     "errors": (_FLAWS, "clarity refractory"),

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from si_mci4sc.base.arrays import Bools, Floats, compacted, rows_by_label
+from si_mci4sc.base.trains import REFRACTORY_MS
 from si_mci4sc.base.workers import Workers
 from si_mci4sc.sorter.engine.complex_spikes import count_once, with_complex_units
 from si_mci4sc.sorter.engine.labels import Found
@@ -48,6 +49,8 @@ def doubts_of(model: Model, spikes: np.ndarray, source: Source, workers: Workers
     setting = masked_setting(model, source)
     trains = model.trains(spikes, source.are_new(spikes))
     parts = find_parts(setting, model.templates, trains, workers)
+    is_variant = (model.units == model.units[parts.leaders[:, 0]]) & (parts.lags_ms > REFRACTORY_MS[1])
+    parts.odds[is_variant] = -np.inf  # grouping has found it to be the next spike of a burst
     artefacts = artefact_odds(setting, model.templates, trains, workers)
     return Doubts(artefacts, np.maximum(parts.odds, parts.spikelet_odds), model.elsewhere, 0 * model.elsewhere), parts
 

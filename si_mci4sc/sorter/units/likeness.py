@@ -41,6 +41,9 @@ class Waveforms:
         self.norms = np.array([one.norm for one in templates])
         self.neighbours = np.argsort(np.eye(len(templates)) - self.overlaps, kind="stable")[:, : len(templates) - 1]
         self._faint_hz = faint_rates(templates, self.overlaps) * setting.whitener.grid.rate
+        self._rates = np.array([one.rate for one in templates])
+        is_lesser = (2 * self._rates < self._rates[:, None]) & (self.norms < self.norms[:, None])
+        self._variants = np.log(1.001 - (self._ratios @ self._ratios.T * is_lesser).max(1))
         self._widened: dict[int, np.ndarray] = {}
         self._products = np.zeros(self.overlaps.shape)
         # On one wire all templates overlap in full, so all are tried.
@@ -78,6 +81,7 @@ class Waveforms:
         )
         (sd_a, reach_a), (sd_b, reach_b) = _towards(a, b, lag), _towards(b, a, -lag)
         thirds = np.delete(self._apart[[u, v]], [u, v], 1)
+        others = self._rates * self.norms * self.overlaps[u] * ~np.isin(np.arange(len(self.norms)), [u, v])
         likeness = {
             "distance": apart / a.norm,
             "apart": apart,  # in noise SDs
@@ -101,6 +105,8 @@ class Waveforms:
             "detour": (thirds.sum(0) / apart).min(initial=3),  # the shortest way between them by a third template
             "rivalry": apart / thirds.min(initial=a.norm),  # over the least distance from either to a third
             "faint_hz": self._faint_hz[u],
+            # Whether the other cells here have rare, small templates at their own places too.
+            "other_variants": np.average(self._variants, weights=others) if others.any() else 0,
             "smaller_size": b.norm,
             "noise_ratio": max(a.noise, b.noise) / min(a.noise, b.noise),
         }

@@ -85,6 +85,7 @@ def evidence_of_units(
         size, (low, middle, high) = some["size"].mean(), np.quantile(offsets, [0.1, 0.5, 0.9])
         periods = np.minimum(np.searchsorted(times, some["time"]) * _PERIODS // len(times), _PERIODS - 1)
         course, violations = courses.get(main.channels[0]), own.within(REFRACTORY)
+        rate_ratio = np.log(len(spikes) / (rates @ (shares > 0) * setting.timeline.duration + 1))  # over that learned
         return dict(zip(Doubts._fields, chances @ shares, strict=True)) | {
             "count": len(spikes),
             "size": size,
@@ -103,7 +104,8 @@ def evidence_of_units(
             "worst_misfit": np.quantile(some["misfit"], 0.9),
             "noise": np.median(some["noise"]),
             "in_noise": (some["noise"] > RAISED).mean(),
-            "rate_ratio": np.log(len(spikes) / (rates @ (shares > 0) * setting.timeline.duration + 1)),  # as learned
+            "rate_ratio": rate_ratio,
+            "both_changed": abs(rate_ratio) * (doubts.change @ shares),  # as when another cell has taken its place
             "bunching": own.bunching(len(spikes) ** 2 / 2, setting.duration_ms),
             "presence": len(np.unique(periods)) / min(_PERIODS, len(some), len(times)),
             # A cell that is silent whenever the tissue lies elsewhere may well be lost there.
