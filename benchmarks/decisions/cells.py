@@ -33,6 +33,7 @@ class Neuron(Cell):
     widening: float = 0.5  # the share by which a spike widens, for what it loses of its log size
     early_widening: float = 1.0  # of its rise, against that of its fall
     recovery_s: float = 0.02
+    failures: tuple[float, ...] = ()  # the log sizes by which a spike may fall short, each in a tenth of them
     abruptness: float = 1.0  # of that recovery
     unrest: float = 0.0  # the scale of a fatigue that comes now and then, by chance
 
@@ -140,6 +141,10 @@ def add_spikes(
     steps, places = np.unique(np.round(shifts / _STEP_UM), return_inverse=True)
     gains = np.array([fields(sites[channels] - [0, step * _STEP_UM]) for step in steps]) * cell.peak / usual.max()
     tired = np.minimum(rng.gamma(0.25, own.unrest, len(times)), rng.uniform(0.5, 1.2))
+    if own.failures:
+        tired += rng.choice([*own.failures, *np.zeros(10 - len(own.failures))], len(times)) * rng.normal(
+            1, 0.15, len(times)
+        )
     for back in (1, 2, 3, 4) if own.fatigue else ():
         tired[back:] += own.fatigue * np.exp(-(((times[back:] - times[:-back]) / own.recovery_s) ** own.abruptness))
     sizes = rng.normal(1, own.amplitude_sd, (len(times), 1)) * rng.normal(1, own.shape_sd, (len(times), len(waves)))

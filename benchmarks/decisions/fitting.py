@@ -10,7 +10,7 @@ from benchmarks.decisions.cases import Case
 from si_mci4sc.base.arrays import Bools, Floats, Ints
 from si_mci4sc.sorter.units.models import Trees
 
-_DEPTH, _TREES = 4, 300
+_DEPTH, _TREES = 5, 250
 _FEWEST_ERRORS = 0.002  # that a unit is taken to have, so that their share has a log
 # For each question: the evidence that can only speak for a yes, and that which can only speak against one.
 _LOCKED = "within_0.1_ms within_0.3_ms within_0.8_ms locked_to_any beside_any"
@@ -59,8 +59,8 @@ def fit(table: Table, is_used: Bools) -> Trees:
         "max_depth": _DEPTH,
         "learning_rate": 0.07,
         "l2_regularization": 1.0,
-        "min_samples_leaf": 8,
-        "max_features": 0.3,
+        "min_samples_leaf": 12,
+        "max_features": 0.6,
         "monotonic_cst": [(name in rising) - (name in falling) for name in table.names],
         "early_stopping": False,
         "random_state": 0,

@@ -54,6 +54,17 @@ def bursts(rig: Tissue) -> None:
     ]
 
 
+def failures(rig: Tissue) -> None:
+    """Now and then a spike of any cell falls short, in one of a few ways, and is then far smaller and wider."""
+    rig.cells += [rig.neuron(rig.place(15, 30), -rig.about(110), rig.rng.uniform(0.08, 0.2)) for _ in range(2)]
+    size, widening = rig.about(0.5, 1.6), rig.about(1.3, 1.8)
+    for index, cell in enumerate(rig.cells):
+        changes: dict[str, Any] = {"widening": widening, "early_widening": rig.rng.uniform(0, 2)}
+        changes["failures"] = tuple(rig.rng.uniform(0.15, 1.1, rig.rng.integers(1, 4)))
+        rig.cells[index] = replace(cell, peak=size * cell.peak, **changes)
+    rig.trains = [rig.train(rig.about(11)) for _ in rig.cells]
+
+
 def twins(rig: Tissue, along_um: float = 0.0) -> None:
     """Some cells have a neighbour of nearly the same waveform, which may be smaller, wider or slower."""
     for cell, train in list(zip(rig.cells, rig.trains, strict=True))[:_TWINS]:
@@ -214,6 +225,7 @@ def cut_outs(rig: Tissue) -> None:
 
 _MORE = (
     doublets,
+    failures,
     shadows,
     crowd,
     drift,

@@ -23,8 +23,10 @@ _WEIGHTS: dict[str, float] = {
 _WEIGHTS |= dict.fromkeys(("purkinje", "slow-waves", "driven", "slip", "light", "pulse", "axons", "two-parts"), 2.5)
 _DENSE = {"calm": 0.85, "cut-outs": 0.9, "next-day": 0.6, "preprocessed": 0.5, "muscle": 0.0, "brainstem": 0.0}
 # From this seed on, scenes are brief and on few wires, and of the kinds in which the decisions there are closest.
-_FIRST_DRILL = 900
-_DRILLS = "doublets shadows crowd next-day pulse two-parts hiss rare shadows light next-day pulse pops"
+_FIRST_DRILL, _EACH_DRILL = 900, 30
+_DRILLS = (
+    "doublets shadows crowd next-day pulse two-parts hiss rare shadows light next-day pulse pops" + 3 * " failures"
+)
 _SECOND = "drift", "bursts", "twins", "rare", "pops", "chewing", "driven", "states"  # may come on top of any other
 
 
@@ -41,7 +43,7 @@ def draw(seed: int, real: Path | None) -> Scene:
     kinds = [list(MISHAPS)[np.searchsorted(weights, seed * GOLDEN_RATIO % 1 * weights[-1])]]
     kinds += [str(rng.choice(_SECOND))] * (rng.random() < 0.25 and kinds[0] not in ("muscle", "next-day"))
     if is_drill := seed >= _FIRST_DRILL:
-        kinds = [(drills := _DRILLS.split())[seed % len(drills)]]
+        kinds = [(drills := _DRILLS.split())[(seed - _FIRST_DRILL) // _EACH_DRILL % len(drills)]]
     chances = np.array(list(LAYOUTS.values())) * [
         1,
         1,
@@ -49,6 +51,7 @@ def draw(seed: int, real: Path | None) -> Scene:
         *[{"cut-outs": 0, "drift": 3, "states": 2}.get(kinds[0], 1)] * 3,
     ]
     chances *= [2, 1, 1, 0, 0, 0] if is_drill else 1
+    chances[:2] *= kinds[0] != "failures"  # on a wire, no failure can be told from another cell
     layout = str(rng.choice(list(LAYOUTS), p=chances / chances.sum()))
     is_dense, is_real = rng.random(2) < [_DENSE.get(kinds[0], 0.1), 0.5]
     rig = Tissue(
@@ -56,7 +59,7 @@ def draw(seed: int, real: Path | None) -> Scene:
         real if is_real else None,
         bool(is_dense) and not is_drill,
         rng,
-        int(rng.integers(15, 70)) if is_drill else 0,
+        int(rng.integers(15, 70) + 30 * (kinds[0] == "failures")) if is_drill else 0,
     )
     for kind in kinds[::-1]:
         MISHAPS[kind](rig)

@@ -22,24 +22,19 @@ from tests.tables import LAYOUT, repeated, spike, table_of
 
 SOURCE, EVERYWHERE = Source(si.NumpyRecording(np.zeros((10, 4)), 20_000)), np.arange(4)
 NORMS = 30, 20, 6
-FAST, SLOW = (
-    build_bank(
-        [make_template(EVERYWHERE, one, 0.05 * one[None], hz / 20_000) for one in map(spike, range(3), NORMS)],
-        10,
-        Workers(),
-    )
-    for hz in (100, 5)
+BANK = build_bank(
+    [make_template(EVERYWHERE, one, 0.05 * one[None], 5 / 20_000) for one in map(spike, range(3), NORMS)], 10, Workers()
 )
 
 
-def tabulated(spikes, noise=0.0, peaks=(), shares=1.0, number=0, bank=FAST):
+def tabulated(spikes, noise=0.0, peaks=(), shares=1.0, number=0):
     """Of (time, cell, norm) spikes in noise of an SD."""
     traces = (noise * np.random.default_rng(0).standard_normal((4, CHUNK))).astype("f4")
     for time, cell, norm in spikes:
         traces[:, int(time) - BEFORE :][:, :LENGTH] += spike(cell, norm, time % 1)
-    found = match(bank, residual := traces.copy())
+    found = match(BANK, residual := traces.copy())
     peaks, quota = np.reshape(peaks, (-1, 3)).astype(float), Quota(np.full(3, shares), 32)
-    return tabulate(SOURCE, LAYOUT, Chunk(0, 0, number), traces, residual, bank, found, peaks, quota)
+    return tabulate(SOURCE, LAYOUT, Chunk(0, 0, number), traces, residual, BANK, found, peaks, quota)
 
 
 def waveforms_of(table):

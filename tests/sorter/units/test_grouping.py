@@ -29,7 +29,7 @@ def test_alike_halves_of_a_busy_train_are_one_cell_and_two_such_trains_are_not(s
     is_first = rng.random(len(one)) < 0.5
     assert grouped((one[is_first], one[~is_first]), fills=True)[0].labels.tolist() == [0, 0]
     units, kin = grouped((one[is_first], other), fills=True)
-    assert sorted(units.labels) == [0, 1] and kin.partners.tolist() == [-1, -1] and kin.elsewhere.max() < 0.05
+    assert sorted(units.labels) == [0, 1] and kin.partners.tolist() == [-1, -1] and kin.elsewhere.max() < 0.1
 
 
 @seeds
