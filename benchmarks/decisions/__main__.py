@@ -67,7 +67,7 @@ def fit_all(folders: Sequence[Path], output: Path, jobs: int) -> None:
 
 @app.command()
 def main(
-    scenes: Annotated[int, Option(min=40, help="How many to fit on.")] = 1380,
+    scenes: Annotated[int, Option(min=40, help="How many to fit on.")] = 1530,
     cache: Annotated[Path | None, Option(help="For the sorted scenes.", show_default="~/.cache/si-mci4sc")] = None,
     output: Annotated[Path, Option(file_okay=False, help="For the models.", show_default="the package's own")] = FOLDER,
     jobs: Annotated[int, Option(min=1)] = 2,

@@ -98,4 +98,6 @@ def errors_of(table: Table, answers: Floats) -> str:
     if table.question == "errors":
         return f"off by {np.abs(np.minimum(np.exp(answers), 1) - table.answers).mean():.3f}"
     is_yes = table.answers > 0
+    if not (answers[is_yes] > 0).any():
+        return "misses all"
     return f"misses {(answers[is_yes] <= 0).mean():.1%}, and {(~is_yes[answers > 0]).mean():.1%} of its yeses are wrong"

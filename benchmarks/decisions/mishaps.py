@@ -92,8 +92,11 @@ def doublets(rig: Tissue) -> None:
 
 def shadows(rig: Tissue) -> None:
     """Right behind some cells lie others, which are smaller and a little wider, and may be slower."""
-    for index in range(2):
-        cell, rate = rig.cells[index], rig.about(3, 3)
+    kept = rig.rng.integers(1, len(rig.cells) + 1)
+    rig.cells, rig.trains = rig.cells[:kept], rig.trains[:kept]
+    for index in range(min(kept, 3)):
+        cell, rate = replace(rig.cells[index], peak=rig.about(1.4) * rig.cells[index].peak), rig.about(2.5, 2.5)
+        rig.cells[index] = cell
         rig.trains[index] = rig.train(rate)
         rig.cells.append(
             replace(cell, peak=rig.about(0.5, 1.3) * cell.peak, width_ms=rig.about(1.15, 1.15) * cell.width_ms)

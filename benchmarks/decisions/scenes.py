@@ -24,9 +24,8 @@ _WEIGHTS |= dict.fromkeys(("purkinje", "slow-waves", "driven", "slip", "light", 
 _DENSE = {"calm": 0.85, "cut-outs": 0.9, "next-day": 0.6, "preprocessed": 0.5, "muscle": 0.0, "brainstem": 0.0}
 # From this seed on, scenes are brief and on few wires, and of the kinds in which the decisions there are closest.
 _FIRST_DRILL, _EACH_DRILL = 900, 30
-_DRILLS = (
-    "doublets shadows crowd next-day pulse two-parts hiss rare shadows light next-day pulse pops" + 3 * " failures"
-)
+_DRILLS = "doublets shadows crowd next-day pulse two-parts hiss rare shadows light next-day pulse pops"
+_DRILLS += 3 * " failures" + 3 * " shadows" + 2 * " two-parts"
 _SECOND = "drift", "bursts", "twins", "rare", "pops", "chewing", "driven", "states"  # may come on top of any other
 
 
@@ -51,7 +50,7 @@ def draw(seed: int, real: Path | None) -> Scene:
         *[{"cut-outs": 0, "drift": 3, "states": 2}.get(kinds[0], 1)] * 3,
     ]
     chances *= [2, 1, 1, 0, 0, 0] if is_drill else 1
-    chances[:2] *= kinds[0] != "failures"  # on a wire, no failure can be told from another cell
+    chances[:2] *= kinds[0] not in ("failures", "shadows", "two-parts")  # whose evidence needs several wires
     layout = str(rng.choice(list(LAYOUTS), p=chances / chances.sum()))
     is_dense, is_real = rng.random(2) < [_DENSE.get(kinds[0], 0.1), 0.5]
     rig = Tissue(

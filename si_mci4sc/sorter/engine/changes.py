@@ -21,6 +21,7 @@ from si_mci4sc.sorter.traces.source import Source
 
 _UNCHANGED, _UNCHANGED_SD = 0.12, 2.0  # between a mean and its template: a share of its size, or noise SDs
 _FREEDOMS = 40  # in which a mean holds its spikes' noise
+_STILL_RIGHT = 1 / 3  # of the units that have changed too much to stay good
 MANY = 0.25  # of the good units, from which the user is told that they have changed
 _Model = TypeVar("_Model", bound=Model)
 
@@ -45,7 +46,9 @@ def rejudged(
             ~has_changed & (np.bincount(spikes["unit_index"], minlength=len(is_good)) >= LEAST_SPIKES)
         )[vouched]
 
-    changed, good = int((were_good & has_changed & ~is_good).sum()), int(were_good.sum())
+    is_lost = were_good & has_changed & ~is_good
+    spikes["confidence"][is_lost[spikes["unit_index"]]] *= _STILL_RIGHT
+    changed, good = int(is_lost.sum()), int(were_good.sum())
     note = (
         f"The model no longer fits: {changed} of its {good} good units have changed here, or hold other cells' spikes, "
         "and are now mua. Sort this recording without `model`, and link the two with `si-mci4sc track` or track_units."

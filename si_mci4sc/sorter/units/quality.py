@@ -56,7 +56,10 @@ class Quality(NamedTuple):
 
 def judge(evidence: list[Evidence]) -> Quality:
     """Judge units by their evidence."""
-    return Quality(np.minimum(np.exp(ask("errors", evidence)), 1), special.expit(ask("good", evidence)) > _SURE)
+    # It is no likelier to be good than the other answers allow, however clear its spikes are.
+    limits = [1 - max(one["artefact"], one["part"], (one["elsewhere"] - 0.2) / 0.8) if one else 0 for one in evidence]
+    chances = np.minimum(special.expit(ask("good", evidence)), limits)
+    return Quality(np.minimum(np.exp(ask("errors", evidence)), 1), chances > _SURE)
 
 
 def evidence_of_units(
