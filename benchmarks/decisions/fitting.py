@@ -14,13 +14,15 @@ _DEPTH, _TREES = 5, 250
 _FEWEST_ERRORS = 0.002  # that a unit is taken to have, so that their share has a log
 # For each question: the evidence that can only speak for a yes, and that which can only speak against one.
 _LOCKED = "within_0.1_ms within_0.3_ms within_0.8_ms locked_to_any beside_any"
-_FLAWS = "artefact part elsewhere change both_changed doubt violations soonest doublets missed size_sd shape_sd unseen_um faint_hz"
+_FLAWS = "artefact part elsewhere change both_changed doubt violations soonest doublets missed size_sd shape_sd"
+_FLAWS += " unseen_um faint_hz"
 _MONOTONE = {
     "artefact": ("clock mirror_image alternation violations after_masks beside_masks noise amplitude_sd", "refractory"),
     "part": (f"{_LOCKED} share_of_leader violations doublets", "relative_size"),
     "spikelet": ("follows_any overlap doublets violations", "apart_um"),
     "one_cell": (
-        "filling meeting refractory pause avoidance order_in_15_ms order_in_100_ms witnessed_change saved_turns motion_gain",
+        "filling meeting refractory pause avoidance order_in_15_ms order_in_100_ms "
+        "witnessed_change saved_turns motion_gain",
         "distance angle place_angle ratio_angle widened_angle widening moved_angle moving least_angle faint_hz "
         "other_variants across_um detour rivalry soonest violations wait",
     ),

@@ -45,9 +45,9 @@ def bursts(rig: Tissue) -> None:
         "early_widening": rng.uniform(0, 1.5),
     }
     changes, size = changes | {"widening": widening}, rig.about(0.5, 2)
-    rig.cells = [
-        replace(cell, peak=size * cell.peak, **changes | {"fatigue": rig.about(fatigue)}) for cell in rig.cells
-    ]
+    for index, cell in enumerate(rig.cells):
+        changes["fatigue"] = rig.about(fatigue)
+        rig.cells[index] = replace(cell, peak=size * cell.peak, **changes)
     share = rng.choice([0, 0, 0.3, 0.55])
     rig.trains = [
         random_train(rig.about(7, 2), rig.seconds, share * rng.uniform(0.5, 1.2), np.zeros(99), rng) for _ in rig.cells
@@ -92,7 +92,7 @@ def doublets(rig: Tissue) -> None:
 
 def shadows(rig: Tissue) -> None:
     """Right behind some cells lie others, which are smaller and a little wider, and may be slower."""
-    kept = rig.rng.integers(1, len(rig.cells) + 1)
+    kept = int(rig.rng.integers(1, len(rig.cells) + 1))
     rig.cells, rig.trains = rig.cells[:kept], rig.trains[:kept]
     for index in range(min(kept, 3)):
         cell, rate = replace(rig.cells[index], peak=rig.about(1.4) * rig.cells[index].peak), rig.about(2.5, 2.5)

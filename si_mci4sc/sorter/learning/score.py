@@ -16,8 +16,8 @@ from si_mci4sc.sorter.traces.chunks import CHUNK, STEP, WORKING_RATE
 _NOISE = 1.05  # variance of whitened noise along a spike's shape, where faint cells add to it
 _STEADIEST = 0.03  # of its size: no cell's spikes vary by less
 # In amplitude they may vary by this much more than in shape, as in bursts. The fewer the channels, the less is allowed,
-# since two cells then often differ in nothing else: half of it on so many.
-_AMPLITUDE, _HALVED_ON = 0.15, 0.6
+# since two cells then often differ in nothing else: on one wire by so much less.
+_AMPLITUDE, _LESS_ON_A_WIRE = 0.142, 0.052
 _AXES, _TRIED = 8, 3  # principal components that a line may mix, and from how many of the widest one is sought
 _FARTHEST, _AGREEING = 24, 5  # spikes among which a rare cell is sought, and that give its direction
 _PER_TREND, _MOST_TRENDS = 30, 8  # held-out spikes for each cosine of time that a mean may follow, and cosines
@@ -44,7 +44,7 @@ class Division(NamedTuple):
 
 def widest_variance(size: Floats | float, variability: float, channels: int, outward: Floats | float = 1.0) -> Floats:
     """That one cell may have along lines which have such cosines with its mean."""
-    amplitude = _AMPLITUDE * channels / (channels + _HALVED_ON)
+    amplitude = _AMPLITUDE - _LESS_ON_A_WIRE / channels**2
     return np.asarray(_NOISE + size**2 * (variability**2 + (amplitude * outward) ** 2))
 
 
