@@ -18,7 +18,7 @@ from si_mci4sc.sorter.units.waveforms import extremum
 BACKGROUND = -1
 # The log odds from which two trains of equal length are joined: if that is wrong, both cells are lost. They fall
 # with the share of the shorter train, since the longer then stays right. And those from which one names the other.
-_JOINED, _NAMED = 1.7, -1.5
+_JOINED, _NAMED = 1.8, -1.5
 _BEYOND_NOISE, _BELOW_MEAN = 3, 0.5  # times the spikes that noise would give; and SDs that those lie below their mean
 _OWN_NOISE = 12.0  # over their number: what their own noise adds to that mean
 PEAK_WIDTH = 4  # working samples within which noise gives one peak

@@ -28,7 +28,7 @@ JUDGED = np.dtype(
         *((name, "<f4") for name in ("size", "confidence", "noise", "misfit", "height")),
     ]
 )
-_SURE = 0.75  # how likely a good unit must be to reach an accuracy of 0.8
+_ACCURATE, _SURE = 0.8, 0.755  # the accuracy of a good unit, and how likely it must be to reach that
 _NEVER_SURE = 0.01  # the doubt that a cell without a template leaves of any spike
 _LOOKED_AT, _PERIODS = 2000, 20  # spikes of a unit, and the parts of the recording in which they are counted
 
@@ -56,10 +56,16 @@ class Quality(NamedTuple):
 
 def judge(evidence: list[Evidence]) -> Quality:
     """Judge units by their evidence."""
-    # It is no likelier to be good than the other answers allow, however clear its spikes are.
-    limits = [1 - max(one["artefact"], one["part"], (one["elsewhere"] - 0.2) / 0.8) if one else 0 for one in evidence]
-    chances = np.minimum(special.expit(ask("good", evidence)), limits)
+    chances = np.minimum(special.expit(ask("good", evidence)), list(map(_likeliest_good, evidence)))
     return Quality(np.minimum(np.exp(ask("errors", evidence)), 1), chances > _SURE)
+
+
+def _likeliest_good(evidence: Evidence) -> float:
+    """Return how likely a unit can be to be good, however clear it is, given the other answers and what it lacks."""
+    if not evidence:
+        return 0.0
+    lacking = max(evidence["elsewhere"], evidence["missed"])
+    return float(min(1 - evidence["artefact"], 1 - evidence["part"], (1 - lacking) / _ACCURATE))
 
 
 def evidence_of_units(

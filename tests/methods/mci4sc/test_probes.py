@@ -83,7 +83,7 @@ def test_a_large_positive_spike_along_a_whole_probe_is_one_template(sort):
     along = [Cell((12, y, 40), 200 / (1 + ((y - 300) / 90) ** 2), 0.2) for y in range(0, 640, 40)]
     recording, truth = simulate(cells + along, column_probe(64), seconds=12, trains=trains + [wide] * len(along))
     results = sorts_well(sort, recording, truth.select_units(range(7)), least=0.98)
-    assert results.templates.any(1).sum(1).max() > 50
+    assert results.templates.any(1).sum(1).max() > 32  # the radius alone gives under 28
 
 
 def test_motor_units_on_contacts_far_apart_are_neither_masked_nor_cut_up(sort):

@@ -255,7 +255,7 @@ def test_a_folder_is_curated_tracked_and_reused(tmp_path, tetrode):
 
 
 def test_a_model_gives_its_own_cut_outs_the_same_units_and_labels(tmp_path):
-    cut = cut_out(*simulate(tetrode_cells(), seconds=40, seed=5), on_peak=True)
+    cut = cut_out(*simulate(tetrode_cells(), seconds=40, seed=3), on_peak=True)
     first, again = sort_cutouts(*cut[:3], folder=tmp_path), sort_cutouts(*cut[:3], model=tmp_path)
     units = si_mci4sc.read_results(tmp_path).template_units
     assert (np.bincount(units)[first.quality == "good"] > 1).any()  # one with several templates

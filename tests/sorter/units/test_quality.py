@@ -30,7 +30,7 @@ def test_a_clear_cell_is_good():
 
 def test_a_merge_that_confidences_cannot_see_breaks_the_refractory_period():
     errors, is_good = judged(error=0.4)
-    assert errors > 0.1 and not is_good
+    assert errors > 10 * judged()[0] and not is_good
 
 
 @pytest.mark.parametrize("flaw", [{"size": 5, "confidence": 0.7}, {"artefact": 4.0}, {"elsewhere": 0.5}], ids=str)
