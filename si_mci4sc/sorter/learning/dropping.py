@@ -111,7 +111,9 @@ class _Rematch:
         by_others, heirs, _ = _cost_with(bank, owners, waveforms, noise, is_commoner, snippets.layout)
         # A sum of two cells can hide behind another such sum, and be commoner than either part alone.
         is_part = (rates[:, None] > FAR_COMMONER * rates[owners]) | is_known[:, None]
-        is_part |= (bank.size[:, None] < _SMALLER * bank.size[owners]) & (bank.size > CLEAR_OF_NOISE)[:, None]
+        is_smaller = (bank.size[:, None] < _SMALLER * bank.size[owners]) & (bank.size > CLEAR_OF_NOISE)[:, None]
+        # But not far commoner, or a cell would pass for a sum of its own spikelets or late spikes.
+        is_part |= is_smaller & (FAR_COMMONER * rates[:, None] > rates[owners])
         if len(again := np.flatnonzero(bank.size[owners] > 2 * CLEAR_OF_NOISE)):
             costs, _, used = _cost_with(
                 bank, owners[again], waveforms[:, again], noise[again], is_part[:, again], snippets.layout

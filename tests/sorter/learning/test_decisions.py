@@ -89,6 +89,11 @@ def test_a_sum_of_two_cells_is_dropped_be_it_chance_or_synchrony(count):
     assert not is_needed(cluster(FIRST + spike(1, 16, delay=3), count))
 
 
+def test_a_cell_is_no_sum_of_its_own_rare_small_spikes():
+    clusters = [cluster(share * spike(0, 90), count) for share, count in ((1, 900), (0.6, 60), (0.4, 50))]
+    assert 0 in needed(library_of(clusters), clusters, VARIABILITY, WORKERS)
+
+
 def test_a_copy_is_dropped_and_a_rare_or_a_close_cell_is_kept():
     assert not is_needed(cluster(FIRST, 40))
     assert is_needed(cluster(spike(2, 12), 15)) and is_needed(cluster(moved(FIRST, spike(3, 1), 6), 100))
