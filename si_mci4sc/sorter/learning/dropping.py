@@ -113,7 +113,7 @@ class _Rematch:
         is_part = (rates[:, None] > FAR_COMMONER * rates[owners]) | is_known[:, None]
         is_smaller = (bank.size[:, None] < _SMALLER * bank.size[owners]) & (bank.size > CLEAR_OF_NOISE)[:, None]
         # But not far commoner, or a cell would pass for a sum of its own spikelets or late spikes.
-        is_part |= is_smaller & (FAR_COMMONER * rates[:, None] > rates[owners])
+        is_part |= is_smaller & (2 * FAR_COMMONER * rates[:, None] > rates[owners])
         if len(again := np.flatnonzero(bank.size[owners] > 2 * CLEAR_OF_NOISE)):
             costs, _, used = _cost_with(
                 bank, owners[again], waveforms[:, again], noise[again], is_part[:, again], snippets.layout
